@@ -1,0 +1,50 @@
+"""What a release exported, and the files that it wrote, hold in every later one."""
+
+import functools
+import json
+import pathlib
+
+import pytest
+import surface
+
+RELEASES = sorted((pathlib.Path(__file__).parent / "fixtures" / "released").glob("*.json"))
+current = functools.cache(surface.describe)
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
+def released(request):
+    return json.loads(request.param.read_text())
+
+
+def assert_callable_as_before(name, before, now):
+    """Old arguments keep their names, places and defaults, and new ones are optional."""
+    positional = [argument for argument in before if argument[1]]
+    assert now[: len(positional)] == positional, name
+    assert all(argument in now for argument in before), name
+    assert all(argument in before or argument[2] is not None for argument in now), name
+
+
+def test_names_and_their_arguments(released):
+    for name, arguments in released["names"].items():
+        assert name in current()["names"]
+        if arguments is not None:
+            assert_callable_as_before(name, arguments, current()["names"][name])
+
+
+def test_attributes_of_results(released):
+    for kind, members in released["results"].items():
+        assert set(members) <= set(current()["results"][kind]), kind
+        for name, arguments in members.items():
+            if arguments is not None:
+                assert_callable_as_before(f"{kind}.{name}", arguments, current()["results"][kind][name])
+
+
+def test_flags(released):
+    for flag, before in released["flags"].items():
+        now = current()["flags"][flag]
+        assert now["values"] == before["values"], flag
+        assert not now["choices"] or set(before["choices"]) <= set(now["choices"]), flag
+
+
+def test_saved_files_are_untouched(released):
+    assert released["files"].items() <= current()["files"].items()
