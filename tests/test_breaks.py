@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import mpmath
 import numpy as np
 import oracles
 import pytest
@@ -124,3 +125,23 @@ def test_summary_and_plot():
 
 def test_a_fit_smooths_exactly_the_sample():
     assert_allclose(rj.evaluate(rj.MarkovBreaks(4), PARAMS, Y, X).coef, rj.MarkovBreaks(4).smooth(PARAMS, Y, X).coef)
+
+
+def precise_loglikelihood(y, design, variances, sigma, df):
+    """One segment's multivariate t density, in 60 digits."""
+    with mpmath.workdps(60):
+        x, y, count = mpmath.matrix(design), mpmath.matrix(y), len(y)
+        matrix = mpmath.mpf(sigma) ** 2 * (mpmath.eye(count) + x * mpmath.diag(variances) * x.T)
+        squares = (y.T * mpmath.lu_solve(matrix, y))[0]
+        constant = mpmath.loggamma((df + count) / 2) - mpmath.loggamma(df / 2) - count / 2 * mpmath.log(df * mpmath.pi)
+        return float(constant - mpmath.log(mpmath.det(matrix)) / 2 - (df + count) / 2 * mpmath.log1p(squares / df))
+
+
+@pytest.mark.parametrize("variances", [[1e13, 0.05, 0.0], [1e14, 1e12, 1e13]])
+@pytest.mark.parametrize("k", [4, 12])
+def test_a_diffuse_prior_costs_no_precision(k, variances):
+    """The dummy first moves after the hypothesis has been merged, if k is 4."""
+    x = np.c_[X, np.arange(12) >= 7]
+    params = PARAMS | {"coef_mean": np.zeros(3), "coef_variance": np.array(variances), "p00": 1.0, "p11": 0.0}
+    expected = precise_loglikelihood(Y, np.c_[np.ones(12), x], variances, 1.2, 5.0)
+    assert_allclose(rj.MarkovBreaks(k).loglikelihood(params, Y, x), expected, rtol=1e-11)

@@ -3,12 +3,18 @@
 Hypothesis i < k says that the last break was i periods ago, and hypothesis k merges all older ones. The k young
 hypotheses do not depend on the filter, so they are computed age by age for all periods at once. Only the
 probabilities and the merged hypothesis are scanned over time.
+
+The textbook update V - V x x'V / f subtracts two numbers of the size of V, and a diffuse prior loses every digit
+that way. So the young hypotheses hold V as U D U', whose update only multiplies and divides D. An average of two
+such products has no smooth factors where a variance is zero, so the merged hypothesis holds V and uses Joseph's form.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -41,6 +47,8 @@ class State(NamedTuple):
 
     log_weights: Float[Array, " k+1"]
     beliefs: Belief
+    factors: Float[Array, "r r k+1"]
+    """Each young hypothesis's spread as U D U', with D on the diagonal and the unit triangle U above it."""
 
 
 class Steps(NamedTuple):
@@ -56,18 +64,53 @@ class Steps(NamedTuple):
     state: State
 
 
-def predict(belief: Belief, x: Float[Array, "r ..."]) -> tuple[Array, Array, Array]:
-    """The centre x'b, the vector V x and the inflation f = 1 + x'V x of the predictive distribution."""
-    gain = (belief.spread * x).sum(1)
-    return (belief.mean * x).sum(0), gain, 1 + (gain * x).sum(0)
+def predict(belief: Belief, x: Float[Array, "r ..."]) -> tuple[Array, Array]:
+    """The centre x'b and the inflation f = 1 + x'V x of the predictive distribution."""
+    return (belief.mean * x).sum(0), 1 + jnp.maximum(((belief.spread * x).sum(1) * x).sum(0), 0.0)
 
 
-def update(belief: Belief, row: Rows) -> tuple[Belief, Float[Array, "..."]]:
-    """The conjugate update and the row's log density. V is never inverted, so it may hold zeros."""
-    centre, gain, inflation = predict(belief, row.x)
-    error = row.y - centre
+def _unpack(factors: Float[Array, "r r ..."]) -> tuple[Float[Array, "r r ..."], Float[Array, "r ..."]]:
+    """U and the diagonal of D."""
+    eye = np.eye(len(factors), dtype=bool).reshape(*factors.shape[:2], *[1] * (factors.ndim - 2))
+    return jnp.where(eye, 1.0, factors), jnp.where(eye, factors, 0.0).sum(0)
+
+
+def _multiplied_out(belief: Belief) -> Belief:
+    """A belief that holds the factors of its spread, with the spread itself instead."""
+    upper, diagonal = _unpack(belief.spread)
+    return belief._replace(spread=((upper * diagonal)[:, None] * upper).sum(2))
+
+
+def _shrink_factors(factors: Float[Array, "r r ..."], x: Float[Array, "r ..."]) -> tuple[Array, Array, Array]:
+    """The factors after a row, V x / f and f, by Bierman's (1977) sweep over the columns of U."""
+    upper, diagonal = _unpack(factors)
+    gain, inflation = jnp.zeros_like(diagonal), jnp.ones(factors.shape[2:])
+    columns = []
+    for j in range(len(factors)):
+        projected = (upper[:, j] * x).sum(0)
+        grown = inflation + diagonal[j] * projected**2
+        on_diagonal = (np.arange(len(factors)) == j).reshape(-1, *[1] * inflation.ndim)
+        above = upper[:, j] - gain * (projected / inflation)
+        columns.append(jnp.where(on_diagonal, diagonal[j] * inflation / grown, above))
+        gain, inflation = gain + upper[:, j] * (diagonal[j] * projected), grown
+    return jnp.stack(columns, axis=1) if columns else factors, gain / inflation, inflation
+
+
+def _shrink_spread(spread: Float[Array, "r r"], x: Float[Array, " r"]) -> tuple[Array, Array, Array]:
+    """V after a row, k = V x / f and f. Joseph's form is (I - k x') V (I - k x')' + k k'."""
+    gain = (spread * x).sum(1)
+    inflation = 1 + (gain * x).sum()
     step = gain / inflation
-    mean, spread = belief.mean + step * error, belief.spread - step[:, None] * gain
+    once = spread - step[:, None] * gain
+    twice = once - (once * x).sum(1)[:, None] * step + step[:, None] * step
+    return 0.5 * (twice + twice.T), step, inflation
+
+
+def _update(belief: Belief, row: Rows, shrink: Callable) -> tuple[Belief, Float[Array, "..."]]:
+    """The conjugate update and the row's log density. V is never inverted, so it may hold zeros."""
+    spread, step, inflation = shrink(belief.spread, row.x)
+    error = row.y - (belief.mean * row.x).sum(0)
+    mean = belief.mean + step * error
     if belief.df is None:
         variance = belief.scale2 * inflation
         density = -0.5 * (error**2 / variance + jnp.log(variance)) - LOG_ROOT_2PI
@@ -78,10 +121,11 @@ def update(belief: Belief, row: Rows) -> tuple[Belief, Float[Array, "..."]]:
     return Belief(mean, spread, (squares + error**2 / inflation) / df, df), jnp.where(row.observed, density, 0.0)
 
 
-def _merge(share: Float[Array, ""], young: Belief, old: Belief) -> Belief:
-    """Average b, V, 1 / s^2 and the degrees of freedom."""
-    mixed = jax.tree.map(lambda a, b: b + share * (a - b), young, old)
-    return mixed._replace(scale2=1 / (share / young.scale2 + (1 - share) / old.scale2))
+def _merge(shares: Float[Array, " 2"], young: Belief, old: Belief) -> Belief:
+    """Average b, V, 1 / s^2 and the degrees of freedom. If both are impossible, the old belief stays."""
+    new, kept = shares[0], jnp.where(shares[0] == 0, 1.0, shares[1])
+    mixed = jax.tree.map(lambda a, b: new * a + kept * b, young, old)
+    return mixed._replace(scale2=1 / (new / young.scale2 + kept / old.scale2))
 
 
 def _each(tree: Any, function: Any) -> Any:
@@ -92,12 +136,12 @@ def _young(prior: Belief, held: Belief, rows: Rows) -> tuple[Belief, Float[Array
     """Beliefs before and after each row, and its density, for ages 0 to k - 1.
 
     `held` has the k young beliefs from before the first row. The first result is the belief that reaches age k
-    at each row.
+    at each row. All of them hold factors in place of their spread, which for the diagonal prior is the same thing.
     """
 
     @jax.checkpoint
     def step(before: Belief, earlier: Belief) -> tuple[Belief, tuple[Array, Belief, Belief]]:
-        after, density = update(before, rows)
+        after, density = _update(before, rows, _shrink_factors)
         aged = jax.tree.map(lambda e, a: jnp.concatenate([e[..., None], a[..., :-1]], -1), earlier, after)
         return aged, (density, before, after)
 
@@ -115,7 +159,10 @@ def _rates(p00: Array, p11: Array, size: int) -> tuple[Float[Array, " k+1"], Flo
 def run(prior: Belief, p00: Array, p11: Array, rows: Rows, state: State, fresh: Bool[Array, ""]) -> Steps:
     """Filter from `state`. If `fresh`, the first row is a break."""
     size = len(state.log_weights)
-    oldest, density, before, after = _young(prior, _each(state.beliefs, lambda a: a[..., :-1]), rows)
+    young = _each(state.beliefs._replace(spread=state.factors), lambda a: a[..., :-1])
+    oldest, density, before, after = _young(prior, young, rows)
+    factors = jnp.concatenate([after.spread[..., -1], prior.spread[..., None]], -1)
+    oldest, before, after = map(_multiplied_out, (oldest, before, after))
     log_break, log_hold = _each(_rates(p00, p11, size), safe_log)
     certain_break = jnp.where(jnp.arange(size) == 0, 0.0, -jnp.inf)
 
@@ -125,8 +172,8 @@ def run(prior: Belief, p00: Array, p11: Array, rows: Rows, state: State, fresh: 
         old, shares = log_normalize(held[-2:], 0)
         predicted = jnp.concatenate([log_sum(weights + log_break, 0)[None], held[:-2], old[None]])
         predicted = jnp.where(first, certain_break, predicted)
-        merged_before = _merge(shares[0], arriving, merged)
-        merged, old_density = update(merged_before, row)
+        merged_before = _merge(shares, arriving, merged)
+        merged, old_density = _update(merged_before, row, _shrink_spread)
         joint = predicted + jnp.concatenate([young_density, old_density[None]])
         shift = finite_max(joint, 0)
         return (joint - shift, merged), (predicted, joint, shift[0], shares[0], merged_before, merged)
@@ -142,7 +189,7 @@ def run(prior: Belief, p00: Array, p11: Array, rows: Rows, state: State, fresh: 
         [before, after],
         merged,
     )
-    last = State(joint[-1] - sums[-1], _each(after, lambda a: a[..., -1]))
+    last = State(joint[-1] - sums[-1], _each(after, lambda a: a[..., -1]), factors)
     return Steps(sums - excess, log_normalize(predicted, 1)[1], filtered, newcomer, before, after, last)
 
 

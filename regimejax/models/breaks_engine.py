@@ -103,10 +103,12 @@ class BreaksEngine(Engine):
             return jnp.concatenate([held, jnp.broadcast_to(prior[..., None], (*prior.shape, extra))], -1)
 
         weights = jnp.concatenate([hidden.log_weights, jnp.full(extra, -jnp.inf)])
-        return breaks.State(weights, jax.tree.map(extend, hidden.beliefs, self._prior(params)))
+        prior = self._prior(params)
+        return breaks.State(weights, jax.tree.map(extend, hidden.beliefs, prior), extend(hidden.factors, prior.spread))
 
     def _fresh(self, params: Params, level: Any = jnp.nan) -> State:
-        hidden = breaks.State(jnp.zeros(1), jax.tree.map(lambda a: a[..., None], self._prior(params)))
+        beliefs = jax.tree.map(lambda a: a[..., None], self._prior(params))
+        hidden = breaks.State(jnp.zeros(1), beliefs, beliefs.spread)
         return State(hidden, Memory(jnp.full((self.lags, 1), level), jnp.zeros((0, self.dims.x))), jnp.zeros((), int))
 
     def _regressors(self, data: Data, memory: Memory) -> tuple[Float[Array, "r T"], Float[Array, " T"], Memory]:
@@ -153,7 +155,7 @@ class BreaksEngine(Engine):
 
     def _mixture(self, weights: Float[Array, "C T"], beliefs: Belief, data: Data, memory: Memory) -> Mixture:
         x, unknown, _ = self._regressors(data, memory)
-        centre, _, inflation = breaks.predict(beliefs, x[:, None])
+        centre, inflation = breaks.predict(beliefs, x[:, None])
         df = None if beliefs.df is None else beliefs.df[:, None]
         return Mixture(weights, (centre + unknown)[:, None], jnp.sqrt(beliefs.scale2 * inflation)[:, None], df)
 
