@@ -5,7 +5,7 @@ import numpy as np
 
 import regimejax as rj
 from benchmarks.common import FACTOR, latent, show
-from regimejax.estimation.mle import finer_if_needed
+from regimejax.estimation.refinement import finer_if_needed
 from regimejax.models.base import as_data
 
 

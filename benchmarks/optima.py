@@ -1,4 +1,5 @@
-"""Default fits against the best known optima on real data. The exit status is 1 if any falls short.
+"""Default fits against the best known optima on real data. The exit status is 1 if any falls short
+without warning that a higher optimum may exist.
 
 With `--seeds N`, each is fitted from N seeds and the worst is shown.
 """
@@ -6,14 +7,18 @@ With `--seeds N`, each is fitted from N seeds and the worst is shown.
 import argparse
 import os
 import sys
+import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+import pandas as pd
 
 import regimejax as rj
 from benchmarks.common import download, factors, latent, portfolios, show, threshold_data
 
+HAMILTON = rj.Regression(lags=4, form="mean", shared=("ar", "sigma"))
 SHOCK_FORMS = {
     "exogenous": (rj.ShockDriven(), {"rho": 0.0}),
     "linear": (rj.ShockDriven(), None),
@@ -22,8 +27,8 @@ SHOCK_FORMS = {
     "both": (rj.ShockDriven((0.0,), True), None),
 }
 SHOCK_OPTIMA = {
-    "1966": (-2010.56, -2002.45, -2000.48, -2001.12, -1999.68),
-    "2000": (-821.79, -819.08, -815.36, -816.62, -814.65),
+    "1966": (-2010.56, -2002.45, -2000.48, -2001.12, -1998.51),
+    "2000": (-821.79, -819.08, -815.32, -816.62, -814.29),
 }
 
 
@@ -39,6 +44,8 @@ def targets() -> Iterator[Target]:
     returns = download("ew_excs.prn").iloc[:732, 0]
     variances = rj.RegimeModel(rj.Regression(intercept=False), rj.Markov(3))
     yield Target("three variances", 1001.895, variances, {"y": returns - returns.mean()})
+    latent_cycle = rj.RegimeModel(HAMILTON, rj.LatentFactor("ccp"))
+    yield Target("Hamilton's with feedback", -350.887, latent_cycle, {"y": growth("us_gdp_2025.csv")[:"2019"]})
     table = factors()
     early = table.loc["1927-01":"2006-02"]
     for name, best in (("Mom", -2401.226), ("SMB", -2227.812), ("HML", -2218.790)):
@@ -56,40 +63,58 @@ def targets() -> Iterator[Target]:
     y, z = threshold_data()
     yield Target("threshold, published, rho = 0", 561.81, latent("ccp"), {"y": y, "fixed": {"rho": 0.0}})
     yield Target("threshold, published", 565.68, latent("ccp"), {"y": y})
-    yield Target("threshold, published, VIX", 578.14, latent("ccp"), {"y": y, "z": z})
+    yield Target("threshold, published, VIX", 578.47, latent("ccp"), {"y": y, "z": z})
     yield Target("threshold, exact", 565.18, latent(), {"y": y})
     three, ten, market = portfolios()
     panel = rj.RegimeModel(rj.FactorPanel(), rj.LatentFactor("ccp"))
-    yield Target("panel of three", -3237.31, panel, {"y": three, "x": market["Mkt-RF"]})
-    yield Target("panel of ten", -13408.99, panel, {"y": ten, "x": market["Mkt-RF"]})
+    yield Target("panel of three", -3228.58, panel, {"y": three, "x": market["Mkt-RF"]})
+    yield Target("panel of ten", -13404.85, panel, {"y": ten, "x": market["Mkt-RF"]})
+
+
+def outcome(target: Target, seeds: int) -> dict[str, Any]:
+    began = time.perf_counter()
+    fits = [rj.fit(target.model, **target.arguments, seed=seed) for seed in range(seeds)]
+    jax.clear_caches()
+    worst = min(fits, key=lambda fit: fit.loglikelihood)
+    reached = np.array([fit.converged and fit.loglikelihood > target.best_known - target.slack for fit in fits])
+    warned = np.array([any("a higher one may exist" in text for text in fit.warnings) for fit in fits])
+    notes = worst.table()["note"]
+    return {
+        "fit": target.name,
+        "best known": target.best_known,
+        "worst": worst.loglikelihood,
+        "best": max(fit.loglikelihood for fit in fits),
+        "reached": reached.sum(),
+        "warned": warned.sum(),
+        "short in silence": (~reached & ~warned).sum(),
+        "most starts": max(len(fit.starts) for fit in fits),
+        "seconds": round(time.perf_counter() - began),
+        "on a boundary": ", ".join(notes.index[notes == "boundary"]),
+    }
+
+
+def growth(name: str) -> pd.Series:
+    return 100 * np.log(download(name)["GDPC1"]).diff().dropna()
+
+
+def crisis_is_named() -> bool:
+    """On today's GDP, Hamilton's recessions give way to one quarter, which the user must be told."""
+    fit = rj.fit(rj.RegimeModel(HAMILTON, rj.Markov(2)), growth("GDPC1.csv"))
+    print("\nHamilton's model through the pandemic:", *fit.warnings, sep="\n- ")
+    return any("(2020-04-01)" in text for text in fit.warnings)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=1)
-    seeds = range(parser.parse_args().seeds)
+    parser.add_argument("--only", default="", help="fit only the targets whose names hold this text")
+    options = parser.parse_args()
     if "REGIMEJAX_DATA" not in os.environ:
         print("REGIMEJAX_DATA is not set, so the optima on downloaded data are not checked.")
         return 0
-    rows = []
-    for target in targets():
-        fits = [rj.fit(target.model, **target.arguments, seed=seed) for seed in seeds]
-        worst = min(fits, key=lambda fit: fit.loglikelihood)
-        notes = worst.table()["note"]
-        rows.append(
-            {
-                "fit": target.name,
-                "best known": target.best_known,
-                "ours": worst.loglikelihood,
-                "range over seeds": max(fit.loglikelihood for fit in fits) - worst.loglikelihood,
-                "reached": worst.loglikelihood > target.best_known - target.slack
-                and all(fit.converged for fit in fits),
-                "on a boundary": ", ".join(notes.index[notes == "boundary"]),
-            }
-        )
-        jax.clear_caches()
+    rows = [outcome(target, options.seeds) for target in targets() if options.only in target.name]
     show("Optima", rows)
-    return int(not all(row["reached"] for row in rows))
+    return int(any(row["short in silence"] for row in rows) or not crisis_is_named())
 
 
 if __name__ == "__main__":

@@ -14,8 +14,8 @@ from regimejax.models.outputs import Filtered, Simulated, Smoothed
 from regimejax.results.summary import SideBySide, Summary
 from regimejax.studies.backtest import Backtest
 from regimejax.studies.bootstrap import Bootstrap
-from regimejax.studies.hypotheses import Verdict
 from regimejax.studies.study import Study
+from regimejax.studies.verdict import Verdict
 
 PAGE = pathlib.Path(__file__).with_name("api.md")
 RETURNED = (Filtered, Smoothed, Simulated, Maximum, Summary, SideBySide, Study, Bootstrap, Verdict, Backtest)

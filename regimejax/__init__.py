@@ -29,8 +29,9 @@ from regimejax.results.summary import table
 from regimejax.studies.backtest import backtest
 from regimejax.studies.bootstrap import bootstrap
 from regimejax.studies.comparison import compare, vuong
-from regimejax.studies.hypotheses import likelihood_ratio, wald
 from regimejax.studies.monte_carlo import monte_carlo
+from regimejax.studies.ratio import likelihood_ratio
+from regimejax.studies.wald import wald
 
 __all__ = [
     "ARCH",

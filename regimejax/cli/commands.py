@@ -8,7 +8,7 @@ from regimejax.cli.inputs import Options, take
 from regimejax.data.bundled import gdp_growth
 from regimejax.results import fitting
 from regimejax.results.fit import load
-from regimejax.results.summary import label
+from regimejax.results.labels import label
 
 
 def _without_window() -> None:
@@ -33,7 +33,7 @@ def fit(options: Options) -> None:
         take(options, "save", "json", "probabilities", "html", "latex", "plot"),
     )
     outputs.check_targets(targets, [path])
-    settings = take(options, "starts", "method", "covariance", "seed")
+    settings = take(options, "starts", "method", "covariance", "seed", "order", "names")
     settings["fixed"] = dict(options.pop("fixed", ()))
     y, x, z = inputs.data(path, options)
     with warnings.catch_warnings():

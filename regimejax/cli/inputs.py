@@ -10,7 +10,7 @@ import pandas as pd
 from regimejax.data.reading import read_table
 from regimejax.models.base import Model
 from regimejax.results.encoding import BUILT_IN
-from regimejax.results.summary import label
+from regimejax.results.labels import label
 
 Options = dict[str, Any]
 """The flags that were given. Each function takes out those that it uses."""

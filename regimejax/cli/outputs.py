@@ -12,8 +12,8 @@ import pandas as pd
 
 from regimejax.results.encoding import encode_model
 from regimejax.results.fit import Fit
+from regimejax.results.labels import label
 from regimejax.results.storage import replacing
-from regimejax.results.summary import label
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -66,7 +66,7 @@ def fit_as_json(fit: Fit) -> str:
         "standard_errors",
     )
     facts = {"model": encode_model(fit.model), "y": sample.y_names, "x": sample.x_names, "z": sample.z_names}
-    facts |= {"from": label(sample.index[0]), "to": label(sample.index[-1])}
+    facts |= {"regimes": fit._regimes.tolist(), "from": label(sample.index[0]), "to": label(sample.index[-1])}
     return as_json(facts | {name: getattr(fit, name) for name in names})
 
 

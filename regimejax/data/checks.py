@@ -4,17 +4,11 @@ import numpy as np
 
 from regimejax.data.sample import Sample
 from regimejax.models.engine import Engine
-from regimejax.models.inputs import check_finite, usable_rows
+from regimejax.models.inputs import check_finite
 from regimejax.numerics.regression import Design, LeastSquares, least_squares, moments
 
 _COLLINEAR = 1e11  # a variance inflation factor beyond which rounding decides the estimates
 _EXTREME = 1e60
-
-
-def counted_rows(engine: Engine, y: np.ndarray) -> np.ndarray:
-    """The rows that contribute to the likelihood."""
-    rows = usable_rows(y, engine.lags)
-    return rows & ~np.isnan(y).any(1) if engine.whole_rows else rows
 
 
 def check_sample(engine: Engine, sample: Sample) -> None:
@@ -26,7 +20,7 @@ def check_sample(engine: Engine, sample: Sample) -> None:
 def check_rows(engine: Engine, sample: Sample, parameters: int) -> None:
     """Enough observations, which vary on a scale that floating point can square."""
     y = sample.data.y
-    seen = ~np.isnan(y) & counted_rows(engine, y)[:, None]
+    seen = ~np.isnan(y) & engine.counted_rows(y)[:, None]
     needed = max(parameters // y.shape[1], engine.dims.x + engine.lags * y.shape[1] + engine.intercept) + 2
     for name, values, rows in zip(sample.y_names, y.T, seen.T, strict=True):
         count = rows.sum()

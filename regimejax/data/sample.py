@@ -22,6 +22,8 @@ class Sample:
     x_names: Names
     z_names: Names
     labelled: bool
+    regime_names: Names = ()
+    """What the user calls the regimes, if anything."""
 
     def rows(self, rows: slice) -> "Sample":
         return dataclasses.replace(self, data=self.data.rows(rows), index=self.index[rows])

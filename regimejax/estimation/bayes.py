@@ -1,7 +1,8 @@
 """A regimejax model as a NumPyro model."""
 
+import functools
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from regimejax.estimation import priors as prior_rules
@@ -20,7 +22,10 @@ from regimejax.models.inputs import Data, check_finite
 from regimejax.numerics.arrays import is_traced
 from regimejax.parameters.baseline import Baseline
 from regimejax.parameters.declaration import Params, check_names
+from regimejax.parameters.joint import Budget
 from regimejax.parameters.layout import Frame, Layout, Slot, layout_of, resolve_fixed
+
+_MOST_TRIES = 100_000
 
 # ArviZ 1.x imports NumPyro lazily. A later `import numpyro.distributions` then builds that package twice, and the
 # copy that remains lacks its submodules, one of which `numpyro.factor` needs.
@@ -49,6 +54,38 @@ class WholeSeries(dist.Distribution):
         return draws.reshape(*sample_shape, *self.event_shape)
 
 
+class Cut(dist.Distribution):
+    """A prior whose draws come from the part of it that is valid. A factor cuts its density to match."""
+
+    def __init__(self, whole: dist.Distribution, draw: Callable[[PRNGKeyArray], Array]) -> None:
+        self.whole, self.draw = whole, draw
+        super().__init__(event_shape=whole.event_shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return self.whole.support
+
+    def log_prob(self, value: Array) -> Array:
+        return self.whole.log_prob(value)
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        draws = jax.vmap(self.draw)(jax.random.split(key, int(np.prod(sample_shape))))
+        return draws.reshape((*sample_shape, *self.event_shape))
+
+
+def _first_accepted(propose: Callable[[PRNGKeyArray], tuple[Array, Array]], key: PRNGKeyArray) -> Array:
+    """Rejection sampling, entry by entry if `propose` judges them apart. What is never accepted is NaN."""
+
+    def again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tries, value, done = state
+        new, accepted = propose(jax.random.fold_in(key, tries))
+        return tries + 1, jnp.where(accepted & ~done, new, value), done | accepted
+
+    value, done = jax.eval_shape(propose, key)
+    nothing = (jnp.zeros((), int), jnp.full(value.shape, jnp.nan), jnp.zeros(done.shape, bool))
+    return lax.while_loop(lambda state: (state[0] < _MOST_TRIES) & ~state[2].all(), again, nothing)[1]
+
+
 class Sites:
     """The NumPyro sites of a model's parameters."""
 
@@ -68,6 +105,40 @@ class Sites:
         plain = slot.free.all() and not np.any(slot.declaration.shared)
         return prior, [slot.name + (suffix or ("" if plain else "_draw")) for suffix in prior.sites]
 
+    def _bound_together(self, slot: Slot, known: Params) -> list[Slot]:
+        """A slot, and those yet to be drawn with which it shares a constraint."""
+        partners = slot.constraint.partners if isinstance(slot.constraint, Budget) else ()
+        later = (each for each in self.layout.slots if each.name in partners and each.name not in known)
+        return [slot, *(each for each in later if each.free.any())]
+
+    def _within_limits(self, slot: Slot, whole: dist.Distribution, key: PRNGKeyArray) -> Array:
+        """Independent entries are redrawn one by one, since all of many would seldom be valid at once."""
+        if whole.event_shape:
+            return whole.sample(key)
+
+        def propose(key: PRNGKeyArray) -> tuple[Array, Array]:
+            value = whole.sample(key)
+            return value, prior_rules.within_limits(slot, value) | ~slot.free
+
+        return _first_accepted(propose, key)
+
+    def _valid_draw(self, group: list[Slot], known: Params, key: PRNGKeyArray) -> Array:
+        """A value of the first slot's only site, from a valid draw of the whole group."""
+
+        def propose(key: PRNGKeyArray) -> tuple[Array, Array]:
+            seen, drawn, valid = dict(known), [], jnp.ones((), bool)
+            for slot, own in zip(group, jax.random.split(key, len(group)), strict=True):
+                prior = self._prior(slot, seen)[0]
+                (whole,) = prior.sites.values()
+                drawn.append(self._within_limits(slot, whole, own))
+                value = prior_rules.restricted(slot, prior.value(drawn[-1:]), self.frame)
+                # An entry that was never accepted ends the search, and leaves its NaN to be reported.
+                valid &= prior_rules.is_valid(slot, value, self.frame, seen) | jnp.isnan(value).any()
+                seen[slot.name] = value
+            return drawn[0], valid
+
+        return _first_accepted(propose, key)
+
     def sample(self) -> Params:
         """Draw every parameter, inside a NumPyro model."""
         known: Params = {}
@@ -76,14 +147,16 @@ class Sites:
                 known[slot.name] = numpyro.deterministic(slot.name, jnp.asarray(self.frame.fixed[slot.name]))
                 continue
             prior, names = self._prior(slot, known)
-            drawn = [
-                numpyro.sample(name, each.to_event()) for name, each in zip(names, prior.sites.values(), strict=True)
-            ]
-            value = prior_rules.restricted(slot, drawn[0] if prior.join is None else prior.join(*drawn), self.frame)
+            sites = [each.to_event() for each in prior.sites.values()]
+            group = self._bound_together(slot, known)
+            if any(each.name in self.priors for each in group):
+                sites = [Cut(sites[0], functools.partial(self._valid_draw, group, dict(known)))]
+            drawn = [numpyro.sample(name, each) for name, each in zip(names, sites, strict=True)]
+            value = prior_rules.restricted(slot, prior.value(drawn), self.frame)
             if slot.name in self.priors:
                 numpyro.factor(
                     f"{slot.name}_constraint",
-                    jnp.where(prior_rules.is_valid(slot, value, known), 0.0, -jnp.inf),
+                    jnp.where(prior_rules.is_valid(slot, value, self.frame, known), 0.0, -jnp.inf),
                 )
             known[slot.name] = value if names == [slot.name] else numpyro.deterministic(slot.name, value)
         return known

@@ -25,6 +25,7 @@ from regimejax.parameters.layout import Frame, Layout, Vector, layout_of, resolv
 # (width, iterations). The first leaves the estimate just clear of a jump, so that rounding cannot push it over,
 # and the second only evaluates the likelihood there.
 _FINAL_STAGES = ((1e-6, 40), (1e-100, 0))
+_LARGEST_FUSED = 100  # up to this many coordinates, n^2 additions cost less than a scatter, which breaks up the loop
 
 
 class Outcome(NamedTuple):
@@ -34,6 +35,30 @@ class Outcome(NamedTuple):
     loglikelihood: Float[Any, ""]
     status: Int[Any, ""]
     iterations: Int[Any, ""]
+
+
+class Restraint(NamedTuple):
+    """A subspace of the coordinates. It is an argument of the search, so a nested model compiles nothing more."""
+
+    group: Int[Any, " n"]
+    """Coordinates with the same group are equal."""
+    weight: Float[Any, " n"]
+    """One over the size of the group, or zero for a coordinate that is held."""
+    held: Float[Any, " n"]
+    """The values of those, and zero elsewhere."""
+
+    @classmethod
+    def none(cls, size: int) -> "Restraint":
+        return cls(np.arange(size), np.ones(size), np.zeros(size))
+
+    def project(self, vector: Vector) -> Vector:
+        if isinstance(vector, np.ndarray):
+            sums = np.bincount(self.group, vector, len(vector))[self.group]
+        elif len(vector) <= _LARGEST_FUSED:
+            sums = jnp.where(self.group[:, None] == self.group, vector, 0.0).sum(1)
+        else:
+            sums = jax.ops.segment_sum(vector, self.group, len(vector))[self.group]
+        return sums * self.weight + self.held
 
 
 def observations(data: Data) -> Float[Array, ""]:
@@ -51,8 +76,10 @@ def finish(layout: Layout, found: lbfgs.Minimum, loglikelihood: Array) -> Outcom
 
 
 @program(0, 1)
-def search(engine: Engine, layout: Layout, start: Vector, frame: Frame, data: Data) -> Outcome:
-    """Climb from a vector.
+def search(
+    engine: Engine, layout: Layout, start: Vector, frame: Frame, data: Data, restraint: Restraint | None = None
+) -> Outcome:
+    """Climb from a vector, which must meet the restraint.
 
     A likelihood with jumps is climbed in stages, blended over ever narrower widths and at last not at all.
     The gradient cannot vanish on a jump, so convergence is judged at the last blended stage.
@@ -61,7 +88,8 @@ def search(engine: Engine, layout: Layout, start: Vector, frame: Frame, data: Da
 
     def climb(vector: Vector, blend: Any, limit: Any) -> lbfgs.Minimum:
         def objective(vector: Vector) -> Array:
-            return -likelihood_of(engine, layout)(layout.unpack(vector, frame), data._replace(blend=blend)) / count
+            params = layout.unpack(vector if restraint is None else restraint.project(vector), frame)
+            return -likelihood_of(engine, layout)(params, data._replace(blend=blend)) / count
 
         return lbfgs.minimize(objective, vector, limit)
 

@@ -1,22 +1,37 @@
-"""Maximum likelihood from start to finish: search, check the approximation, order the regimes, infer."""
+"""Maximum likelihood from start to finish: search, judge, label, infer.
+
+A fit, a study's replication, a bootstrap draw and a backtest's window all end in `conclude`.
+"""
 
 import dataclasses
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from regimejax.estimation import covariance, lbfgs, multistart
-from regimejax.estimation.covariance import Curvature, Inference
-from regimejax.estimation.multistart import Attempt, Climber
-from regimejax.estimation.problem import Problem, in_order
-from regimejax.models.base import Model, compiled, engine_of
+from regimejax.estimation import covariance, lbfgs, local, multistart
+from regimejax.estimation.attempts import Attempt, Climber, best_of, probabilities
+from regimejax.estimation.batches import run_each
+from regimejax.estimation.covariance import Inference, Point
+from regimejax.estimation.curvature import curvature, scores
+from regimejax.estimation.evidence import Evidence, weigh
+from regimejax.estimation.local import Outcome
+from regimejax.estimation.multistart import Search
+from regimejax.estimation.problem import Problem
+from regimejax.estimation.refinement import refined
+from regimejax.estimation.symmetries import Reference, Symmetries
+from regimejax.models.base import Model, engine_of
+from regimejax.models.engine import Engine, Key
 from regimejax.models.inputs import Data
+from regimejax.numerics.programs import program
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.layout import Layout, layout_of
+from regimejax.parameters.layout import Frame, Layout, layout_of
+
+INDEFINITE = len(lbfgs.STATUS_NAMES)
+STATUS_NAMES = (*lbfgs.STATUS_NAMES, "indefinite Hessian")
 
 _CLOSE_ENOUGH = 1e-4  # a Newton step that promises less log-likelihood than this shows convergence
 
@@ -32,117 +47,190 @@ class Options(NamedTuple):
     covariance: str | None = "hessian"
     seed: Any = 0
     workers: int | None = None
+    order: Key | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """The result of estimation, before any labels are attached."""
+    """The result of estimation, before any names are attached."""
 
-    model: Model
-    problem: Problem
-    params: Params
+    search: Search
     best: Attempt
-    attempts: list[Attempt]
+    params: Params
+    smoothed: Float[np.ndarray, "T K"]
+    evidence: Evidence
     inference: Inference | None
-    converged: bool
     notes: list[str]
+    """Doubts about the model's numerical approximation."""
+
+    @property
+    def problem(self) -> Problem:
+        return self.search.problem
+
+    @property
+    def status(self) -> int:
+        """An index into `STATUS_NAMES`, which is zero for a regular maximum."""
+        if self.best.degenerate:
+            return lbfgs.COLLAPSED
+        if self.inference is None or self.best.status == lbfgs.NOT_FINITE:
+            return self.best.status
+        if self.inference.indefinite:
+            return self.best.status or INDEFINITE
+        return lbfgs.CONVERGED if self.inference.shortfall < _CLOSE_ENOUGH else self.best.status
+
+    @property
+    def converged(self) -> bool:
+        return self.status == lbfgs.CONVERGED
+
+    @property
+    def undetermined(self) -> Bool[np.ndarray, " P"]:
+        """The entries whose values say more about the start than about the data."""
+        found = self.evidence.empty | self.evidence.sparse
+        return found if self.inference is None else found | self.inference.unidentified
 
 
-def _compile_together(climber: Climber, options: Options, start: np.ndarray) -> None:
-    """On first use, compile the search and the Hessian side by side, and before threads could each do it."""
+def _compile_together(climber: Climber, options: Options) -> None:
+    """On first use, compile a fit's programs side by side, and before threads could each do it."""
     problem = climber.problem
     key = (problem.data.length, options.method, options.covariance)
     seen = _compiled.setdefault(problem.layout, set())
     if key in seen:
         return
-    programs = [climber.program(start)]
+    start = problem.start(0, 0)
+    programs = [climber.program(start), (probabilities, (problem.engine, problem.params(start), problem.data))]
     if options.covariance and problem.layout.size:
-        arguments = (problem.engine, problem.layout, start, problem.frame, problem.data)
-        programs.insert(0, (covariance.curvature, arguments))
+        programs.insert(0, (curvature, (problem.engine, problem.layout, start, problem.frame, problem.data)))
     with ThreadPoolExecutor(len(programs)) as pool:
         for future in [pool.submit(function.lower(*arguments).compile) for function, arguments in programs]:
             future.result()
     seen.add(key)
 
 
-def finer_if_needed(
-    model: Model, params: Params, data: Data, length: int, loglikelihood: float
-) -> tuple[Model | None, list[str]]:
-    """A closer approximation to adopt, if it would change the log-likelihood, or else any doubt that remains."""
-    finer = model._refinement(params, data.dims, length)
-    if finer is None or finer.tolerance is None:
-        return None, []
-    engine = engine_of(finer.model, data.dims)
-    try:
-        engine.check_size(data.length)
-    except ValueError:
-        return None, [f"the quadrature error is unchecked, as {finer.label} would not fit in memory"]
-    change = abs(float(compiled("loglikelihood")(engine, params, data)) - loglikelihood)
-    if change <= finer.tolerance or finer.affordable:
-        return None if change <= finer.tolerance else finer.model, []
-    return None, [
-        f"the quadrature is too coarse: {finer.label} change the log-likelihood by {change:.2g}; "
-        "refit with that many, or use method='ccp'"
+def search(problem: Problem, options: Options) -> Search:
+    """Search one sample from the starts that the options ask for."""
+    given = None if options.start is None else dict(options.start)
+    return multistart.search(Climber(problem, options.method), options.starts, options.seed, given, options.workers)
+
+
+@program(0, 1)
+def _climb(engine: Engine, layout: Layout, start: Params, fixed: Params, data: Data) -> tuple[Frame, Outcome, Array]:
+    frame = Frame(local.baseline_of(engine, data), fixed)
+    found = local.search.function(engine, layout, layout.pack(start, frame, inward=True), frame, data)
+    return frame, found, layout.flatten(layout.unpack(found.vector, frame))
+
+
+def climb_each(model: Model, samples: Sequence[Data], fixed: Params, start: Params, width: int) -> list[Search]:
+    """Search many samples from one start, with the measuring of each compiled into the same launch."""
+    engine = engine_of(model, samples[0].dims)
+    layout, values = layout_of(engine.declarations, fixed)
+    results = run_each(_climb, (engine, layout), [(start, values, data) for data in samples], width)
+    searches = []
+    for data, (frame, found, entries) in zip(samples, results, strict=True):
+        problem = Problem(model, engine, layout, fixed, frame, data, data.length)
+        searches.append(Search(problem, [Attempt.of(problem, found, layout.unflatten(entries))]))
+    return searches
+
+
+def _judged(found: Search, method: str) -> tuple[Search, Attempt, list[str]]:
+    """The best attempt, given a second run if it stopped short, and a finer approximation if it needs one."""
+    best = best_of(found.attempts)
+    if not np.isfinite(best.loglikelihood):
+        return found, best, []
+    if best.status in (lbfgs.ITERATION_LIMIT, lbfgs.STALLED) and method == "lbfgs":
+        again = Climber(found.problem, method)(best.vector)
+        if again.rank() > best.rank():
+            again = again._replace(iterations=best.iterations + again.iterations)
+            found, best = found._replace(attempts=[again if each is best else each for each in found.attempts]), again
+    problem, best, notes = refined(found.problem, best, method)
+    return found._replace(problem=problem), best, notes
+
+
+def _inferred(problems: Sequence[Problem], vectors: Sequence[np.ndarray], kind: str, width: int) -> list[Inference]:
+    engine, layout = static = problems[0].engine, problems[0].layout
+    if not layout.size:
+        none = np.zeros(len(layout.free), bool)
+        return [Inference(np.zeros((len(none), len(none))), none, none, none, False, 0.0)] * len(problems)
+    arguments = [(vector, each.frame, each.data) for vector, each in zip(vectors, problems, strict=True)]
+
+    def outer_products(chosen: Sequence[tuple]) -> list:
+        return [each @ each.T for each in run_each(scores, static, chosen, width)]
+
+    outers = [None] * len(problems) if kind == "hessian" else outer_products(arguments)
+    points = [
+        Point(frame, vector, found, outer)
+        for (vector, frame, _), found, outer in zip(
+            arguments, run_each(curvature, static, arguments, width), outers, strict=True
+        )
+    ]
+    inferences = covariance.infer_each(layout, points, kind)
+    # A maximum on the edge of a jump need not have a negative definite Hessian.
+    if on_jumps := [i for i, each in enumerate(inferences) if each.indefinite and engine.blends]:
+        for i, outer in zip(on_jumps, outer_products([arguments[i] for i in on_jumps]), strict=True):
+            found = points[i].found._replace(information=outer, losses=np.full((layout.size, 2), np.inf))
+            inference = covariance.infer(layout, points[i]._replace(found=found, outer=outer), "opg")
+            inferences[i] = inference._replace(shortfall=np.inf, replaced=True)
+    return inferences
+
+
+def _finish(
+    judged: Sequence[tuple[Search, Attempt, list[str]]],
+    references: Sequence[Reference | None],
+    options: Options,
+    width: int,
+) -> list[Estimate]:
+    """Label and infer, for searches that share an engine."""
+    problems = [found.problem for found, _, _ in judged]
+    engine, layout = problems[0].engine, problems[0].layout
+    symmetries = Symmetries(engine, problems[0].fixed)
+    unlabelled = run_each(
+        probabilities, (engine,), [(best.params, each.problem.data) for each, best, _ in judged], width
+    )
+    estimates, vectors = [], []
+    for (found, best, notes), smoothed, reference in zip(judged, unlabelled, references, strict=True):
+        problem, params, vector = found.problem, best.params, best.vector
+        if np.isfinite(best.loglikelihood):
+            if reference is None:
+                labelling = symmetries.ordered(params, options.order)
+            else:
+                labelling = symmetries.matched(params, reference.agreement(smoothed), reference.params)
+            if labelling.steps:
+                params, smoothed = labelling(params), smoothed[:, labelling.order]
+                vector = layout.pack(params, problem.frame, inward=False)
+        smoothed = smoothed[: problem.rows]
+        estimates.append(Estimate(found, best, params, smoothed, weigh(problem, smoothed), None, notes))
+        vectors.append(vector)
+    if options.covariance is None:
+        return estimates
+    return [
+        dataclasses.replace(each, inference=inference.without(each.undetermined))
+        for each, inference in zip(estimates, _inferred(problems, vectors, options.covariance, width), strict=True)
     ]
 
 
-def _refine(model: Model, climber: Climber, best: Attempt) -> tuple[Model, Climber, Attempt, list[str]]:
-    """Refit with a closer approximation for as long as it changes the log-likelihood."""
-    while not best.degenerate:
-        problem = climber.problem
-        finer, notes = finer_if_needed(model, best.params, problem.data, len(problem.design.y), best.loglikelihood)
-        if finer is None:
-            return model, climber, best, notes
-        engine = engine_of(finer, problem.engine.dims)
-        layout = layout_of(engine.declarations, problem.fixed)[0]
-        model, climber = finer, Climber(dataclasses.replace(problem, engine=engine, layout=layout), climber.method)
-        best = climber(layout.pack(best.params, problem.frame, inward=True))
-    return model, climber, best, []
+def conclude(
+    searches: Sequence[Search], options: Options, references: Sequence[Reference | None], width: int = 1
+) -> list[Estimate]:
+    """Judge, label and infer, for up to `width` samples of one model and length.
+
+    The regimes are matched to a sample's reference if it has one, and otherwise put in order.
+    """
+    judged = [_judged(found, options.method) for found in searches]
+    estimates: dict[int, Estimate] = {}
+    unrefined = [i for i, found in enumerate(searches) if judged[i][0].problem is found.problem]
+    for members in (unrefined, *([i] for i in range(len(searches)) if i not in unrefined)):
+        if members:
+            own = [judged[i] for i in members], [references[i] for i in members]
+            estimates.update(zip(members, _finish(*own, options, width if members is unrefined else 1), strict=True))
+    return [estimates[i] for i in range(len(searches))]
 
 
-def _infer(problem: Problem, vector: np.ndarray, kind: str) -> Inference:
-    layout = problem.layout
-    arguments = (problem.engine, layout, vector, problem.frame, problem.data)
-    if not layout.size:
-        found = Curvature(np.zeros(0), np.zeros((0, 0)), np.zeros((0, len(layout.free))))
-        return covariance.infer(layout, problem.frame, vector, found, "hessian")
-    found = jax.tree.map(np.asarray, covariance.curvature(*arguments))
-    scores = None if kind == "hessian" else np.asarray(covariance.outer_product(*arguments))
-    inference = covariance.infer(layout, problem.frame, vector, found, kind, scores)
-    if not (inference.indefinite and problem.engine.blends):
-        return inference
-    # A maximum on the edge of a jump need not have a negative definite Hessian.
-    scores = np.asarray(covariance.outer_product(*arguments))
-    inference = covariance.infer(layout, problem.frame, vector, found._replace(information=scores), "opg", scores)
-    return inference._replace(shortfall=np.inf, replaced=True)
-
-
-def estimate(model: Model, problem: Problem, options: Options) -> Estimate:
-    """Estimate a problem. Trouble is reported in the result, and only an impossible likelihood raises."""
-    climber = Climber(problem, options.method)
-    given = None if options.start is None else dict(options.start)
-    attempts = multistart.search(
-        climber,
-        options.starts,
-        options.seed,
-        given,
-        options.workers,
-        lambda start: _compile_together(climber, options, start),
-    )
-    best = multistart.best_of(attempts)
-    if not np.isfinite(best.loglikelihood):
+def estimate(problem: Problem, options: Options, reference: Reference | None = None) -> Estimate:
+    """Estimate one problem. Trouble is reported in the result, and only an impossible likelihood raises."""
+    _compile_together(Climber(problem, options.method), options)
+    found = search(problem, options)
+    if not np.isfinite(best_of(found.attempts).loglikelihood):
         raise ValueError(
             "the log-likelihood is not finite at any starting value; check `fixed` and `start`, and that your own "
             "functions return finite means and positive scales"
         )
-    model, climber, best, notes = _refine(model, climber, best)
-    problem, vector = climber.problem, best.vector
-    params = in_order(problem.engine, best.params, problem.fixed)
-    if params is not best.params:
-        vector = problem.layout.pack(params, problem.frame, inward=False)
-    inference = None if options.covariance is None else _infer(problem, vector, options.covariance)
-    converged = best.status == lbfgs.CONVERGED
-    if inference is not None:
-        converged = (converged or inference.shortfall < _CLOSE_ENOUGH) and not inference.indefinite
-    params = {name: np.asarray(value) for name, value in params.items()}
-    return Estimate(model, problem, params, best, attempts, inference, converged and not best.degenerate, notes)
+    return conclude([found], options, [reference])[0]

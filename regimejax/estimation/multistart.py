@@ -1,128 +1,114 @@
-"""The search for the global maximum, from several starts."""
+"""The search for the global maximum: from random starts, and from the fits of nested models."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from regimejax.estimation import em, lbfgs, local
+from regimejax.estimation.attempts import Attempt, Climber, best_of
+from regimejax.estimation.nested import Smaller, smaller_models
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.threads import map_in_threads
-from regimejax.models.base import compiled
 from regimejax.parameters.declaration import Params
 
 _MOST_ROUNDS = 8
 _MOST_STARTS = 512
-_FEWEST_ROWS = 5.0
+_SMALLEST_ROUND = 4
+_RIVAL = 20.0  # optima further below the best, in log-likelihood, say nothing of how rough its neighbourhood is
+_FAR_BEHIND = 10.0  # a nested model whose first starts end this far below the best is given no more
+_NUDGE = 0.01  # in coordinates: enough to leave the saddle that a nested model's optimum can be
 
 
-class Attempt(NamedTuple):
-    """The outcome of one start."""
-
-    params: Params
-    loglikelihood: float
-    status: int
-    iterations: int
-    degenerate: bool
-    """Whether a regime owes its likelihood to a vanishing variance on a few rows."""
-    vector: np.ndarray
-    history: np.ndarray | None
-
-    def rank(self) -> tuple[bool, bool, float]:
-        # Among equal optima a converged search wins.
-        bonus = 1e-6 * (self.status == lbfgs.CONVERGED)
-        return bool(np.isfinite(self.loglikelihood)), not self.degenerate, self.loglikelihood + bonus
-
-
-@dataclasses.dataclass(frozen=True)
-class Climber:
-    """Runs one local search of a problem by one method."""
+class Search(NamedTuple):
+    """Where a problem's starts ended."""
 
     problem: Problem
-    method: str
-
-    def program(self, start: np.ndarray) -> tuple[Any, tuple]:
-        """The compiled function and its arguments."""
-        problem = self.problem
-        arguments = (start, problem.frame, problem.data)
-        if self.method == "lbfgs":
-            return local.search, (problem.engine, problem.layout, *arguments)
-        balanced = bool(np.array_equal(problem.design.usable.max(1), problem.design.usable.min(1)))
-        return em.search, (problem.engine, problem.layout, balanced, *arguments)
-
-    def __call__(self, start: np.ndarray) -> Attempt:
-        function, arguments = self.program(start)
-        result = jax.tree.map(np.asarray, function(*arguments))
-        (vector, value, status, iterations), history = (result, None) if self.method == "lbfgs" else result
-        params = self.problem.params(vector)
-        degenerate = status == lbfgs.COLLAPSED or (np.isfinite(value) and self._spurious(params))
-        history = None if history is None else history[: iterations + 1]
-        return Attempt(params, float(value), int(status), int(iterations), bool(degenerate), vector, history)
-
-    def _spurious(self, params: Params) -> bool:
-        """Whether a very calm regime holds hardly more rows than its mean can fit exactly."""
-        problem, engine = self.problem, self.problem.engine
-        scales = engine.volatilities(params)
-        if scales is None or scales.min() > 0.15 * scales.max():
-            return False
-        smoothed = np.asarray(compiled("smooth")(engine, params, problem.data, None).smoothed)
-        rows = problem.design.usable.max(1) @ smoothed[: len(problem.design.usable)]
-        few = rows < _FEWEST_ROWS + 2 * problem.design.regressors.shape[1]
-        return bool((few & (scales < 0.15 * scales.max())).any())
+    attempts: list[Attempt]
+    unsettled: bool = False
+    """Whether the starts ran out while new optima could still be expected."""
+    nested: tuple[tuple[str, float], ...] = ()
+    """The nested models that were fitted, with their log-likelihoods."""
 
 
-def best_of(attempts: Sequence[Attempt]) -> Attempt:
-    """The best outcome. Ties go to the earliest start, whose regimes are nearest to the declared order."""
-    *kind, top = max(attempt.rank() for attempt in attempts)
-    return next(each for each in attempts if list(each.rank()[:2]) == kind and not each.rank()[2] < top - 1e-8)
+def distinct_optima(attempts: Sequence[Attempt], tolerance: float) -> list[list[Attempt]]:
+    """The sound attempts, grouped by the optimum that they reached, from the best down to its last rival."""
+    groups: list[list[Attempt]] = []
+    for attempt in sorted((each for each in attempts if each.is_sound), key=lambda each: -each.loglikelihood):
+        if groups and attempt.loglikelihood < groups[0][0].loglikelihood - _RIVAL:
+            break
+        if not groups or attempt.loglikelihood < groups[-1][0].loglikelihood - tolerance:
+            groups.append([])
+        groups[-1].append(attempt)
+    return groups
 
 
-def confirmations(attempts: Sequence[Attempt], tolerance: float) -> int:
-    """How many starts reached the best optimum."""
-    best = best_of(attempts).loglikelihood
-    return sum(np.isfinite(best) and abs(attempt.loglikelihood - best) < tolerance for attempt in attempts)
+def starts_lacking(attempts: Sequence[Attempt], tolerance: float) -> int:
+    """How many more starts must end at or near the best optimum before the search may stop.
 
-
-def search(
-    climber: Climber,
-    starts: int | None,
-    seed: Any,
-    given: Params | None = None,
-    workers: int | None = None,
-    prepare: Callable[[np.ndarray], None] | None = None,
-) -> list[Attempt]:
-    """Every start's outcome.
-
-    Without a count, rounds of starts are added until several agree on the best optimum, so easy likelihoods
-    get few starts and hard ones many. `prepare` sees the first start before any search runs.
+    After n starts have found w optima, Boender and Rinnooy Kan (1987) expect about w (w + 1) / n more to exist.
+    We stop when that is at most one half: at 4 starts for one optimum, 12 for two and 24 for three.
     """
-    problem, engine = climber.problem, climber.problem.engine
-    first = problem.start(0, seed, given)
-    if prepare is not None:
-        prepare(first)
-    if starts is None and (given is not None or not problem.layout.size):
-        starts = 1
+    groups = distinct_optima(attempts, tolerance)
+    count = max(len(groups), 1)
+    return max(2 * count * (count + 1) - sum(map(len, groups)), 0)
+
+
+def _explore(
+    attempt: Callable[[int], Attempt], attempts: list[Attempt], number: int, most: int, tolerance: float, workers: Any
+) -> None:
+    """Add starts from `number` on, until the rule is met or `most` is reached."""
+    while number < most and (lacking := starts_lacking(attempts, tolerance)):
+        numbers = range(number, min(number + lacking + lacking % 2, most))
+        attempts += map_in_threads(attempt, numbers, workers)
+        number = numbers.stop
+
+
+def _fit_nested(
+    problem: Problem, smaller: Smaller, seed: Any, most: int, incumbent: float, workers: int | None
+) -> list[Attempt]:
+    """A nested model's two best optima."""
+    climber, tolerance = Climber(problem, "lbfgs", smaller.restraint), problem.engine.same_optimum
 
     def attempt(number: int) -> Attempt:
-        return climber(problem.start(number, seed) if number else first)
+        return climber(smaller.start(problem, number, seed))
 
-    size = starts or engine.starts(len(problem.design.y))
-    enough = engine.confirmations(len(problem.design.y))
-    attempts: list[Attempt] = []
-    for _ in range(1 if starts else min(_MOST_ROUNDS, _MOST_STARTS // size)):
-        attempts += map_in_threads(attempt, range(len(attempts), len(attempts) + size), workers)
-        if confirmations(attempts, engine.same_optimum) >= enough and not best_of(attempts).degenerate:
-            break
-    best = best_of(attempts)
-    if (
-        best.status in (lbfgs.ITERATION_LIMIT, lbfgs.STALLED)
-        and np.isfinite(best.loglikelihood)
-        and climber.method == "lbfgs"
-    ):
-        again = climber(best.vector)
-        if again.rank() > best.rank():
-            position = next(i for i, attempt in enumerate(attempts) if attempt is best)
-            attempts[position] = again._replace(iterations=best.iterations + again.iterations)
-    return attempts
+    attempts = map_in_threads(attempt, range(_SMALLEST_ROUND), workers)
+    if not best_of(attempts).loglikelihood < incumbent - _FAR_BEHIND:
+        _explore(attempt, attempts, len(attempts), most, tolerance, workers)
+    return [group[0] for group in distinct_optima(attempts, tolerance)[:2]]
+
+
+def _released(problem: Problem, nested: Attempt) -> np.ndarray:
+    nudge = _NUDGE * np.random.default_rng(0).standard_normal(len(nested.vector))
+    return problem.layout.pack(problem.params(nested.vector + nudge), problem.frame, inward=True)
+
+
+def search(climber: Climber, starts: int | None, seed: Any, given: Params | None, workers: int | None) -> Search:
+    """Try exactly `starts` starts, or without a count as many as the likelihood turns out to need."""
+    problem, engine = climber.problem, climber.problem.engine
+
+    def attempt(number: int) -> Attempt:
+        return climber(problem.start(number, seed, None if number else given))
+
+    if starts is None and (given is not None or not problem.layout.size):
+        starts = 1
+    size = starts or engine.starts(problem.rows)
+    attempts = map_in_threads(attempt, range(size), workers)
+    tolerance = engine.same_optimum
+    if starts or size == 1:
+        return Search(problem, attempts)
+    most = min(_MOST_ROUNDS * size, _MOST_STARTS)
+    _explore(attempt, attempts, size, most, tolerance, workers)
+    best, tried = best_of(attempts), len(attempts)
+    if not np.isfinite(best.loglikelihood):
+        return Search(problem, attempts)
+    several = any(abs(each.loglikelihood - best.loglikelihood) > tolerance for each in attempts)
+    incumbent = best.loglikelihood if best.is_sound else -np.inf
+    nested, points = [], []
+    for smaller in smaller_models(problem, problem.params(problem.start(0, seed)), several):
+        if optima := _fit_nested(problem, smaller, seed, most // 2, incumbent, workers):
+            nested.append((smaller.description.label, optima[0].loglikelihood))
+            points += [_released(problem, each) for each in optima]
+    attempts += map_in_threads(climber, points, workers)
+    _explore(attempt, attempts, tried, most, tolerance, workers)
+    return Search(problem, attempts, starts_lacking(attempts, tolerance) > 0, tuple(nested))

@@ -1,6 +1,5 @@
 """NumPyro's NUTS kernel, run from the posterior mode in whitened coordinates, one chain a thread."""
 
-import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -17,7 +16,8 @@ from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 
 from regimejax.estimation.bayes import Sites
 from regimejax.estimation.local import likelihood_of
-from regimejax.estimation.problem import Problem, respects
+from regimejax.estimation.problem import Problem
+from regimejax.estimation.symmetries import Symmetries
 from regimejax.estimation.threads import map_in_threads
 from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data
@@ -31,6 +31,7 @@ _STRIDE = 25  # iterations between updates of the progress bar
 _DENSE_UP_TO = 40
 _ENOUGH_TO_ADAPT = 150  # a shorter warmup would replace the whitening with noise
 _GUIDE_BLEND = 0.15
+_MOST_LABELLINGS = 119  # all the others of five regimes
 
 
 class Chains(NamedTuple):
@@ -85,6 +86,11 @@ def _evaluate(engine: Engine, layout: Layout, target: Target, vector: Array) -> 
     return jax.value_and_grad(lambda vector: target.potential(engine, layout, vector))(vector)
 
 
+@program(0)
+def _params(layout: Layout, target: Target, vector: Array) -> Params:
+    return target.params(layout, vector)
+
+
 def _kernel(potential: Callable, start: ParamInfo, key: Array, warmup: int, accept: float) -> tuple[Any, Callable]:
     """NumPyro's first state, and its transition, which exists only once a state has been made."""
     initialise, transition = hmc(potential, algo="NUTS")
@@ -125,14 +131,12 @@ def _stride(
 
 
 def _labellings(problem: Problem, params: Params) -> list[Params]:
-    """The estimate under each numbering of its regimes, between which a user's priors may choose."""
-    engine = problem.engine
-    orders = itertools.permutations(range(engine.regimes)) if engine.regimes <= 4 else ()
-    symmetries = (engine.relabelling(np.array(order)) for order in orders)
-    return [
-        params,
-        *(each(params) for each in symmetries if each is not None and respects(engine, each, problem.fixed)),
-    ]
+    """The estimate under other numberings of its regimes and other signs, between which a user's priors may choose."""
+    symmetries = Symmetries(problem.engine, problem.fixed)
+    numbered = [params, *(each(params) for each in symmetries.relabellings[:_MOST_LABELLINGS])]
+    for reflection in symmetries.reflections[:4]:
+        numbered += [reflection(each) for each in numbered]
+    return numbered
 
 
 def _laplace(evaluate: Callable, centre: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -164,8 +168,8 @@ def sample(
     accept: float,
     seed: int,
     advance: Callable[[int], Any],
-) -> tuple[Chains, dict[str, str]]:
-    """Run chains of the given (chains, warmup, draws), and describe the priors."""
+) -> tuple[Chains, dict[str, str], Params]:
+    """Run chains of the given (chains, warmup, draws). Also returns the priors in words, and the mode."""
     (chains, warmup, draws), engine, layout = shape, problem.engine, problem.layout
     near = problem.params(layout.pack(estimate, problem.frame, inward=True))
     sites = Sites(layout, problem.frame, priors)
@@ -203,4 +207,5 @@ def sample(
         return jax.tree.map(lambda *a: np.concatenate(a)[warmup : warmup + draws], *parts)
 
     described = {slot.name: prior.text() for slot, prior, _ in sites.at(near)}
-    return jax.tree.map(lambda *a: np.stack(a), *map_in_threads(run, states)), described
+    mode = jax.tree.map(np.asarray, _params(layout, target, centre))
+    return jax.tree.map(lambda *a: np.stack(a), *map_in_threads(run, states)), described, mode

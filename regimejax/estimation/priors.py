@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from regimejax.numerics.matrices import cholesky
 from regimejax.parameters.constraints import DegreesOfFreedom, Interval, Positive
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.joint import Ball, Budget, Covariance, Simplex
@@ -29,6 +30,9 @@ class Prior:
     """From the sites' values to the parameter, unless the only site is the parameter."""
     split: Callable[[Any], tuple] | None = None
     """The inverse of `join`."""
+
+    def value(self, drawn: list[Any]) -> Any:
+        return drawn[0] if self.join is None else self.join(*drawn)
 
 
 def _brief(values: Any) -> str:
@@ -197,11 +201,19 @@ def restricted(slot: Slot, value: Any, frame: Frame) -> Any:
     return jnp.where(slot.free, value, fixed)
 
 
-def is_valid(slot: Slot, value: Any, known: Params) -> Any:
-    """Whether a value from a user's prior, whose support may be too wide, meets the constraint."""
+def within_limits(slot: Slot, value: Any) -> Any:
     low, high = slot.constraint.limits(slot.declaration.shape)
-    valid = jnp.all((value >= low) & (value <= high))
+    return (value >= low) & (value <= high)
+
+
+def is_valid(slot: Slot, value: Any, frame: Frame, known: Params) -> Any:
+    """Whether a value from a user's prior, whose support may be too wide, meets the constraint."""
+    valid = jnp.all(within_limits(slot, value))
     if isinstance(slot.constraint, Budget):
-        weights = [value, *(known[name] for name in slot.constraint.partners if name in known)]
-        valid &= jnp.all(sum(a.reshape(len(a), -1).sum(1) for a in weights) < 1)
+        partners = (known.get(name, frame.fixed.get(name)) for name in slot.constraint.partners)
+        valid &= jnp.all(sum(a.reshape(len(a), -1).sum(1) for a in (value, *partners) if a is not None) < 1)
+    elif isinstance(slot.constraint, Ball):
+        valid &= jnp.all((value**2).sum(-1) < 1)
+    elif isinstance(slot.constraint, Covariance):
+        valid &= jnp.all(jnp.isfinite(cholesky(jnp.moveaxis(value, (-2, -1), (0, 1)))))
     return valid

@@ -1,12 +1,15 @@
 """A likelihood to be maximised: a model's engine, its free coordinates and the data."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
-from regimejax.models.engine import Engine, Symmetry
+from regimejax.models.base import Model, engine_of
+from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data
 from regimejax.numerics.regression import Design, LeastSquares, least_squares
 from regimejax.parameters.baseline import Baseline, Guess
@@ -18,6 +21,7 @@ from regimejax.parameters.layout import Frame, Layout, layout_of, resolve_fixed
 class Problem:
     """Everything that a search needs, on the host."""
 
+    model: Model
     engine: Engine
     layout: Layout
     fixed: Params
@@ -25,17 +29,38 @@ class Problem:
     frame: Frame
     data: Data
     """Padded, so that samples of similar lengths share compiled code."""
-    design: Design
-    pooled: LeastSquares
+    rows: int
+    """How many of those rows are the sample's."""
 
     @classmethod
-    def of(cls, engine: Engine, data: Data, fixed: Mapping[str, Any] | None, length: int | None = None) -> "Problem":
+    def of(cls, model: Model, data: Data, fixed: Mapping[str, Any] | None, length: int | None = None) -> "Problem":
+        engine = engine_of(model, data.dims)
         resolved = resolve_fixed(engine.declarations, fixed)
         layout, values = layout_of(engine.declarations, resolved)
         design = Design.of(data.y, data.x, engine.lags)
         pooled = least_squares(design, None, engine.intercept)
         frame = Frame(Baseline.of(design, pooled, data.z, engine.lags, engine.intercept), values)
-        return cls(engine, layout, resolved, frame, data.padded(length), design, pooled)
+        problem = cls(model, engine, layout, resolved, frame, data.padded(length), data.length)
+        vars(problem).update(design=design, pooled=pooled)
+        return problem
+
+    def under(self, model: Model) -> "Problem":
+        """The same problem for a closer approximation to the model."""
+        engine = engine_of(model, self.engine.dims)
+        layout = layout_of(engine.declarations, self.fixed)[0]
+        return dataclasses.replace(self, model=model, engine=engine, layout=layout)
+
+    @functools.cached_property
+    def design(self) -> Design:
+        return Design.of(self.data.y[: self.rows], self.data.x[: self.rows], self.engine.lags)
+
+    @functools.cached_property
+    def pooled(self) -> LeastSquares:
+        return least_squares(self.design, None, self.engine.intercept)
+
+    @functools.cached_property
+    def counted(self) -> Bool[np.ndarray, " rows"]:
+        return self.engine.counted_rows(self.data.y[: self.rows])
 
     def params(self, vector: np.ndarray) -> Params:
         return {name: np.asarray(value) for name, value in self.layout.unpack(vector, self.frame).items()}
@@ -59,28 +84,3 @@ class Problem:
             tied,
         )
         return self.layout.pack(given or {}, self.frame, inward=True, guess=guess)
-
-
-def respects(engine: Engine, symmetry: Symmetry, fixed: Params) -> bool:
-    """Whether a symmetry leaves the fixed entries as they are. If not, they have named the regimes."""
-    if not fixed:
-        return True
-    pattern = {d.name: fixed.get(d.name, np.full(d.shape, np.nan)) for d in engine.declarations}
-    return all(np.array_equal(value, pattern[name], equal_nan=True) for name, value in symmetry(pattern).items())
-
-
-def relabelled(engine: Engine, params: Params, fixed: Params, order: np.ndarray | None) -> tuple[Params, np.ndarray]:
-    """The parameters with their regimes in `order` and their open signs settled, and the order that was applied."""
-    applied = np.arange(engine.regimes)
-    if order is not None and (order != applied).any():
-        symmetry = engine.relabelling(order)
-        if symmetry is not None and respects(engine, symmetry, fixed):
-            params, applied = symmetry(params), order
-    if (symmetry := engine.orientation(params)) is not None and respects(engine, symmetry, fixed):
-        params = symmetry(params)
-    return params, applied
-
-
-def in_order(engine: Engine, params: Params, fixed: Params) -> Params:
-    """The same parameters with the regimes from calm to turbulent, where nothing else names them."""
-    return relabelled(engine, params, fixed, engine.preferred_order(params))[0]

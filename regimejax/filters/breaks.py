@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from regimejax.numerics.arrays import finite_max, log_normalize, log_sum, safe_log, weighted
+from regimejax.numerics.arrays import categorical, finite_max, log_normalize, log_sum, safe_log, weighted
 from regimejax.numerics.special import LOG_ROOT_2PI, log_student_pdf
 
 
@@ -221,3 +221,42 @@ def smooth(
     last = (steps.filtered[-1], weighted(steps.filtered[-1], moments[-1]))
     _, (probabilities, means) = lax.scan(step, last, (break_shares, steps.newcomer[1:], moments[:-1]), reverse=True)
     return jnp.concatenate([probabilities, last[0][None]]), jnp.concatenate([means, last[1].sum(1)[None]])
+
+
+def _draw_coefficients(beliefs: Belief, age: Int[Array, " n"], key: PRNGKeyArray) -> Float[Array, "n r"]:
+    """Each coefficient from its own marginal law under the given hypotheses, by Bailey's polar method."""
+    radius, angle = jax.random.uniform(key, (2, len(age), 1))
+    squared = -2 * jnp.log1p(-radius)
+    if beliefs.df is not None:
+        df = beliefs.df[age, None]
+        squared = df * jnp.expm1(squared / df)
+    scale = jnp.sqrt(jnp.maximum(jnp.diagonal(beliefs.spread), 0.0) * beliefs.scale2[:, None])
+    return beliefs.mean.T[age] + scale[age] * jnp.sqrt(squared) * jnp.cos(2 * np.pi * angle)
+
+
+def coefficient_draws(
+    steps: Steps, p00: Array, p11: Array, key: PRNGKeyArray, count: int, smoothed: bool
+) -> Float[Array, "count T r"]:
+    """Draws from each coefficient's law in each period, given the rows so far or, if `smoothed`, all of them.
+
+    They follow the moves that `smooth` averages over: a segment's coefficients are drawn where it ends.
+    """
+    periods, size = steps.filtered.shape
+    weights = steps.filtered
+    if smoothed:
+        weights = weights.at[:-1].multiply(_rates(p00, p11, size)[0])
+
+    def step(later: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
+        (later_age, later_draw), (weight, newcomer, beliefs, key) = later, row
+        first, second = jax.random.split(key)
+        for_age, for_merge = jax.random.uniform(first, (2, count))
+        ends_here = (later_age == 0) | (not smoothed)
+        stays_merged = (later_age == size - 1) & (for_merge >= newcomer)
+        age = jnp.where(ends_here, categorical(weight[:, None], for_age), later_age - 1 + stays_merged)
+        draw = jnp.where(ends_here[:, None], _draw_coefficients(beliefs, age, second), later_draw)
+        return (age, draw), draw
+
+    beliefs = _each(steps.after, lambda a: jnp.moveaxis(a, -1, 0))
+    rows = (weights, jnp.roll(steps.newcomer, -1), beliefs, jax.random.split(key, periods))
+    last = (jnp.zeros(count, int), jnp.zeros((count, len(steps.after.mean))))
+    return jnp.swapaxes(lax.scan(step, last, rows, reverse=True)[1], 0, 1)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -17,6 +18,7 @@ from regimejax.numerics.quadrature import half_legendre
 
 _LARGEST_EXPONENT = 150.0
 _UNREACHABLE = 1e-140
+_CELLS_PER_NODE = 16
 
 
 class Grid(NamedTuple):
@@ -210,3 +212,32 @@ def smooth(
 
     smoothed, steps = jax.grad(tilted, has_aux=True)(jnp.zeros((len(rows.mean), *mass.shape)))
     return steps, smoothed
+
+
+def quantiles(grid: Grid, mass: Float[Array, "T 2 n"], levels: Float[Array, " L"]) -> Float[Array, "L T"]:
+    """The quantiles of w in each period, from the probabilities of the nodes on each side.
+
+    The log density is smooth on each side. It is interpolated by parabolas onto a finer grid, and summed there.
+    """
+    size = mass.shape[-1]
+    points, edges = half_legendre(size)[0], np.linspace(0.0, 1.0, _CELLS_PER_NODE * size + 1)
+    centres = 0.5 * (edges[:-1] + edges[1:])
+    near = np.clip(np.abs(centres[:, None] - points).argmin(1), 1, size - 2) + np.arange(-1, 2)[:, None]
+    at = points[near]
+    lagrange = np.stack([np.prod([(centres - at[j]) / (at[i] - at[j]) for j in {0, 1, 2} - {i}], 0) for i in range(3)])
+
+    def one(period: tuple[Grid, Array]) -> Float[Array, " L"]:
+        (nodes, weights), own = period
+        known = jnp.log(jnp.maximum(own / weights, 1e-300))[:, near]
+        # Beside a node where the density has underflowed, a parabola would overshoot without limit.
+        cells = jnp.exp(jnp.minimum((lagrange * known).sum(1), known.max(1) + 1.0))
+        cells = cells * (own.sum(1) / cells.sum(1))[:, None]
+        span = (nodes[:, -1] - nodes[:, 0]) / (points[-1] - points[0])
+        bounds = nodes[:, :1] + span[:, None] * (edges - points[0])
+        lows, widths = jnp.concatenate([bounds[0, :0:-1], bounds[1, :-1]]), jnp.repeat(jnp.abs(span), len(centres))
+        shares = jnp.concatenate([cells[0, ::-1], cells[1]])
+        cumulative = jnp.cumsum(shares)
+        cell = jnp.minimum(jnp.searchsorted(cumulative, levels), len(shares) - 1)
+        return lows[cell] + widths[cell] * edges[1] * (1 - (cumulative[cell] - levels) / shares[cell])
+
+    return lax.map(one, (grid, mass)).T

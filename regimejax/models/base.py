@@ -24,6 +24,9 @@ from regimejax.parameters.declaration import Params, check_names, checked_params
 Series = Float[ArrayLike, "T *columns"]
 
 
+_STATIC = {"simulate": (0, 5), "sample_paths": (0, 4), "path_quantiles": (0, 3), "path_draws": (0, 3, 5)}
+
+
 class Structure(eqx.Module):
     """A model or a part of one. It holds settings only, and prints as the call that builds it."""
 
@@ -94,7 +97,7 @@ def _method(name: str) -> tuple[Callable, tuple[int, ...]]:
         return getattr(engine, name)(*args)
 
     call.__name__ = name
-    return call, {"simulate": (0, 5), "sample_paths": (0, 4)}.get(name, (0,))
+    return call, _STATIC.get(name, (0,))
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from regimejax.filters import breaks
 from regimejax.filters.breaks import Belief, Rows, Steps
-from regimejax.models.engine import Engine, Outlook, check_cells
+from regimejax.models.engine import Engine, Nested, Outlook, check_cells
 from regimejax.models.inputs import Data, Dims
 from regimejax.models.observations.base import Memory, present, recall, zero_for_nan
 from regimejax.models.outputs import Filtered, Simulated, Smoothed
@@ -71,6 +71,7 @@ class BreaksEngine(Engine):
     """The MB(k) filter behind the interface of every other model."""
 
     regimes = 2
+    few_rows_remedy = "the law of a break is hard to estimate from so few; fix some of it, or use ChangePoint"
     smooths_padded = False  # later rows would age the last hypotheses into the merged one
 
     def __init__(
@@ -78,7 +79,7 @@ class BreaksEngine(Engine):
     ) -> None:
         self.k, self.lags, self.intercept, self.dims, self.declarations = k, lags, intercept, dims, declarations
         self.size = intercept + dims.x + lags
-        self.exact_horizon = 1 if lags else math.inf
+        self.exact_horizon, self.dynamic = 1 if lags else math.inf, lags > 0
 
     @property
     def regime_labels(self) -> tuple[Any, ...]:
@@ -86,6 +87,12 @@ class BreaksEngine(Engine):
 
     def starts(self, length: int) -> int:
         return 6
+
+    def nested(self) -> list[Nested]:
+        return [
+            Nested("constant coefficients", {"coef_variance": 0.0}, always=False),
+            Nested("a constant variance", {"df": np.inf}, always=False),
+        ]
 
     def check_size(self, length: int) -> None:
         k = self.k or length
@@ -152,6 +159,15 @@ class BreaksEngine(Engine):
         )
         paths = _named(moments, prior) | {"break_probability": ages[:, 0], "age": ages}
         return self._filtered(params, steps, after)._with_smoothed(_two_regimes(ages), paths)
+
+    def path_draws(
+        self, params: Params, data: Data, name: str, key: PRNGKeyArray, count: int
+    ) -> Float[Array, "L T ..."]:
+        steps = self._run(params, data, None)[0]
+        return breaks.coefficient_draws(steps, params["p00"], params["p11"], key, count, name == "coef")
+
+    def least_df(self, params: Params) -> float:
+        return float(np.min(params.get("df", np.inf)))
 
     def _mixture(self, weights: Float[Array, "C T"], beliefs: Belief, data: Data, memory: Memory) -> Mixture:
         x, unknown, _ = self._regressors(data, memory)

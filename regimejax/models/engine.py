@@ -1,14 +1,16 @@
 """The interface through which estimators and results see every model."""
 
 import abc
+import dataclasses
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from regimejax.models.inputs import Data, Dims
+from regimejax.models.inputs import Data, Dims, usable_rows
 from regimejax.models.outputs import Filtered, Simulated, Smoothed
 from regimejax.models.predictive import Predictive
 from regimejax.parameters.declaration import Declaration, Params
@@ -19,6 +21,46 @@ Symmetry = Callable[[Params], Params]
 
 MAX_CELLS = 60_000_000
 """The most numbers that one of a filter's arrays may hold. Differentiating such a filter takes about 8 GB."""
+
+
+GUESSED = 0.05
+"""The `Engine.guessed_share` beyond which a row's law is called approximate."""
+
+_MOST_PERMUTED = 6
+
+
+@dataclasses.dataclass(frozen=True)
+class Reflection:
+    """A symmetry that negates some entries of one parameter, and with them the whole of any `partners`."""
+
+    name: str
+    entries: Bool[np.ndarray, "..."]
+    partners: tuple[str, ...] = ()
+
+    def __call__(self, params: Params) -> Params:
+        negated = {name: -params[name] for name in self.partners}
+        return params | negated | {self.name: np.where(self.entries, -params[self.name], params[self.name])}
+
+
+class Key(NamedTuple):
+    """The entry of each regime's parameter by which a user orders the regimes."""
+
+    name: str
+    entry: tuple[int, ...]
+
+
+class Nested(NamedTuple):
+    """A smaller model that this one contains, whose fit makes a good start. Absent parameters are passed over."""
+
+    label: str
+    held: Mapping[str, Any] = {}
+    """The values at which parameters drop out."""
+    tied: Mapping[str, tuple[int, ...]] = {}
+    """The axes along which parameters are equal."""
+    among: slice = slice(None)
+    """The regimes to which the ties apply."""
+    always: bool = True
+    """False if it is worth fitting only where the likelihood has shown several optima."""
 
 
 class Outlook(NamedTuple):
@@ -64,6 +106,12 @@ class Engine(abc.ABC):
     shock_driven: bool = False
     """Whether the regime responds to the current shock, so that the engine has a `switching_curve`."""
     supports_em: bool = False
+    dynamic: bool = False
+    """Whether past values of y enter a row's density."""
+    few_rows_remedy: str = (
+        "if they are outliers, set them to NaN, give them a dummy with a shared coefficient or use errors='t'; "
+        "otherwise use fewer regimes or a longer sample"
+    )
 
     @property
     def same_optimum(self) -> float:
@@ -79,12 +127,20 @@ class Engine(abc.ABC):
     def regime_labels(self) -> tuple[Any, ...]:
         return tuple(range(self.regimes))
 
-    def confirmations(self, length: int) -> int:
-        """How many starts must agree on the best optimum before a fit stops looking."""
-        return min(4, self.starts(length))
+    def counted_rows(self, y: Float[np.ndarray, "T N"]) -> Bool[np.ndarray, " T"]:
+        """The rows that contribute to the likelihood."""
+        rows = usable_rows(y, self.lags)
+        return rows & ~np.isnan(y).any(1) if self.whole_rows else rows
+
+    def regime_weights(self, probabilities: Float[np.ndarray, "T K"]) -> Float[np.ndarray, "T own chains"]:
+        """Each row's weight in the regimes that have parameters of their own, for each chain of regimes."""
+        return probabilities[:, :, None]
+
+    def nested(self) -> list[Nested]:
+        return []
 
     def starts(self, length: int) -> int:
-        """How many starts a fit tries in each round."""
+        """How many starts a fit tries at first."""
         return 4
 
     @abc.abstractmethod
@@ -132,17 +188,35 @@ class Engine(abc.ABC):
         """Each regime's typical scale, where regimes have their own."""
         return None
 
-    def preferred_order(self, params: Params) -> Int[np.ndarray, " K"] | None:
-        """The regimes from calm to turbulent, or None if the structure names them."""
+    @property
+    def orderable(self) -> tuple[Declaration, ...]:
+        """The parameters by which regimes can be ordered."""
+        return ()
+
+    def key_values(self, params: Params, key: Key) -> Float[np.ndarray, "own chains"]:
+        """What must rise for the regimes to be in the order of a key."""
+        value = params[key.name]
+        return (np.diag(value) if key.name in self.transition_names else value[:, *key.entry])[:, None]
+
+    def preferred_order(self, params: Params, key: Key | None) -> Int[np.ndarray, " K"] | None:
+        """The regimes by a key, or else from calm to turbulent. None if the structure names them."""
         return None
+
+    def orders(self) -> Iterable[Int[np.ndarray, " K"]]:
+        """Orders of the regimes from which all that could be symmetries can be composed."""
+        identity = np.arange(self.regimes)
+        if self.regimes <= _MOST_PERMUTED:
+            return map(np.array, itertools.permutations(identity))
+        pairs = itertools.combinations(identity, 2)
+        return (np.select([identity == i, identity == j], [j, i], identity) for i, j in pairs)
 
     def relabelling(self, order: Int[np.ndarray, " K"]) -> Symmetry | None:
         """The map that makes regime `order[k]` regime k, if the model has that symmetry."""
         return None
 
-    def orientation(self, params: Params) -> Symmetry | None:
-        """The map that settles signs which the likelihood leaves open."""
-        return None
+    def reflections(self, fixed: Params) -> list[Reflection]:
+        """The signs that the likelihood leaves open, each apart from the others, given what is fixed."""
+        return []
 
     @property
     def is_markov_regression(self) -> bool:
@@ -158,6 +232,30 @@ class Engine(abc.ABC):
     ) -> Float[Array, "T N"]:
         """y rebuilt along a path of regimes, with each period's residuals multiplied by its sign."""
         raise ValueError("this model's mean is not a function of its regimes; use the parametric bootstrap")
+
+    def mean_entries(self, params: Params, data: Data) -> Params:
+        """Which entries govern the mean alone, and so can be judged by flipping residuals."""
+        return {d.name: np.full(d.shape, d.name in ("intercept", "coef", "ar")) for d in self.declarations}
+
+    def least_df(self, params: Params) -> float:
+        """The order below which all moments of y exist."""
+        return math.inf
+
+    def guessed_share(self, params: Params, counted: Bool[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
+        """How much of each row's law, and the next one's, rests on stand-ins for the shocks of missing rows."""
+        return np.zeros(len(counted) + 1)
+
+    def path_quantiles(
+        self, params: Params, data: Data, name: str, levels: Float[Array, " L"]
+    ) -> Float[Array, "L T ..."] | None:
+        """The quantiles of a latent path in each period, unless they have to be simulated."""
+        return None
+
+    def path_draws(
+        self, params: Params, data: Data, name: str, key: PRNGKeyArray, count: int
+    ) -> Float[Array, "L T ..."]:
+        """Draws from a latent path's law in each period, for those that have no `path_quantiles`."""
+        raise NotImplementedError
 
     def most_likely_path(self, params: Params, data: Data) -> Int[Array, " T"]:
         raise NotImplementedError

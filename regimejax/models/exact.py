@@ -147,6 +147,13 @@ class ExactEngine(SwitchingEngine):
         latent = self._factor(problem, mass) | {"transition_probabilities": matrices}
         return self._filtered(problem, steps)._with_smoothed(newest(mass.sum(2).T, 2).T, latent)
 
+    def path_quantiles(
+        self, params: Params, data: Data, name: str, levels: Float[Array, " L"]
+    ) -> Float[Array, "L T ..."] | None:
+        arguments = self._problem(params, data, None).arguments
+        mass = grid.run(*arguments).filtered if name.startswith("filtered_") else grid.smooth(*arguments)[1]
+        return grid.quantiles(arguments[3].grid, mass.reshape(len(mass), 2, -1, mass.shape[-1]).sum(2), levels)
+
     def _weights(self, params: Params, data: Data, state: Any) -> tuple[Float[Array, "H T"], Conditional]:
         problem = self._problem(params, data, state)
         return self._predicted(grid.run(*problem.arguments)), problem.law

@@ -39,11 +39,6 @@ class FiniteEngine(SwitchingEngine):
         if isinstance(transition, ShockTransition) and transition._knots:
             self.blends = BLENDS
 
-    def confirmations(self, length: int) -> int:
-        """With feedback in a panel, a poor optimum can draw half of the starts, and so four of a first round."""
-        panel = self.dims.y > 1 and self.transition._endogenous and not self.shock_driven
-        return 12 if panel else super().confirmations(length)
-
     def starts(self, length: int) -> int:
         """With more regimes the best optimum may draw only a few percent of the starts, so cheap models get many."""
         endogenous, dynamic = self.transition._endogenous, self.observation._dynamic
@@ -132,6 +127,16 @@ class FiniteEngine(SwitchingEngine):
         matrices = (moves.reshape(self.regimes, *shape) * shares).sum(2).T
         latent = self.transition._paths(params, context, edges) | {"transition_probabilities": matrices}
         return filtered._with_smoothed(edges.sum(1).T, latent)
+
+    def path_quantiles(
+        self, params: Params, data: Data, name: str, levels: Float[Array, " L"]
+    ) -> Float[Array, "L T ..."] | None:
+        law, context, state, _ = self._prepare(params, data, None)
+        kernel = self._kernel(params, law, context, state)
+        result, edges = finite.smooth(kernel)
+        if name.startswith("filtered_"):
+            edges = log_normalize(result.before + kernel.total(), (0, 1))[1]
+        return self.transition._path_quantiles(params, context, edges, levels)
 
     def _before(self, params: Params, data: Data, state: Any) -> tuple[Float[Array, "S T"], Conditional, Context]:
         law, context, state, _ = self._prepare(params, data, state)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from regimejax.numerics.arrays import weighted
 from regimejax.numerics.quadrature import legendre, piece_edges
+from regimejax.numerics.roots import bisect
 from regimejax.numerics.special import log_normal_pdf, log_student_pdf, normal_cdf, student_cdf
 
 Panel = Float[Array, "N T"]
@@ -50,16 +51,14 @@ class Predictive(abc.ABC):
         return self._sum(mass), self._sum(mass * self.centre + first * self.scale)
 
     def quantile(self, level: Float[Array, ""]) -> Panel:
-        """By bisection on a scale that is logarithmic far out, which brackets even very heavy tails."""
         shares = self.weights[:, None] / self.weights.sum(0)
         middle = weighted(shares, self.centre).sum(0)
         spread = weighted(shares, self.scale + jnp.abs(self.centre - middle)).sum(0)
+        return bisect(lambda limit: self.below(limit)[0], level, middle, spread, 56, 64.0)
 
-        def halve(step: Array, u: Panel) -> Panel:
-            too_low = self.below(middle + spread * jnp.sinh(u))[0] < level
-            return u + jnp.where(too_low, 32.0, -32.0) * 0.5**step
-
-        return middle + spread * jnp.sinh(lax.fori_loop(0, 56, halve, jnp.zeros_like(middle)))
+    def transform(self, values: Panel) -> Panel:
+        """The probability integral transform."""
+        return jnp.clip(self.below(values)[0], 0.0, 1.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,14 +87,15 @@ class Tilted(Predictive):
     tilt: Callable[[Float[Array, "C N T"]], Float[Array, "C N T"]]
     knots: tuple[float, ...]
 
-    def _integrals(self, limit: Float[Array, "C N T"]) -> Float[Array, "3 C N T"]:
+    def _integrals(self, limit: Float[Array, "C N T"], above: bool = False) -> Float[Array, "3 C N T"]:
         edges = piece_edges(self.knots)
         points, weights = legendre(8, 24)
 
         def add(total: Array, node: tuple[Array, ...]) -> tuple[Array, None]:
             low, high, point, weight = node
-            width = jnp.clip(limit, low, high) - low
-            shock = low + width * point
+            cut = jnp.clip(limit, low, high)
+            first, width = (cut, high - cut) if above else (low, cut - low)
+            shock = first + width * point
             mass = weight * width * jnp.exp(log_normal_pdf(shock)) * self.tilt(shock)
             return total + jnp.stack([mass, mass * shock, mass * shock**2]), None
 
@@ -110,13 +110,27 @@ class Tilted(Predictive):
         mass, first, _ = self._integrals(limit)
         return mass, first
 
+    def transform(self, values: Panel) -> Panel:
+        """Each tail is integrated apart, as a steep tilt's quadrature error would swamp one minus the other."""
+        limit = (values - self.centre) / self.scale
+        lower, upper = (self._sum(self._integrals(limit, above)[0]) for above in (False, True))
+        return lower / (lower + upper)
+
 
 @dataclasses.dataclass(frozen=True)
 class Points(Predictive):
-    """Point masses at the centres. The scale only sets the width of a quantile's search."""
+    """Equal point masses at the centres. The scale only sets the width of a quantile's search."""
+
+    outline: Mixture
+    """A smooth law of about the same shape."""
 
     def standard_moments(self) -> tuple[Array | float, Array | float, Array | float]:
         return 1.0, 0.0, 0.0
 
     def standard_below(self, limit: Float[Array, "C N T"]) -> tuple[Array, Array]:
         return jnp.where(jnp.isnan(limit), jnp.nan, limit >= 0), jnp.zeros(())
+
+    def transform(self, values: Panel) -> Panel:
+        """The points fix it to within half of one's mass. The outline decides the rest, and so the far tails."""
+        counted, slack = self.below(values)[0], 0.5 / len(self.weights)
+        return jnp.clip(self.outline.transform(values), counted - slack, counted + slack)

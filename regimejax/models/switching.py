@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax.models.base import compiled
-from regimejax.models.engine import Engine, Outlook, Symmetry, check_cells
+from regimejax.models.engine import Engine, Key, Nested, Outlook, Reflection, Symmetry, check_cells
 from regimejax.models.inputs import Data, Dims
 from regimejax.models.observations.base import Conditional, Memory, Observation
 from regimejax.models.outputs import Filtered, Simulated
@@ -20,7 +20,7 @@ from regimejax.models.transitions.base import Context, Transition
 from regimejax.numerics.arrays import pick
 from regimejax.numerics.chains import histories, newest, widen
 from regimejax.numerics.regression import lagged
-from regimejax.parameters.declaration import Params
+from regimejax.parameters.declaration import Declaration, Params
 
 MAX_STATES = 4096
 MAX_PARAMETERS = 10_000
@@ -40,6 +40,13 @@ class State(NamedTuple):
     shock_variance: Float[Array, " H"]
 
 
+def count_distinct(values: list[Float[np.ndarray, "K ..."]]) -> int:
+    """How many regimes differ from all earlier ones in one of these parameters."""
+    rows = np.concatenate([value.reshape(len(value), -1) for value in values], axis=1)
+    same = np.isclose(rows[:, None], rows, rtol=1e-9, atol=0.0).all(2)
+    return len(rows) - int(np.tril(same, -1).any(1).sum())
+
+
 class SwitchingEngine(Engine):
     """An observation joined to a transition."""
 
@@ -51,7 +58,7 @@ class SwitchingEngine(Engine):
             observation._x_lags,
             observation._has_intercept,
         )
-        self.consecutive = transition._consecutive
+        self.consecutive, self.dynamic = transition._consecutive, observation._dynamic
         self.span = observation._regime_lags + 1
         """How many regimes a row's density depends on."""
         self.depth = max(transition._memory, observation._regime_lags + transition._shock_lags)
@@ -64,6 +71,8 @@ class SwitchingEngine(Engine):
             )
         self.states = self.regimes**self.depth
         self.own = observation._declare(dims, self.regimes)
+        self.switching = tuple(d for d in self.own if d.axes[:1] == ("regime",))
+        """The observation's parameters that have a row for each regime."""
         self.declarations = (*self.own, *transition._declare(dims))
         names = [d.name for d in self.declarations]
         self.transition_names = tuple(names[len(self.own) :])
@@ -189,13 +198,55 @@ class SwitchingEngine(Engine):
 
         return lax.scan(step, state.memory, (Data(*(a[:, None] for a in data[:3])), history, flipped))[1]
 
+    def mean_entries(self, params: Params, data: Data) -> Params:
+        if self.observation._is_linear:
+            return super().mean_entries(params, data)
+        by_mean, by_scale = compiled("sensitivities")(self, params, data)
+        return {name: np.asarray((by_mean[name] != 0) & (by_scale[name] == 0)) for name in params}
+
+    def sensitivities(self, params: Params, data: Data) -> tuple[Params, Params]:
+        """The gradients of an irregular sum of all means, and of one of all scales."""
+
+        def total(params: Params, field: str) -> Array:
+            values = jnp.nan_to_num(getattr(self._prepare(params, data, None)[0], field)).ravel()
+            return values @ jnp.sin(1.0 + jnp.arange(len(values)))
+
+        return jax.grad(total)(params, "mean"), jax.grad(total)(params, "scale")
+
+    def least_df(self, params: Params) -> float:
+        return self.observation._least_df(params)
+
+    def guessed_share(self, params: Params, counted: Bool[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
+        # Rows before the first that counts are no gap: the recursions start there.
+        missing = ~counted & np.logical_or.accumulate(counted)
+        share = self.observation._guessed_share(params, missing)
+        if not self.transition._averages_missing_shocks:
+            recent = np.convolve(missing, np.r_[0, np.ones(self.transition._shock_lags)])[: len(share)]
+            share = np.maximum(share, recent > 0)
+        return share
+
     def distinct_regimes(self, params: Params) -> int:
-        switching = [params[d.name].reshape(d.shape[0], -1) for d in self.own if d.axes[:1] == ("regime",)]
-        if not switching:
+        if not self.switching:
             return self.regimes
-        rows = np.concatenate(switching, axis=1)
-        same = np.isclose(rows[:, None], rows, rtol=1e-9, atol=0.0).all(2)
-        return self.regimes - (int(np.tril(same, -1).any(1).sum()) * self.regimes // len(rows))
+        plain = self.observation._without_signs(params)
+        return count_distinct([plain[d.name] for d in self.switching])
+
+    def nested(self) -> list[Nested]:
+        found = [*self.transition._nested(self.dims), *self.observation._nested(self.dims)]
+        scales = [d.name for d in self.switching if d.name not in ("intercept", "coef", "ar")]
+        slopes = ["coef", "ar"]
+        for label, names in (
+            ("a shared variance", scales),
+            ("shared slopes", slopes),
+            ("shared slopes and variance", slopes + scales),
+            ("a shared mean", ["intercept", *slopes]),
+        ):
+            found.append(Nested(label, tied=dict.fromkeys(names, (0,)), always=False))
+        if self.regimes > 2:
+            merged = {d.name: (0,) for d in self.switching}
+            found.append(Nested("one regime fewer", tied=merged, among=slice(-2, None), always=False))
+        own_functions = not self.switching
+        return [each for each in found if each.always or not own_functions]
 
     def _history(self, regimes: Int[Array, "n T"]) -> Int[Array, " T"]:
         """The index of the history that a row's density depends on."""
@@ -289,20 +340,27 @@ class SwitchingEngine(Engine):
     def volatilities(self, params: Params) -> Float[np.ndarray, " K"] | None:
         return self.observation._volatilities(params)
 
-    def preferred_order(self, params: Params) -> Int[np.ndarray, " K"] | None:
+    @property
+    def orderable(self) -> tuple[Declaration, ...]:
+        matrices = (d for d in self.declarations if d.name == "transition" and d.axes == ("regime", "regime"))
+        return (*self.switching, *matrices)
+
+    def preferred_order(self, params: Params, key: Key | None) -> Int[np.ndarray, " K"] | None:
         if (volatilities := self.volatilities(params)) is None:
             return None
         # Ties in volatility fall to the intercept, and then to whatever else switches.
-        others = [params[d.name].reshape(self.regimes, -1) for d in self.own if d.axes[0] == "regime"]
+        others = [params[d.name].reshape(self.regimes, -1) for d in self.switching]
         keys = [volatilities, *(column for values in others for column in values.T)]
+        if key is not None:
+            keys.insert(0, self.key_values(params, key)[:, 0])
         return np.lexsort(keys[::-1])
 
     def relabelling(self, order: Int[np.ndarray, " K"]) -> Symmetry | None:
         moved = self.transition._relabelling(order)
-        switching = [d.name for d in self.own if d.axes[:1] == ("regime",)]
-        if moved is None or not switching:
+        if moved is None or not self.switching:
             return None
-        return lambda params: params | {name: params[name][order] for name in switching} | moved(params)
+        return lambda params: params | {d.name: params[d.name][order] for d in self.switching} | moved(params)
 
-    def orientation(self, params: Params) -> Symmetry | None:
-        return self.observation._orientation(params, self.transition._endogenous)
+    def reflections(self, fixed: Params) -> list[Reflection]:
+        feedback = self.transition._endogenous and not np.all(fixed.get("rho", np.nan) == 0)
+        return self.observation._reflections(self.own, feedback)

@@ -1,7 +1,8 @@
 """Several series, each with its own shock-driven regimes (Charoensom, 2024, section 3)."""
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -10,19 +11,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from regimejax.models.base import Model, setting
-from regimejax.models.engine import Engine, Symmetry, check_cells
+from regimejax.models.engine import Engine, Key, Symmetry, check_cells
 from regimejax.models.finite import FiniteEngine
 from regimejax.models.inputs import Data, Dims, flag, whole_number
 from regimejax.models.observations.base import MAX_LAGS, Shared, as_shared, with_positions
 from regimejax.models.observations.var import series_in
 from regimejax.models.outputs import Smoothed
-from regimejax.models.predictive import Points, Predictive
+from regimejax.models.predictive import Mixture, Points, Predictive, Tilted
+from regimejax.models.switching import count_distinct
 from regimejax.models.system_parts import SystemObservation, SystemTransition, joint_labels
 from regimejax.models.transitions.custom import CustomTransition
 from regimejax.numerics.arrays import categorical, pick
 from regimejax.numerics.chains import histories
 from regimejax.numerics.rectangle import MAX_DIMENSION
-from regimejax.parameters.declaration import Params
+from regimejax.parameters.declaration import Declaration, Params
 
 MAX_SERIES = 4
 MAX_JOINT_REGIMES = 27
@@ -39,16 +41,24 @@ def _even_points(dimension: int) -> tuple[Float[np.ndarray, " n"], Float[np.ndar
     return points[:, 0], ndtri(points[:, 1:])
 
 
+def _series_first(name: str, value: Float[np.ndarray, "K ..."]) -> Float[np.ndarray, "N K ..."]:
+    return np.moveaxis(value, 2 if name == "ar" else 1, 0)
+
+
 class SystemEngine(FiniteEngine):
     """The finite engine over joint regimes."""
 
+    observation: SystemObservation
     transition: SystemTransition
 
     def __init__(self, observation: SystemObservation, transition: SystemTransition, dims: Dims) -> None:
         super().__init__(observation, transition, dims)
         self.table = histories(transition.each, dims.y)
-        self.exact_horizon, self.whole_rows = 0, True
-        self.groups = transition.each
+        self.whole_rows, self.groups = True, transition.each
+        self.has_marginals = transition.custom is None and not observation.switching_correlation
+        """Whether each series' predictive law depends on its own regime alone, and so has a closed form."""
+        if not self.has_marginals:
+            self.exact_horizon = 0
 
     @property
     def regime_labels(self) -> tuple[Any, ...]:
@@ -60,13 +70,37 @@ class SystemEngine(FiniteEngine):
     def check_size(self, length: int) -> None:
         super().check_size(length * self.dims.y)
 
+    def regime_weights(self, probabilities: Float[np.ndarray, "T K"]) -> Float[np.ndarray, "T own chains"]:
+        return np.einsum("tj,njk->tkn", probabilities, self.table[..., None] == np.arange(self.transition.each))
+
     def smooth(self, params: Params, data: Data, state: Any) -> Smoothed:
         result = super().smooth(params, data, state)
         own = jnp.einsum("tj,njk->tnk", result.smoothed, self.table[..., None] == np.arange(self.transition.each))
         return result._with_smoothed(result.smoothed, {"series_probabilities": own})
 
     def predictive(self, params: Params, data: Data, state: Any) -> Predictive:
-        """One period simulated from each of a fixed, evenly spread set of points, as no closed form exists."""
+        return self._marginals(params, data, state) if self.has_marginals else self._points(params, data, state)
+
+    def _marginals(self, params: Params, data: Data, state: Any) -> Tilted:
+        """A component for each pair of a series' own regimes, this period's and the last's."""
+        each, series = self.transition.each, self.dims.y
+        before, law, context = self._before(params, data, state)
+        own = 1.0 * (self.table[..., None] == np.arange(each))
+        previous = jnp.einsum("st,nsk->knt", jnp.exp(before), own)
+        together = np.linspace(0, self.regimes - 1, each).round().astype(int)  # the joint regimes 0-0, 1-1, ...
+        shape, factor = (each, each, series, data.length), self.observation._factor(params)[:, :, 0, 0]
+
+        def flat(values: Array) -> Array:
+            return jnp.broadcast_to(values, shape).reshape(-1, series, data.length)
+
+        def tilt(error: Array) -> Array:
+            return flat(previous * self.transition._own_moves(params, context, factor, error.reshape(shape)))
+
+        centre, scale = (flat(values[together, None]) for values in (law.mean, law.scale))
+        return Tilted(jnp.ones((each**2, data.length)), centre, scale, tilt, ())
+
+    def _points(self, params: Params, data: Data, state: Any) -> Points:
+        """One period simulated from each of a fixed, evenly spread set of points."""
         series = self.dims.y
         check_cells(_POINTS * series * data.length, f"predicting {data.length:,} periods", "use a shorter sample")
         before, law, context = self._before(params, data, state)
@@ -83,7 +117,15 @@ class SystemEngine(FiniteEngine):
             return self.observation._emit(params, law, regime, shock)
 
         draws = jax.lax.map(one, _even_points(2 * series))
-        return Points(jnp.full((_POINTS, data.length), 1 / _POINTS), draws, law.scale[:1])
+        shares = jnp.exp(before + self.transition._log_moves(params, context)).sum(1)
+        outline = Mixture(shares, law.mean, law.scale, None)
+        return Points(jnp.full((_POINTS, data.length), 1 / _POINTS), draws, law.scale[:1], outline)
+
+    def distinct_regimes(self, params: Params) -> int:
+        if self.observation.switching_correlation:
+            return self.regimes
+        by_series = [_series_first(d.name, params[d.name]) for d in self.switching]
+        return int(np.prod([count_distinct([value[n] for value in by_series]) for n in range(self.dims.y)]))
 
     def volatilities(self, params: Params) -> Float[np.ndarray, " K"] | None:
         return np.exp(np.log(params["sigma"][self.table, np.arange(self.dims.y)[:, None]]).mean(0))
@@ -93,9 +135,25 @@ class SystemEngine(FiniteEngine):
         each = self.transition.each
         return each ** np.arange(self.dims.y)[::-1] @ np.where(flipped[:, None], each - 1 - self.table, self.table)
 
-    def preferred_order(self, params: Params) -> Int[np.ndarray, " K"] | None:
-        rise, climb = (params[name][-1] - params[name][0] for name in ("sigma", "intercept"))
-        return self._reversed(np.where(rise == 0, climb, rise) < 0)
+    @property
+    def orderable(self) -> tuple[Declaration, ...]:
+        return self.switching
+
+    def key_values(self, params: Params, key: Key) -> Float[np.ndarray, "own chains"]:
+        """Each series is ordered by its own entry, whichever series the key names."""
+        value = params[key.name]
+        if key.name == "ar":
+            return np.diagonal(value[:, key.entry[0]], axis1=1, axis2=2)
+        return value[:, :, *key.entry[1:]]
+
+    def preferred_order(self, params: Params, key: Key | None) -> Int[np.ndarray, " K"] | None:
+        rise = np.zeros(self.dims.y)
+        for values in (*([] if key is None else [self.key_values(params, key)]), params["sigma"], params["intercept"]):
+            rise = np.where(rise == 0, values[-1] - values[0], rise)
+        return self._reversed(rise < 0)
+
+    def orders(self) -> Iterable[Int[np.ndarray, " K"]]:
+        return (self._reversed(np.array(flipped)) for flipped in itertools.product((False, True), repeat=self.dims.y))
 
     def relabelling(self, order: Int[np.ndarray, " K"]) -> Symmetry | None:
         """The thresholds order a series' regimes, so they can only be reversed, which negates its latent variable."""

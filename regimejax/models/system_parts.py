@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax.models.base import setting
+from regimejax.models.engine import Nested
 from regimejax.models.inputs import Data, Dims
 from regimejax.models.observations import linear
 from regimejax.models.observations.base import Conditional, Memory, Observation, present, recall, share
-from regimejax.models.transitions.base import Context, LogMoves
+from regimejax.models.transitions.base import Context, LogMoves, without_feedback
 from regimejax.models.transitions.custom import CustomTransition
 from regimejax.models.transitions.shock import (
     LATENT_NAMES,
@@ -210,6 +211,25 @@ class SystemTransition(ShockTransition):
         # One period at a time, recomputed for the gradient, keeps the quadrature's arrays small.
         one = jax.checkpoint(lambda row: log_rectangle(row[0], row[1], factor))
         return jnp.moveaxis(jax.lax.map(one, tuple(jnp.moveaxis(a, -1, 0) for a in limits)), 0, -1)
+
+    def _own_moves(
+        self, params: Params, context: Context, factor: Float[Array, "N N"], errors: Float[Array, "to from N T"]
+    ) -> Float[Array, "to from N T"]:
+        """The chance of each series' own move, given only its own standardised error u = (factor e)_n.
+
+        Its latent variable has variance one, and correlation c = rho_n . factor_n with u.
+        """
+        c = (params["rho"] * factor).sum(-1)[..., None]
+        mean = linear_index(params, LATENT_NAMES, context) + c * errors
+        edges = self._thresholds()[:, None, None, None]
+        return jnp.exp(log_interval(*((edge - mean) / jnp.sqrt(1 - c**2) for edge in (edges[:-1], edges[1:]))))
+
+    def _nested(self, dims: Dims) -> list[Nested]:
+        independent = Nested("independent latent errors", {"latent_correlation": np.eye(self.series)})
+        if self.custom:
+            return [independent]
+        constant = Nested("a rho that does not depend on the regime", tied={"rho": (0,)})
+        return [*without_feedback("latent_coef"), constant, independent]
 
     def _rule(self) -> tuple[np.ndarray, np.ndarray]:
         if self.series == 1:

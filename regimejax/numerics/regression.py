@@ -11,6 +11,7 @@ Matrix = Any
 """A NumPy or JAX array."""
 
 _RIDGE = 1e-13
+_ROUNDING = 1e-12
 
 
 def lagged(series: Float[Matrix, "T N"], before: Float[Matrix, "L N"]) -> Float[Matrix, "L T N"]:
@@ -52,12 +53,16 @@ class LeastSquares(NamedTuple):
 
 
 def moments(values: Float[Matrix, "T n"], weights: Float[Matrix, "T #n"], centre: bool = True) -> tuple[Any, Any]:
-    """Weighted means (zero unless `centre`) and root mean squares around them, which are one if they vanish."""
+    """Weighted means (zero unless `centre`) and root mean squares around them.
+
+    A constant column's spread is only rounding, so it gets its own size, or one, and standardises to nothing.
+    """
     xp = namespace(values, weights)
     shares = weights / xp.maximum(weights.sum(0), 1e-300)
     mean = (shares * values).sum(0) * centre
     variance = (shares * (values - mean) ** 2).sum(0)
-    return mean, xp.sqrt(xp.where(variance > 0, variance, 1.0))
+    constant = variance <= (_ROUNDING * mean) ** 2
+    return mean, xp.sqrt(xp.where(constant, xp.where(mean == 0, 1.0, mean**2), variance))
 
 
 def least_squares(design: Design, weights: Float[Matrix, " T"] | None, intercept: bool) -> LeastSquares:

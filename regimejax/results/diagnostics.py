@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -10,7 +9,9 @@ from jaxtyping import Float
 from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data
 from regimejax.numerics.programs import program
+from regimejax.numerics.regression import lagged
 from regimejax.parameters.declaration import Params
+from regimejax.results.estimation_effect import Estimation, Null
 
 
 class OneStep(NamedTuple):
@@ -23,7 +24,7 @@ class OneStep(NamedTuple):
 def _one_step(engine: Engine, params: Params, data: Data) -> OneStep:
     predictive = engine.predictive(params, data, None)
     mean, variance = predictive.moments()
-    return OneStep(mean.T, variance.T, jnp.clip(predictive.below(data.y.T)[0].T, 0.0, 1.0))
+    return OneStep(mean.T, variance.T, predictive.transform(data.y.T).T)
 
 
 def one_step(engine: Engine, params: Params, data: Data, length: int | None = None) -> OneStep:
@@ -43,29 +44,39 @@ def autocorrelations(values: Float[np.ndarray, " T"], lags: int) -> Float[np.nda
     return np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]) / (centred @ centred)
 
 
-def tests(pit: Float[np.ndarray, "T N"], names: tuple, lags: int) -> pd.DataFrame:
-    """The p-values take the parameters as known, which tends to make them too large."""
+def _series_tests(scores: Float[np.ndarray, " T"], lags: int, estimation: Estimation | None) -> pd.DataFrame:
     from scipy import stats
 
+    present = ~np.isnan(scores)
+    seen, count = scores[present], present.sum()
+    powers = np.vander(seen - seen.mean(), 5, increasing=True)
+    rows = {
+        "normality (Jarque-Bera)": tuple(stats.jarque_bera(seen)),
+        "uniformity (Kolmogorov-Smirnov)": tuple(stats.kstest(seen, "norm"))[:2],
+    }
+    # The cubes and fourth powers, less what the mean and variance explain of them.
+    moments = [powers[:, 3:] - powers[:, :3] @ np.linalg.lstsq(powers[:, :3], powers[:, 3:])[0], None]
+    for title, values in (
+        ("serial correlation (Ljung-Box)", scores),
+        ("serial correlation of squares (Ljung-Box)", scores**2),
+    ):
+        statistic = count * (count + 2) * np.sum(autocorrelations(values, lags) ** 2 / (count - np.arange(1, lags + 1)))
+        rows[title] = (statistic, stats.chi2.sf(statistic, lags))
+        centred = np.nan_to_num(values - np.nanmean(values))[:, None]
+        moments.append((centred * lagged(centred, np.zeros((lags, 1)))[..., 0].T)[present])
+    if estimation is not None:
+        null = Null(estimation, present)
+        for (title, (statistic, at_known)), own in zip(rows.items(), moments, strict=True):
+            draws = null.kolmogorov(seen) if own is None else null.portmanteau(own)
+            rows[title] = (statistic, null.p_value(statistic, draws, at_known))
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "p_value"]).rename_axis("test")
+
+
+def tests(pit: Float[np.ndarray, "T N"], names: tuple, lags: int, estimation: Estimation | None) -> pd.DataFrame:
+    """Each series' tests. Without an `estimation`, the parameters are known."""
     tables = {}
     for name, transforms in zip(names, pit.T, strict=True):
-        scores = normal_scores(transforms)
-        seen = scores[~np.isnan(scores)]
-        if (count := len(seen)) <= lags + 1:
+        if (count := (~np.isnan(transforms)).sum()) <= lags + 1:
             raise ValueError(f"{name!r} has {count} transforms, too few for {lags} lags; lower `lags`")
-        rows = {
-            "normality (Jarque-Bera)": tuple(stats.jarque_bera(seen)),
-            "uniformity (Kolmogorov-Smirnov)": tuple(stats.kstest(seen, "norm"))[:2],
-        }
-        for title, values in (
-            ("serial correlation (Ljung-Box)", scores),
-            ("serial correlation of squares (Ljung-Box)", scores**2),
-        ):
-            statistic = (
-                count * (count + 2) * np.sum(autocorrelations(values, lags) ** 2 / (count - np.arange(1, lags + 1)))
-            )
-            rows[title] = (statistic, stats.chi2.sf(statistic, lags))
-        tables[name] = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "p_value"]).rename_axis(
-            "test"
-        )
+        tables[name] = _series_tests(normal_scores(transforms), lags, estimation)
     return tables[names[0]] if len(names) == 1 else pd.concat(tables, names=["series"])

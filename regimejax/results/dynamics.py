@@ -5,6 +5,7 @@ import pandas as pd
 
 from regimejax.models.base import compiled
 from regimejax.results.estimates import Estimates
+from regimejax.results.labels import own_labels
 
 
 def episodes(path: pd.Series, probabilities: pd.DataFrame) -> pd.DataFrame:
@@ -28,25 +29,40 @@ def episodes(path: pd.Series, probabilities: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(table).rename_axis("episode")
 
 
+def _error_sd(fit: Estimates) -> np.ndarray:
+    """Each regime's standard deviation, of which a Student t's `sigma` is only the scale."""
+    sigma = fit.params["sigma"]
+    if np.isinf(fit._engine.least_df(fit.params)):
+        return sigma
+    if ((df := fit.params["df"]) <= 2).any():
+        raise ValueError(
+            f"errors with df = {df.min():.3g} have no standard deviation; use orthogonal=False for a shock of size one"
+        )
+    return sigma * np.sqrt(df / (df - 2))
+
+
 def impulse_responses(fit: Estimates, horizon: int, orthogonal: bool) -> pd.DataFrame:
-    names, params, regimes = list(fit._sample.y_names), fit.params, fit._engine.regimes
-    size = len(names)
-    if "covariance" in params:
-        impact = np.linalg.cholesky(params["covariance"])
-    elif size == 1 and "ar" in params and "sigma" in params:
-        impact = params["sigma"].reshape(regimes, 1, 1)
-    else:
+    names, regimes = list(fit._sample.y_names), fit._engine.regimes
+    params, size = {d.name: fit.params[d.name] for d in fit._engine.orderable}, len(names)
+    if "covariance" not in params and not (size == 1 and "ar" in params and "sigma" in params):
         raise ValueError(
             "impulse responses need a VAR, or a Regression with lags and a constant variance in each regime"
         )
+    if not orthogonal:
+        impact = np.broadcast_to(np.eye(size), (regimes, size, size))
+    elif "covariance" in params:
+        impact = np.linalg.cholesky(params["covariance"])
+    else:
+        impact = _error_sd(fit).reshape(regimes, 1, 1)
     ar = params.get("ar", np.zeros((regimes, 0))).reshape(regimes, fit._engine.lags, size, size)
-    responses = [impact if orthogonal else np.broadcast_to(np.eye(size), impact.shape)]
+    responses = [impact]
     for step in range(horizon):
         terms = (ar[:, lag] @ responses[step - lag] for lag in range(min(step + 1, ar.shape[1])))
         responses.append(sum(terms, np.zeros_like(impact)))
+    labels = own_labels(fit._engine, fit._columns)
     return pd.DataFrame(
         np.stack(responses, axis=1).swapaxes(2, 3).reshape(-1, size * size),
-        pd.MultiIndex.from_product([range(regimes), range(horizon + 1)], names=["regime", "horizon"]),
+        pd.MultiIndex.from_product([labels, range(horizon + 1)], names=["regime", "horizon"]),
         pd.MultiIndex.from_product([names, names], names=["impulse", "response"]),
     )
 
@@ -59,4 +75,4 @@ def switching_curve(fit: Estimates, series: int) -> pd.DataFrame:
     grid = np.linspace(-4, 4, 801)
     shocks = np.outer(np.eye(engine.dims.y)[series], grid)
     curves = np.asarray(compiled("switching_curve")(engine, fit.params, fit._sample.data.z.mean(0), shocks))
-    return pd.DataFrame(1 - np.diagonal(curves), pd.Index(grid, name="shock"), list(engine.regime_labels))
+    return pd.DataFrame(1 - np.diagonal(curves), pd.Index(grid, name="shock"), fit._regimes.tolist())

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from regimejax.data.checks import counted_rows
 from regimejax.data.sample import Sample
 from regimejax.estimation.lbfgs import STATUS_NAMES
+from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model, compiled, engine_of
 from regimejax.numerics.chains import stationary
 from regimejax.parameters.constraints import confidence_interval
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Layout, layout_of
-from regimejax.results.labels import Columns, Entry, entries
+from regimejax.results.labels import Columns, Entry, entries, regime_labels
 from regimejax.results.record import Record
 
 
@@ -30,14 +30,6 @@ def probability(value: Any, name: str = "level") -> float:
 def critical_value(level: float) -> float:
     """The half-width of a central interval of a standard normal."""
     return statistics.NormalDist().inv_cdf(0.5 + 0.5 * probability(level))
-
-
-def normal_bands(paths: dict[str, Any], name: str, level: float) -> tuple[Any, Any]:
-    """A path less and plus the normal multiple of its standard deviation."""
-    if f"{name}_sd" not in paths:
-        raise ValueError(f"this model has bands for {[each for each in paths if f'{each}_sd' in paths]}, not {name!r}")
-    margin = critical_value(level) * paths[f"{name}_sd"]
-    return paths[name] - margin, paths[name] + margin
 
 
 def interval_ends(
@@ -85,8 +77,20 @@ class Estimates:
         }
 
     @functools.cached_property
+    def _problem(self) -> Problem:
+        return Problem.of(self.model, self._sample.data, self._fixed)
+
+    @property
+    def _columns(self) -> Columns:
+        return Columns.of(self._sample)
+
+    @property
+    def _regimes(self) -> pd.Index:
+        return pd.Index(regime_labels(self._engine, self._columns), name="regime")
+
+    @functools.cached_property
     def _entries(self) -> list[Entry]:
-        return entries(self._engine, Columns.of(self._sample))
+        return entries(self._engine, self._columns)
 
     @functools.cached_property
     def _shown(self) -> tuple[pd.Index, list[int]]:
@@ -95,7 +99,7 @@ class Estimates:
 
     @functools.cached_property
     def _counted(self) -> np.ndarray:
-        return counted_rows(self._engine, self._sample.data.y)
+        return self._engine.counted_rows(self._sample.data.y)
 
     @property
     def nobs(self) -> int:
@@ -173,7 +177,7 @@ class Estimates:
         if self._typical is None:
             raise ValueError(f"a factor with a unit root has no {name}")
         with np.errstate(divide="ignore"):
-            return pd.Series(function(self._typical), pd.Index(self._engine.regime_labels, name="regime"), name=name)
+            return pd.Series(function(self._typical), self._regimes, name=name)
 
     @property
     def durations(self) -> pd.Series:

@@ -11,14 +11,17 @@ import pandas as pd
 
 from regimejax.data.checks import check_sample
 from regimejax.data.later import extend
+from regimejax.estimation.curvature import scores
 from regimejax.models.base import Model, compiled, smooth
 from regimejax.models.inputs import whole_number
 from regimejax.models.outputs import Smoothed
 from regimejax.results import diagnostics, dynamics, plots, storage
-from regimejax.results.estimates import Estimates, normal_bands
+from regimejax.results.bands import path_bands
+from regimejax.results.estimates import Estimates
+from regimejax.results.estimation_effect import Estimation
 from regimejax.results.forecast import Forecast
 from regimejax.results.forecasting import DRAWS, forecast
-from regimejax.results.labels import Columns, by_regime, by_series, labelled_paths
+from regimejax.results.labels import by_regime, by_series, labelled_paths
 from regimejax.results.summary import Summary, summarize
 
 if TYPE_CHECKING:
@@ -66,17 +69,17 @@ class Fit(Estimates):
     @property
     def predicted(self) -> pd.DataFrame:
         """Each regime's probability given the rows before each period."""
-        return by_regime(self._from_filter("predicted"), self._sample.index, self._engine)
+        return by_regime(self._from_filter("predicted"), self._sample.index, self._engine, self._columns)
 
     @property
     def filtered(self) -> pd.DataFrame:
         """Each regime's probability given the rows up to each period."""
-        return by_regime(self._from_filter("filtered"), self._sample.index, self._engine)
+        return by_regime(self._from_filter("filtered"), self._sample.index, self._engine, self._columns)
 
     @property
     def smoothed(self) -> pd.DataFrame:
         """Each regime's probability given the whole sample."""
-        return by_regime(np.asarray(self._smoothed.smoothed), self._sample.index, self._engine)
+        return by_regime(np.asarray(self._smoothed.smoothed), self._sample.index, self._engine, self._columns)
 
     @property
     def contributions(self) -> pd.Series:
@@ -96,11 +99,14 @@ class Fit(Estimates):
     @functools.cached_property
     def paths(self) -> dict[str, Any]:
         """The model's latent paths by name. They are smoothed unless the name begins with `filtered_`."""
-        return labelled_paths(self._smoothed.paths, self._sample.index, self._engine, Columns.of(self._sample))
+        return labelled_paths(self._smoothed.paths, self._sample.index, self._engine, self._columns)
 
     def bands(self, path: str, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper band of a path such as "factor" or "coef", from its mean and standard deviation."""
-        return normal_bands(self.paths, path, level)
+        """The lower and upper band of a path such as "factor" or "coef": its quantiles in each period.
+
+        They take the parameters as known. Those of "coef" are simulated, with up to 20,000 draws.
+        """
+        return path_bands(self._engine, [self.params], self._sample, self.paths, path, level)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The estimates and all else worth knowing, as text that a notebook shows as tables."""
@@ -130,7 +136,7 @@ class Fit(Estimates):
             raise ValueError("whole regime paths need a model with a finite state; use fit.regimes or fit.smoothed")
 
     def _named(self, regimes: Any) -> np.ndarray:
-        return np.array(self._engine.regime_labels)[np.asarray(regimes)]
+        return np.array(self._regimes.tolist())[np.asarray(regimes)]
 
     def most_likely_path(self) -> pd.Series:
         """The single most probable sequence of regimes, by Viterbi's algorithm."""
@@ -187,8 +193,17 @@ class Fit(Estimates):
         return self._by_series(self._one_step.pit)
 
     def diagnostics(self, lags: int = 10) -> pd.DataFrame:
-        """Tests of normality and serial correlation in the transforms, mapped to the normal scale."""
-        return diagnostics.tests(self._one_step.pit, self._sample.y_names, whole_number(lags, "lags", 1))
+        """Tests of normality and serial correlation in the transforms, mapped to the normal scale.
+
+        The p-values allow for the parameters that were estimated.
+        """
+        lags, estimation = whole_number(lags, "lags", 1), None
+        if self.nparams:
+            problem = self._problem
+            vector = problem.layout.pack(self.params, problem.frame, inward=False)
+            found = np.asarray(scores(problem.engine, problem.layout, vector, problem.frame, problem.data))
+            estimation = Estimation(found.T[: problem.rows], self._counted[: self._record.rows].sum() / self.nobs)
+        return diagnostics.tests(self._one_step.pit, self._sample.y_names, lags, estimation)
 
     def plot(
         self, path: str | os.PathLike | None = None, *, overlay: Any = None, regime: Any = None, smoothed: bool = True
@@ -202,9 +217,9 @@ class Fit(Estimates):
             smoothed: If False, show what was known at each date instead.
         """
         shown = (
-            (self.smoothed, self.paths, "", "smoothed")
+            (self.smoothed, self.paths, self.bands, "", "smoothed")
             if smoothed
-            else (self.filtered, self.paths, "filtered_", "filtered")
+            else (self.filtered, self.paths, self.bands, "filtered_", "filtered")
         )
         picture = plots.Picture(self._sample, *shown)
         return plots.finish(plots.regimes(picture, overlay, regime), path)

@@ -1,7 +1,7 @@
 """The entry points that turn a model and data into a `Fit`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,9 @@ from regimejax.models.engine import Engine
 from regimejax.models.inputs import one_of, whole_number
 from regimejax.parameters.declaration import Params, as_values, check_names, check_values, checked_params
 from regimejax.parameters.layout import layout_of, resolve_fixed
+from regimejax.results.doubts import all_doubts
 from regimejax.results.fit import Fit
-from regimejax.results.labels import Columns, entries
+from regimejax.results.ordering import disorder, key_for, with_names
 from regimejax.results.record import Record
 
 
@@ -36,10 +37,11 @@ def prepared(model: Model, y: Any, x: Any, z: Any) -> tuple[Model, Engine, Sampl
     return *bound(model, sample), sample
 
 
-def posed(engine: Engine, sample: Sample, fixed: Mapping[str, Any] | None, length: int | None = None) -> Problem:
+def posed(model: Model, sample: Sample, fixed: Mapping[str, Any] | None, length: int | None = None) -> Problem:
     """The estimation problem, once the sample has been shown to support it."""
+    engine = engine_of(model, sample.data.dims)
     check_rows(engine, sample, layout_of(engine.declarations, resolve_fixed(engine.declarations, fixed))[0].size)
-    problem = Problem.of(engine, sample.data, fixed, length)
+    problem = Problem.of(model, sample.data, fixed, length)
     check_regressors(engine, sample, problem.design, problem.pooled)
     return problem
 
@@ -73,13 +75,13 @@ def fit(
     method: str = "lbfgs",
     covariance: str = "hessian",
     seed: int = 0,
+    order: str | None = None,
+    names: Sequence[str] | None = None,
 ) -> Fit:
     """Estimate a model by maximum likelihood.
 
-    The search works in the data's own units, tries several starts drawn from the data, and orders the regimes
-    from calm to turbulent, or by rising intercept if the variance is shared. Regimes that `fixed`, `ChangePoint` or
-    a part of your own has named keep their order. Anything doubtful is raised as a `FitWarning` and kept in
-    `fit.warnings`.
+    The search works in the data's own units, and starts from splits of the data and from the fits of nested models.
+    Anything doubtful is raised as a `FitWarning` and kept in `fit.warnings`.
 
     Args:
         model: The model.
@@ -88,10 +90,14 @@ def fit(
         z: Covariates of the transitions. Row t governs the move into period t.
         fixed: Values at which to hold parameters. In an array, NaN leaves an entry free.
         start: Starting values for some or all parameters. Unless `starts` is given, this is the only start.
-        starts: How many starts to try. By default they are added until several agree on the best optimum.
+        starts: How many starts to try. By default the more optima they find, the more are added.
         method: "lbfgs", or "em" for models with exogenous transitions.
         covariance: "hessian", "opg" (the outer product of scores) or "sandwich" (robust).
         seed: The seed of the random starts.
+        order: The parameter that rises from one regime to the next, such as "intercept" or "coef[market]". By
+            default it is the volatility, or the intercept if that is shared. Regimes that `fixed`, `ChangePoint`
+            or a part of your own has named keep their order.
+        names: A name for each regime, in that order, for all tables and plots.
     """
     method = one_of(method, "method", "lbfgs", "em")
     covariance = one_of(covariance, "covariance", "hessian", "opg", "sandwich")
@@ -100,16 +106,21 @@ def fit(
     if method == "em" and not engine.supports_em:
         raise ValueError("EM needs Markov, ChangePoint or TimeVarying transitions; use method='lbfgs'")
     given = None if start is None else _checked_start(engine, start)
-    options = Options(given, starts, method, covariance, whole_number(seed, "seed", 0))
-    found = estimate(model, posed(engine, sample, fixed), options)
-    record = Record.of(found, options, entries(engine, Columns.of(sample)))
-    announce(record.warnings)
-    return Fit(found.model, found.params, sample, found.best.loglikelihood, record)
+    sample, key = with_names(engine, sample, names), key_for(engine, sample, order)
+    options = Options(given, starts, method, covariance, whole_number(seed, "seed", 0), order=key)
+    found = estimate(posed(model, sample, fixed), options)
+    doubts = all_doubts(found, sample, covariance) + disorder(engine, found.params, key)
+    announce(doubts)
+    params = {name: np.asarray(value) for name, value in found.params.items()}
+    return Fit(found.problem.model, params, sample, found.best.loglikelihood, Record.of(found, options, order, doubts))
 
 
-def evaluate(model: Model, params: Params, y: Any, x: Any = None, z: Any = None) -> Fit:
+def evaluate(
+    model: Model, params: Params, y: Any, x: Any = None, z: Any = None, *, names: Sequence[str] | None = None
+) -> Fit:
     """A `Fit` at parameters that you supply, with nothing estimated and the regimes left in your order."""
     model, engine, sample = prepared(model, y, x, z)
+    sample = with_names(engine, sample, names)
     params = {name: np.array(value) for name, value in checked_params(engine.declarations, params).items()}
     loglikelihood = float(compiled("loglikelihood")(engine, params, sample.data.padded()))
     if not np.isfinite(loglikelihood):

@@ -1,6 +1,7 @@
 """The distribution of future periods."""
 
 import os
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from regimejax._warnings import FitWarning
 from regimejax.data.sample import Sample
 from regimejax.results import plots
 from regimejax.results.estimates import probability
@@ -16,14 +18,29 @@ from regimejax.results.labels import by_series
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FEWEST_BEYOND = 2
+
 Tail = Callable[[float], tuple[Float[np.ndarray, "T N"], Float[np.ndarray, "T N"]]]
 """From a level to the quantile there, and the mean below it."""
 
 
-def empirical_tail(draws: Float[np.ndarray, "draws T N"], level: float) -> tuple[np.ndarray, np.ndarray]:
+def empirical_moments(draws: Float[np.ndarray, "draws T N"], least_df: float) -> tuple[np.ndarray, np.ndarray]:
+    """A sample's variance is finite even where that of its law is not, which only the degrees of freedom show."""
+    return draws.mean(0), np.where(least_df > 2, draws.var(0, ddof=1), np.inf)
+
+
+def empirical_tail(
+    draws: Float[np.ndarray, "draws T N"], least_df: float, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    if min(level, 1 - level) * len(draws) < _FEWEST_BEYOND:
+        warnings.warn(
+            f"{len(draws):,} simulated paths are too few for a quantile at {level:g}; raise `draws` in forecast()",
+            FitWarning,
+            stacklevel=2,
+        )
     quantile = np.quantile(draws, level, axis=0)
     below = draws <= quantile
-    return quantile, (draws * below).sum(0) / below.sum(0)
+    return quantile, np.where(least_df > 1, (draws * below).sum(0) / below.sum(0), -np.inf)
 
 
 class Forecast:

@@ -13,12 +13,12 @@ from regimejax._warnings import FitWarning
 from regimejax.data.later import later_columns, later_index
 from regimejax.data.sample import Sample
 from regimejax.models.base import compiled
-from regimejax.models.engine import Engine, check_cells
+from regimejax.models.engine import GUESSED, Engine, check_cells
 from regimejax.models.inputs import Data, whole_number
 from regimejax.models.outputs import Simulated
 from regimejax.numerics.programs import program
 from regimejax.parameters.declaration import Params
-from regimejax.results.forecast import Forecast, empirical_tail
+from regimejax.results.forecast import Forecast, empirical_moments, empirical_tail
 from regimejax.results.labels import Columns, by_regime, labelled_paths
 
 DRAWS = 20_000
@@ -30,16 +30,19 @@ class Future(NamedTuple):
     data: Data
     index: pd.Index
     gap: int
-    """How many of them belong to the sample, whose last rows lack the lags that a forecast starts from."""
+    """How many of them belong to the sample, whose last rows are missing or lack their lags."""
 
     def origin(self, sample: Sample) -> Data:
         return sample.data.rows(slice(sample.data.length - self.gap))
 
 
 def _gap(sample: Sample, engine: Engine) -> int:
+    """Unobserved last rows are forecast like later ones, since a filter can only approximate what they carry on."""
     incomplete = np.isnan(sample.data.y).any(1) | (np.isnan(sample.data.x).any(1) & (engine.x_lags > 0))
     end = len(incomplete)
-    while engine.lags and end >= engine.lags and incomplete[end - engine.lags : end].any():
+    if not engine.lags:
+        return end - 1 - int(np.flatnonzero(engine.counted_rows(sample.data.y)).max(initial=0))
+    while end >= engine.lags and incomplete[end - engine.lags : end].any():
         end -= 1
     if end < engine.lags:
         raise ValueError(f"a forecast starts from {engine.lags} complete rows in a row, and the sample has none")
@@ -49,6 +52,29 @@ def _gap(sample: Sample, engine: Engine) -> int:
         )
         warnings.warn(message, FitWarning, stacklevel=5)
     return len(incomplete) - end
+
+
+def _bridging_x(sample: Sample, engine: Engine, gap: int) -> Float[np.ndarray, "gap p"]:
+    """x in the rows of the gap. Without lags its missing values matter little or not at all."""
+    x = sample.data.x[len(sample.index) - gap :]
+    if engine.lags or not np.isnan(x).any():
+        return x
+    if engine.dynamic:
+        message = "x is missing in the sample's last rows, so the forecast takes it to have been at its mean there"
+        warnings.warn(message, FitWarning, stacklevel=5)
+    return np.where(np.isnan(x), np.ma.masked_invalid(sample.data.x).mean(0).filled(0.0), x)
+
+
+def warn_of_approximations(engine: Engine, params: Params, origin: Data, variance: np.ndarray) -> None:
+    if engine.guessed_share(params, engine.counted_rows(origin.y))[-1] > GUESSED:
+        message = (
+            "rows are missing shortly before the last one, and the filter put expected values in place of their "
+            "shocks, so this forecast is approximate; fill them in, or drop them if nothing happened then"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+    if np.isinf(variance).any():
+        message = "the forecast's variance is infinite, as some degrees of freedom are at most 2"
+        warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def _comparable(index: pd.Index, other: pd.Index) -> bool:
@@ -64,7 +90,10 @@ def future_of(sample: Sample, engine: Engine, horizon: int, x: Any, z: Any) -> F
         later_columns(z, "z", sample.z_names, horizon),
     )
     gap = _gap(sample, engine)
-    x, z = (np.concatenate([old[len(old) - gap :], new]) for old, new in ((sample.data.x, x), (sample.data.z, z)))
+    x, z = (
+        np.concatenate([_bridging_x(sample, engine, gap), x]),
+        np.concatenate([sample.data.z[len(sample.index) - gap :], z]),
+    )
     if not (np.isfinite(x).all() and np.isfinite(z).all()):
         raise ValueError("a forecast needs finite x and z in every period after the last observed one")
     # A scenario may be cut from the past or built without dates. Only labels that lie ahead are the forecast's.
@@ -105,7 +134,7 @@ def forecast(fit: Any, horizon: int, x: Any, z: Any, draws: int, seed: int) -> F
     future, draws = future_of(sample, engine, horizon, x, z), whole_number(draws, "draws", 2)
     data, shown = future.data, slice(future.gap, None)
     state = compiled("filter")(engine, params, future.origin(sample), None).state if future.gap else fit.state
-    exact = int(min(engine.exact_horizon, data.length))
+    exact, least_df = int(min(engine.exact_horizon, data.length)), engine.least_df(params)
     probabilities, moments, near, paths = jax.tree.map(np.array, _closed_forms(engine, params, data, state))
 
     @functools.cache
@@ -127,7 +156,7 @@ def forecast(fit: Any, horizon: int, x: Any, z: Any, draws: int, seed: int) -> F
 
     def tail(level: float) -> tuple[np.ndarray, np.ndarray]:
         quantile, below = spliced(
-            lambda: _exact_tail(engine, params, data, state, level), lambda y: empirical_tail(y, level)
+            lambda: _exact_tail(engine, params, data, state, level), lambda y: empirical_tail(y, least_df, level)
         )
         return quantile[shown], below[shown]
 
@@ -137,21 +166,16 @@ def forecast(fit: Any, horizon: int, x: Any, z: Any, draws: int, seed: int) -> F
         "quantiles": exact < data.length,
     }
     if moments is None:
-        mean, variance = spliced(lambda: np.swapaxes(near, 1, 2), lambda y: (y.mean(0), y.var(0, ddof=1)))
+        mean, variance = spliced(lambda: np.swapaxes(near, 1, 2), lambda y: empirical_moments(y, least_df))
     else:
         mean, variance = np.swapaxes(moments, 1, 2)
-    if np.isinf(variance).any():
-        warnings.warn(
-            "the forecast's variance is infinite, as some degrees of freedom are at most 2",
-            FitWarning,
-            stacklevel=3,
-        )
+    warn_of_approximations(engine, params, future.origin(sample), variance)
     if probabilities is None:
         probabilities = np.stack([(continued().states == regime).mean(0) for regime in range(engine.regimes)], axis=1)
     latent = labelled_paths(
         {name: path[shown] for name, path in paths.items()}, future.index, engine, Columns.of(sample)
     )
-    regimes = by_regime(probabilities[shown], future.index, engine)
+    regimes = by_regime(probabilities[shown], future.index, engine, Columns.of(sample))
     return Forecast(
         sample,
         mean[shown],

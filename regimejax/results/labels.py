@@ -14,15 +14,37 @@ from regimejax.parameters.joint import Covariance
 
 
 class Columns(NamedTuple):
-    """The column names of y, x and z."""
+    """The column names of y, x and z, and any names of the regimes."""
 
     y: tuple
     x: tuple
     z: tuple
+    regimes: tuple = ()
 
     @classmethod
     def of(cls, sample: Sample) -> "Columns":
-        return cls(sample.y_names, sample.x_names, sample.z_names)
+        return cls(sample.y_names, sample.x_names, sample.z_names, sample.regime_names)
+
+
+def label(value: Any) -> str:
+    """An index label, with midnight left off dates."""
+    return f"{value:%Y-%m-%d}" if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
+
+
+def own_labels(engine: Engine, columns: Columns) -> tuple:
+    """The labels of the regimes that parameters belong to. In a system those are each series' own."""
+    if len(columns.regimes) == (engine.groups or engine.regimes):
+        return columns.regimes
+    return tuple(range(engine.groups)) if engine.groups else engine.regime_labels
+
+
+def regime_labels(engine: Engine, columns: Columns) -> tuple:
+    """The labels of the regimes that probabilities belong to. In a system those are the joint ones."""
+    if len(columns.regimes) == engine.regimes:
+        return columns.regimes
+    if columns.regimes:
+        return tuple(map("-".join, itertools.product(columns.regimes, repeat=engine.dims.y)))
+    return engine.regime_labels
 
 
 def _lags(count: int) -> list[str]:
@@ -37,9 +59,10 @@ def axis_labels(engine: Engine, columns: Columns, declaration: Declaration) -> l
     """The labels along each axis of a parameter."""
     labels = []
     for axis, size in zip(declaration.axes, declaration.shape, strict=True):
-        known: dict[Any, Any] = columns._asdict() | {"regime": range(size), "lag": _lags(size)}
+        known: dict[Any, Any] = columns._asdict() | {"regime": own_labels(engine, columns)[:size], "lag": _lags(size)}
+        known[engine.regime_labels] = regime_labels(engine, columns)
         known["regressor"] = regressor_names(engine, columns)
-        labels.append([str(label) for label in known.get(axis, axis)])
+        labels.append([str(each) for each in known.get(axis, axis)])
     return labels
 
 
@@ -74,6 +97,12 @@ def entries(engine: Engine, columns: Columns) -> list[Entry]:
     return found
 
 
+def listed(labelled: list[Entry], flags: np.ndarray) -> str:
+    """The first few labels of the flagged entries."""
+    labels = [entry.label for entry in labelled if entry.shown and flags[entry.position]]
+    return ", ".join(labels[:8]) + (f" and {len(labels) - 8} more" if len(labels) > 8 else "")
+
+
 def by_series(values: np.ndarray, index: pd.Index, names: tuple) -> Any:
     """A Series for one series and a DataFrame for several, from values of shape (T, N)."""
     if len(names) == 1:
@@ -81,8 +110,8 @@ def by_series(values: np.ndarray, index: pd.Index, names: tuple) -> Any:
     return pd.DataFrame(values, index, list(names))
 
 
-def by_regime(values: Any, index: pd.Index, engine: Engine) -> pd.DataFrame:
-    return pd.DataFrame(np.array(values[: len(index)]), index, pd.Index(engine.regime_labels, name="regime"))
+def by_regime(values: Any, index: pd.Index, engine: Engine, columns: Columns) -> pd.DataFrame:
+    return pd.DataFrame(np.array(values)[: len(index)], index, pd.Index(regime_labels(engine, columns), name="regime"))
 
 
 def labelled_paths(paths: Mapping[str, Any], index: pd.Index, engine: Engine, columns: Columns) -> dict[str, Any]:
@@ -97,7 +126,7 @@ def labelled_paths(paths: Mapping[str, Any], index: pd.Index, engine: Engine, co
             labelled[name] = pd.DataFrame(values, index, heads)
         else:
             moves = name == "transition_probabilities"
-            levels = [engine.regime_labels] * 2 if moves else [list(columns.y), range(values.shape[2])]
+            levels = [regime_labels(engine, columns)] * 2 if moves else [list(columns.y), own_labels(engine, columns)]
             heads = pd.MultiIndex.from_product(levels, names=["from", "to"] if moves else ["series", "regime"])
             labelled[name] = pd.DataFrame(values.reshape(len(index), -1), index, heads)
     return labelled

@@ -1,6 +1,7 @@
 """Pictures. Matplotlib is imported when the first one is drawn."""
 
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ import pandas as pd
 
 from regimejax.data.sample import Sample
 from regimejax.results.diagnostics import autocorrelations, normal_scores
-from regimejax.results.estimates import normal_bands
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +26,7 @@ class Picture(NamedTuple):
     sample: Sample
     probabilities: pd.DataFrame
     paths: dict[str, Any]
+    bands: Callable[[str], tuple[Any, Any]]
     prefix: str
     """Which version of the latent paths to draw."""
     kind: str
@@ -35,6 +36,12 @@ class Picture(NamedTuple):
 def _text(name: Any) -> str:
     """A user's name for a label, where dollar signs would start mathematics and an underscore would hide it."""
     return str(name).replace("$", r"\$").replace("_", "\u200b_", str(name).startswith("_"))
+
+
+def _title(regime: Any) -> str:
+    """A numbered regime, joint or not, is called one; a name stands alone."""
+    is_number = all(part.isdigit() and len(part) < 3 for part in str(regime).split("-"))
+    return f"regime {regime}" if is_number else _text(regime)
 
 
 def _colour(number: int) -> str:
@@ -122,9 +129,9 @@ def _shown(probabilities: pd.DataFrame, marks: np.ndarray | None, regime: Any) -
         if regime not in labels:
             raise ValueError(f"regime must be one of {labels}, not {regime!r}")
         return [labels.index(regime)]
-    if labels != [0, 1] or marks is None:
+    if len(labels) != 2 or labels[1] == "break" or marks is None:
         return list(range(len(labels) == 2, len(labels)))
-    return [int(probabilities[1].to_numpy() @ (marks - marks.mean()) >= 0)]
+    return [int(probabilities.iloc[:, 1].to_numpy() @ (marks - marks.mean()) >= 0)]
 
 
 def regimes(picture: Picture, overlay: Any, chosen: Any) -> "Figure":
@@ -137,7 +144,7 @@ def regimes(picture: Picture, overlay: Any, chosen: Any) -> "Figure":
     for name in (name for name in ("factor", "coef") if picture.prefix + name in picture.paths):
         curve = (
             picture.paths[picture.prefix + name],
-            *normal_bands(picture.paths, picture.prefix + name, 0.95),
+            *picture.bands(picture.prefix + name),
         )
         if curve[0].ndim == 1:
             bands.append((name, *curve))
@@ -151,7 +158,7 @@ def regimes(picture: Picture, overlay: Any, chosen: Any) -> "Figure":
         series = [(f"mean of {len(series)} series", pd.DataFrame(sample.data.y).mean(axis=1).to_numpy())]
     heights = [2.0 if len(series) == 1 else 1.3] * len(series) + [1.5] * len(bands) + [1.2]
     figure, panels = _canvas(len(heights), 1, (10, 0.9 + 1.25 * sum(heights)), sharex=True, height_ratios=heights)
-    titles = [f"regime {label}" if label not in ("break", "no break") else label for label in probabilities.columns]
+    titles = [_title(label) for label in probabilities.columns]
     likeliest = probabilities.to_numpy().argmax(1)
     for axes, (name, values) in zip(panels, series, strict=False):
         axes.plot(time, values, color=_INK, linewidth=0.8)
@@ -253,7 +260,7 @@ def diagnostics(index: pd.Index, pit: np.ndarray) -> "Figure":
 def switching(curves: pd.DataFrame) -> "Figure":
     figure, (axes,) = _canvas(1, 1, (7, 4))
     for number, regime in enumerate(curves):
-        axes.plot(curves.index, curves[regime], color=_colour(number), label=f"from regime {regime}")
+        axes.plot(curves.index, curves[regime], color=_colour(number), label=f"from {_title(regime)}")
     axes.set(xlabel="current shock (standard deviations)", ylabel="probability of switching", ylim=(-0.02, 1.02))
     _legend(axes)
     return figure

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import os
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +13,9 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from regimejax.data.checks import counted_rows
+from regimejax._warnings import FitWarning
 from regimejax.data.sample import Sample
+from regimejax.estimation.draws import Convergence
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model, smooth
 from regimejax.models.engine import Engine, check_cells
@@ -21,11 +23,12 @@ from regimejax.models.inputs import Data, whole_number
 from regimejax.models.resampling import kept_rows, simulate_like
 from regimejax.numerics.programs import program
 from regimejax.parameters.declaration import Params
-from regimejax.results import plots
-from regimejax.results.estimates import normal_bands, probability
-from regimejax.results.forecast import Forecast, empirical_tail
-from regimejax.results.forecasting import DRAWS, future_of
-from regimejax.results.labels import Columns, axis_labels, by_regime, entries, labelled_paths
+from regimejax.results import exporting, plots
+from regimejax.results.bands import path_bands
+from regimejax.results.estimates import probability
+from regimejax.results.forecast import Forecast, empirical_moments, empirical_tail
+from regimejax.results.forecasting import DRAWS, future_of, warn_of_approximations
+from regimejax.results.labels import Columns, by_regime, entries, labelled_paths
 from regimejax.results.summary import Block, Summary
 
 if TYPE_CHECKING:
@@ -63,17 +66,6 @@ def _samples(engine: Engine, kept: int, draws: Params, data: Data, keys: PRNGKey
     return jax.vmap(lambda params, key: simulate_like(engine, kept, params, key, data)[0])(draws, keys)
 
 
-def _convergence(values: Float[np.ndarray, "chains draws P"]) -> tuple[np.ndarray, np.ndarray]:
-    """Split R-hat and the effective sample size, both of the draws' normal scores (Vehtari et al., 2021)."""
-    from numpyro import diagnostics
-    from scipy import special, stats
-
-    ranks = stats.rankdata(values.reshape(-1, values.shape[-1]), axis=0)
-    scores = special.ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(values.shape)
-    with np.errstate(all="ignore"):
-        return np.asarray(diagnostics.split_gelman_rubin(scores)), np.asarray(diagnostics.effective_sample_size(scores))
-
-
 class Posterior:
     """What `sample_posterior` returns.
 
@@ -94,8 +86,9 @@ class Posterior:
         given: Mapping[str, Any],
         priors: dict[str, str],
         notes: list[str],
+        ordered: str | None = None,
     ) -> None:
-        self.model, self.priors = model, priors
+        self.model, self.priors, self._ordered, self._columns = model, priors, ordered, Columns.of(sample)
         self._sample, self._problem, self._engine, self._run, self._given = (
             sample,
             problem,
@@ -105,12 +98,18 @@ class Posterior:
         )
         self.samples = problem.layout.unflatten(run.values)
         self.divergences = int(run.diverging.sum())
+        self._shown = [
+            entry
+            for entry in entries(self._engine, self._columns)
+            if entry.shown and problem.layout.free[entry.position]
+        ]
+        self._convergence = Convergence.of(run.values[..., [entry.position for entry in self._shown]])
         table, self.warnings = self.table(), []
         if len(poor := table.index[~(table["r_hat"] <= 1.01)]):
             self.warnings.append(
                 f"R-hat exceeds 1.01 for {', '.join(poor[:6])}, so the chains disagree; use more warmup and draws"
             )
-        if len(poor := table.index[~(table["ess"] >= 100 * len(run.values))]):
+        if len(poor := table.index[~(np.minimum(*self._convergence[1:]) >= 100 * len(run.values))]):
             self.warnings.append(
                 f"the effective sample size is under 100 a chain for {', '.join(poor[:6])}; use more draws"
             )
@@ -122,23 +121,18 @@ class Posterior:
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Each free parameter's mean, standard deviation, central interval, effective sample size and R-hat."""
-        free = self._problem.layout.free
-        shown = [
-            entry for entry in entries(self._engine, Columns.of(self._sample)) if entry.shown and free[entry.position]
-        ]
-        values = self._run.values[..., [entry.position for entry in shown]]
+        values = self._run.values[..., [entry.position for entry in self._shown]]
         half = 0.5 * probability(level)
         lower, upper = np.quantile(values, [0.5 - half, 0.5 + half], axis=(0, 1))
-        r_hat, ess = _convergence(values)
         columns = {
             "mean": values.mean((0, 1)),
             "sd": values.std((0, 1)),
             "lower": lower,
             "upper": upper,
-            "ess": ess,
-            "r_hat": r_hat,
+            "ess": self._convergence.ess,
+            "r_hat": self._convergence.r_hat,
         }
-        return pd.DataFrame(columns, pd.Index([entry.label for entry in shown], name="parameter"))
+        return pd.DataFrame(columns, pd.Index([entry.label for entry in self._shown], name="parameter"))
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table, the divergences and the priors."""
@@ -150,6 +144,8 @@ class Posterior:
             ("Draws", "{} chains of {}".format(*self._run.diverging.shape)),
             ("Divergences", str(self.divergences)),
         ]
+        if self._ordered:
+            facts.append(("Regimes", self._ordered))
         priors = [(f"Prior of {name}", text) for name, text in self.priors.items()]
         return Summary(
             f"Posterior of {self.model}",
@@ -183,29 +179,32 @@ class Posterior:
     @property
     def smoothed(self) -> pd.DataFrame:
         """Each regime's posterior probability."""
-        return by_regime(self._averages[0].mean(0), self._sample.index, self._engine)
+        return by_regime(self._averages[0].mean(0), self._sample.index, self._engine, self._columns)
 
     @property
     def filtered(self) -> pd.DataFrame:
         """The filtered probabilities, averaged over the draws."""
-        return by_regime(self._averages[1], self._sample.index, self._engine)
+        return by_regime(self._averages[1], self._sample.index, self._engine, self._columns)
 
     @functools.cached_property
     def paths(self) -> dict[str, Any]:
         """The posterior means of the model's latent paths. Their `_sd` includes parameter uncertainty."""
-        return labelled_paths(self._averages[2], self._sample.index, self._engine, Columns.of(self._sample))
+        return labelled_paths(self._averages[2], self._sample.index, self._engine, self._columns)
 
     def bands(self, path: str = "smoothed", level: float = 0.95) -> tuple[Any, Any]:
         """Lower and upper bands: quantiles over the draws for "smoothed", and as in `Fit.bands` for other paths."""
         if path != "smoothed":
-            return normal_bands(self.paths, path, level)
+            draws = [self._problem.layout.unflatten(row) for row in self._spread(_THINNED)]
+            return path_bands(self._engine, draws, self._sample, self.paths, path, level)
         half = 0.5 * probability(level)
         lower, upper = np.quantile(self._averages[0], [0.5 - half, 0.5 + half], axis=0)
-        return by_regime(lower, self._sample.index, self._engine), by_regime(upper, self._sample.index, self._engine)
+        return by_regime(lower, self._sample.index, self._engine, self._columns), by_regime(
+            upper, self._sample.index, self._engine, self._columns
+        )
 
     def plot(self, path: str | os.PathLike | None = None, *, overlay: Any = None, regime: Any = None) -> "Figure":
         """Draw what `Fit.plot` does, averaged over the draws."""
-        picture = plots.Picture(self._sample, self.smoothed, self.paths, "", "posterior", self.bands())
+        picture = plots.Picture(self._sample, self.smoothed, self.paths, self.bands, "", "posterior", self.bands())
         return plots.finish(plots.regimes(picture, overlay, regime), path)
 
     def forecast(self, horizon: int, x: Any = None, z: Any = None, *, draws: int = DRAWS, seed: int = 0) -> Forecast:
@@ -220,14 +219,17 @@ class Posterior:
             for a in _futures(self._engine, params, future.origin(self._sample), future.data, keys)
         )
         shares = np.stack([(states == regime).mean(0) for regime in range(self._engine.regimes)], axis=1)
-        regimes, tail = by_regime(shares, future.index, self._engine), functools.partial(empirical_tail, y)
+        least_df = self._engine.least_df(params)
+        mean, variance = empirical_moments(y, least_df)
+        typical = {name: values.mean(0) for name, values in params.items()}
+        warn_of_approximations(self._engine, typical, future.origin(self._sample), variance)
         return Forecast(
             self._sample,
-            y.mean(0),
-            y.var(0, ddof=1),
-            regimes,
+            mean,
+            variance,
+            by_regime(shares, future.index, self._engine, self._columns),
             {},
-            tail,
+            functools.partial(empirical_tail, y, least_df),
             ("probabilities", "moments", "quantiles"),
         )
 
@@ -236,6 +238,11 @@ class Posterior:
         y = np.asarray(
             _samples(self._engine, kept_rows(self._engine, data.y), params, data, jax.random.split(key, count))
         )
+        if lost := int((~np.isfinite(y) & ~np.isnan(data.y)).any((1, 2)).sum()):
+            message = (
+                f"{lost} of {count} samples overflowed, as their autoregressions are explosive; tighten the priors"
+            )
+            warnings.warn(message, FitWarning, stacklevel=3)
         return y[..., 0] if y.shape[-1] == 1 else y
 
     def posterior_predictive(self, draws: int = 200, seed: int = 0) -> Float[np.ndarray, "draws T *N"]:
@@ -244,7 +251,7 @@ class Posterior:
         return self._simulate(params, draws, jax.random.key(seed))
 
     def prior_predictive(self, draws: int = 200, seed: int = 0) -> Float[np.ndarray, "draws T *N"]:
-        """The same from the prior. Draws of an explosive autoregression can overflow."""
+        """The same from the priors, cut to the parameters' ranges as they are for sampling."""
         from numpyro import handlers
 
         from regimejax.estimation.bayes import Sites
@@ -252,34 +259,29 @@ class Posterior:
         sites = Sites(self._problem.layout, self._problem.frame, self._given)
         first, second = jax.random.split(jax.random.key(seed))
         keys = jax.random.split(first, whole_number(draws, "draws", 1))
-        return self._simulate(jax.jit(jax.vmap(lambda key: handlers.seed(sites.sample, key)()))(keys), draws, second)
+        params = jax.jit(jax.vmap(lambda key: handlers.seed(sites.sample, key)()))(keys)
+        if outside := [name for name, values in params.items() if np.isnan(values).any()]:
+            raise ValueError(f"the priors of {outside} have next to no mass in their parameters' ranges; move them")
+        return self._simulate(params, draws, second)
 
     def to_arviz(self) -> Any:
-        """The draws, the sampler's statistics and each period's log-likelihood, as ArviZ holds them.
+        """The draws, the sampler's statistics, the data, a predictive sample for each draw, and each period's
+        log-likelihood. Only the periods that enter the likelihood are kept.
 
-        That is an `InferenceData` under ArviZ 0.x and an xarray `DataTree` under 1.x.
+        The result is an `InferenceData` under ArviZ 0.x and an xarray `DataTree` under 1.x.
         """
-        arviz, run, engine = require("arviz"), self._run, self._engine
-        counted = counted_rows(engine, self._sample.data.y)
+        arviz, run, shape = require("arviz"), self._run, self._run.diverging.shape
         draws = self._problem.layout.unflatten(run.values.reshape(-1, run.values.shape[-1]))
-        pointwise = np.asarray(_contributions(engine, draws, self._sample.data))[:, counted]
-        index = self._sample.index[counted]
-        coords = {"time": index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.to_flat_index()}
-        dims = {"y": ["time"]}
-        for d in engine.declarations:
-            dims[d.name] = [f"{d.name}_{axis}" for axis in range(len(d.shape))]
-            coords |= zip(dims[d.name], axis_labels(engine, Columns.of(self._sample), d), strict=True)
-        groups = {
-            "posterior": {slot.name: self.samples[slot.name] for slot in self._problem.layout.slots if slot.free.any()},
-            "log_likelihood": {"y": pointwise.reshape(*run.diverging.shape, -1)},
-            "sample_stats": {
-                "diverging": run.diverging,
-                "n_steps": run.steps,
-                "acceptance_rate": run.acceptance,
-                "energy": run.energy,
-            },
+        data = self._sample.data
+        by_period = {
+            "log_likelihood": np.asarray(_contributions(self._engine, draws, data)).reshape(*shape, -1),
+            "posterior_predictive": self.posterior_predictive(run.diverging.size).reshape(*shape, *data.y.shape),
         }
-        coords = {name: np.asarray(values) for name, values in coords.items()}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, coords=coords, dims=dims)
-        return arviz.from_dict(groups, coords=coords, dims=dims)
+        stats = {
+            "diverging": run.diverging,
+            "n_steps": run.steps,
+            "acceptance_rate": run.acceptance,
+            "energy": run.energy,
+        }
+        free = {slot.name: self.samples[slot.name] for slot in self._problem.layout.slots if slot.free.any()}
+        return exporting.to_arviz(arviz, self._engine, self._sample, free, by_period, stats)

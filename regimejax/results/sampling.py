@@ -1,16 +1,18 @@
 """The entry points of Bayesian estimation. NumPyro is imported only when one of them is called."""
 
 import importlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from regimejax.estimation.draws import relabelled
 from regimejax.estimation.mle import Options, estimate
-from regimejax.estimation.problem import Problem, in_order
+from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model, compiled, engine_of
 from regimejax.models.inputs import whole_number
-from regimejax.parameters.declaration import Params, check_names
+from regimejax.parameters.declaration import check_names
+from regimejax.results import doubts, ordering
 from regimejax.results.estimates import probability
 from regimejax.results.fitting import announce, posed, prepared
 from regimejax.results.posterior import Posterior, require
@@ -35,39 +37,13 @@ def numpyro_model(
     return importlib.import_module("regimejax.estimation.bayes").as_numpyro(model, priors, fixed)
 
 
-def _treats_alike(problem: Problem, priors: Mapping[str, Any], before: Params, after: Params) -> bool:
-    """Whether the user's priors give two labellings of one draw the same density."""
-    return all(
-        np.isclose(prior.log_prob(before[name]).sum(), prior.log_prob(after[name]).sum())
-        for name, prior in priors.items()
-    )
-
-
-def _in_order(problem: Problem, priors: Mapping[str, Any], values: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Each draw with its regimes ordered as a fit's are, unless `fixed` or the priors already name them."""
-    layout, ordered, moved = problem.layout, values.copy(), np.zeros(values.shape[:2], bool)
-    for index in np.ndindex(moved.shape):
-        before = layout.unflatten(values[index])
-        after = in_order(problem.engine, before, problem.fixed)
-        if after is not before:
-            if moved.sum() < 5 and not _treats_alike(problem, priors, before, after):
-                return values, []
-            ordered[index], moved[index] = layout.flatten(after), True
-    flips = np.mean(moved[:, 1:] != moved[:, :-1])
-    note = (
-        "the regimes' order changes from draw to draw, so their summaries overlap; share the variance, "
-        "or name them by `fixed` or priors"
-    )
-    return ordered, [note] if flips > 0.05 else []
-
-
-def _grid_doubts(model: Model, problem: Problem, values: np.ndarray) -> list[str]:
+def _grid_doubts(problem: Problem, values: np.ndarray) -> list[str]:
     """Whether a closer approximation would reweight the draws."""
     draws = [
         problem.layout.unflatten(row)
         for row in values.reshape(-1, values.shape[-1])[:: max(values[..., 0].size // 40, 1)]
     ]
-    finer = model._refinement(draws[0], problem.engine.dims, len(problem.design.y))
+    finer = problem.model._refinement(draws[0], problem.engine.dims, problem.rows)
     if finer is None or finer.tolerance is None or not finer.affordable:
         return []
     engines = (problem.engine, engine_of(finer.model, problem.engine.dims))
@@ -96,11 +72,13 @@ def sample_posterior(
     seed: int = 0,
     target_accept: float | None = None,
     progress: bool | None = None,
+    order: str | None = None,
+    names: Sequence[str] | None = None,
 ) -> Posterior:
     """Sample the parameters' posterior with NUTS, starting near its mode. The regimes are integrated out.
 
     Args:
-        model, y, x, z, fixed: As in `fit`.
+        model, y, x, z, fixed, order, names: As in `fit`.
         priors: NumPyro distributions by parameter name. The defaults are proper, weakly informative and scaled
             to the data, and the summary prints them.
         chains: The number of chains. They run on all cores.
@@ -120,16 +98,34 @@ def sample_posterior(
     priors, seed = {} if priors is None else priors, whole_number(seed, "seed", 0)
     model, engine, sample = prepared(model, y, x, z)
     check_names(engine.declarations, priors, "priors", complete=False)
+    sample, key = ordering.with_names(engine, sample, names), ordering.key_for(engine, sample, order)
     accept = probability((0.6 if engine.blends else 0.9) if target_accept is None else target_accept, "target_accept")
-    problem = posed(engine, sample, fixed)
+    problem = posed(model, sample, fixed)
     if not problem.layout.size:
         raise ValueError("every parameter is fixed, so there is nothing to sample; use evaluate()")
-    found = estimate(model, problem, Options(covariance=None, seed=seed))
+    found = estimate(problem, Options(covariance=None, seed=seed, order=key))
     nuts = importlib.import_module("regimejax.estimation.nuts")
     with progress_bar(shape[0] * (warmup + draws), "draw", progress) as bar:
-        run, described = nuts.sample(found.problem, found.params, priors, shape, accept, seed, bar.update)
-    values, notes = _in_order(found.problem, priors, run.values)
-    notes += found.notes + _grid_doubts(found.model, found.problem, values)
-    posterior = Posterior(found.model, sample, found.problem, run._replace(values=values), priors, described, notes)
+        run, described, mode = nuts.sample(found.problem, found.params, priors, shape, accept, seed, bar.update)
+    problem = found.problem
+    values, changes = relabelled(problem, priors, run.values, mode, key)
+    mean, spread = (problem.layout.unflatten(each) for each in (values.mean((0, 1)), values.std((0, 1))))
+    notes = [
+        *doubts.collapses(found, sample),
+        *doubts.few_rows(engine, found.evidence, sample),
+        *doubts.higher_optima(found),
+        *ordering.disorder(engine, mean, key),
+        *found.notes,
+        *_grid_doubts(problem, values),
+    ]
+    if changes > 0.05:
+        notes.append(
+            "the regimes trade places from draw to draw, so the data hardly tell them apart and their summaries "
+            "overlap; use fewer regimes, or name them by `fixed` or priors"
+        )
+    ordered = ordering.describe(engine, mean, spread, problem.fixed, order) if engine.regimes > 1 else None
+    posterior = Posterior(
+        problem.model, sample, problem, run._replace(values=values), priors, described, notes, ordered
+    )
     announce(posterior.warnings)
     return posterior

@@ -26,6 +26,7 @@ VERSION = 1
 
 _RECORD_ARRAYS = ("fixed", "covariance", "boundary", "unidentified", "starts", "history")
 _RECORD_FIELDS = ("method", "covariance_type", "converged", "rows", "warnings")
+_OPTIONAL_FIELDS = ("order", "starts_asked")  # absent from some files, as "regimes" is
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +108,8 @@ def write(path: str | os.PathLike, stored: Stored) -> None:
         "model": encoding.encode_model(stored.model),
         "parameters": list(stored.params),
         "loglikelihood": stored.loglikelihood,
-        "estimation": {name: getattr(record, name) for name in _RECORD_FIELDS} | {"converged": bool(record.converged)},
+        "estimation": {name: getattr(record, name) for name in (*_RECORD_FIELDS, *_OPTIONAL_FIELDS)},
+        "regimes": sample.regime_names,
         "columns": {name: encoding.encode_label(getattr(sample, f"{name}_names")) for name in "yxz"},
         "index": index | {"given": sample.labelled},
     }
@@ -134,11 +136,13 @@ def read(path: str | os.PathLike, model: Model | None) -> Stored:
         model = _adopt(header["model"], model)
         y, x, z = (encoding.decode_label(header["columns"][name]) for name in "yxz")
         index = encoding.decode_index(header["index"], arrays["data/index"])
-        sample = Sample(Data(*(arrays[f"data/{name}"] for name in "yxz")), index, y, x, z, header["index"]["given"])
+        data, regimes = Data(*(arrays[f"data/{name}"] for name in "yxz")), tuple(header.get("regimes", ()))
+        sample = Sample(data, index, y, x, z, header["index"]["given"], regimes)
         params = {name: arrays[f"params/{number}"] for number, name in enumerate(header["parameters"])}
         fields: dict[str, Any] = {name: header["estimation"][name] for name in _RECORD_FIELDS} | {
             name: arrays[f"estimation/{name}"] for name in _RECORD_ARRAYS
         }
+        fields |= {name: header["estimation"].get(name) for name in _OPTIONAL_FIELDS}
         record = dataclasses.replace(Record(**fields), warnings=tuple(fields["warnings"]))
         loglikelihood = float(header["loglikelihood"])
     except encoding.NeedsModel:

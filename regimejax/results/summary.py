@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from regimejax.models.engine import GUESSED
+from regimejax.results import ordering
 from regimejax.results.estimates import Estimates
+from regimejax.results.labels import label
 
 _WIDTH = 100
 
@@ -79,11 +82,6 @@ class Summary(str):
         return self.to_html()
 
 
-def label(value: Any) -> str:
-    """An index label, with midnight left off dates."""
-    return f"{value:%Y-%m-%d}" if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
-
-
 def _facts(fit: Estimates) -> Block:
     sample, record = fit._sample, fit._record
     names = ", ".join(map(str, sample.y_names)) if len(sample.y_names) <= 6 else f"{len(sample.y_names)} series"
@@ -109,8 +107,13 @@ def _facts(fit: Estimates) -> Block:
             )
         )
         rows.append(("Standard errors", record.covariance_type))
+        if fit._engine.regimes > 1:
+            ordered = ordering.describe(fit._engine, fit.params, fit.standard_errors, fit._fixed, record.order)
+            rows.append(("Regimes", ordered))
         if record.rows < len(sample.index):
             rows.append(("Estimated through", label(sample.index[record.rows - 1])))
+    if guessed := int((fit._engine.guessed_share(fit.params, fit._counted)[:-1][fit._counted] > GUESSED).sum()):
+        rows.append(("Approximation", f"{guessed} row(s) after gaps use expected values for the missing shocks"))
     if (check := fit._approximation_check()) is not None:
         rows.append(("Truncation", f"{check[0]} changes the log-likelihood by {check[1]:+.3f}"))
     return Block((), rows)

@@ -1,5 +1,6 @@
 """One-step forecasts out of sample, beside those of least squares."""
 
+import functools
 import itertools
 import numbers
 import warnings
@@ -11,52 +12,44 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from regimejax._warnings import FitWarning
-from regimejax.data.checks import counted_rows
 from regimejax.data.sample import Sample
-from regimejax.estimation import lbfgs
-from regimejax.estimation.mle import Options, estimate
+from regimejax.estimation.attempts import probabilities
+from regimejax.estimation.mle import STATUS_NAMES, Options, estimate
+from regimejax.estimation.symmetries import Reference
 from regimejax.estimation.threads import map_in_threads
 from regimejax.models.base import Model
 from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data, one_of, whole_number
 from regimejax.numerics.programs import program
-from regimejax.numerics.regression import Design, least_squares
+from regimejax.numerics.regression import Design
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import resolve_fixed
+from regimejax.results import doubts
 from regimejax.results.fitting import posed, prepared
-from regimejax.results.labels import by_series
+from regimejax.results.labels import Columns, by_regime, by_series, label
+from regimejax.results.ordering import disorder, key_for, with_names
 from regimejax.results.progress import progress_bar
-from regimejax.results.summary import Block, Summary, label
+from regimejax.results.summary import Block, Summary
 from regimejax.studies.comparison import t_statistic
+from regimejax.studies.ols import Scores, ols_scores
 
 _LENGTHS = 4
 
 
-class Scores(NamedTuple):
-    """One forecaster's record over the test rows."""
-
-    mean: Float[np.ndarray, "T N"]
-    loglikelihood: Float[np.ndarray, " T"]
-
-
 @program(0)
-def _score(engine: Engine, params: Params, data: Data) -> tuple[Array, Array]:
-    return engine.predictive(params, data, None).moments()[0].T, engine.filter(params, data, None).contributions
+def _score(engine: Engine, params: Params, data: Data) -> tuple[Array, Array, Array]:
+    filtered = engine.filter(params, data, None)
+    return engine.predictive(params, data, None).moments()[0].T, filtered.contributions, filtered.predicted
 
 
-def _ols(design: Design, intercept: bool, train: slice, test: slice) -> Scores:
-    """Least squares with normal errors. Its density is NaN if the window is too short to give a covariance."""
-    window = Design(*(part[train] for part in design))
-    fit = least_squares(window, None, intercept)
-    mean = fit.intercept + design.regressors[test] @ fit.slopes.T
-    spare = window.usable.T @ window.usable - design.regressors.shape[1] - intercept
-    covariance = fit.residuals.T @ fit.residuals / np.maximum(spare, 1)
-    densities = np.full(len(mean), np.nan)
-    for t, (errors, seen) in enumerate(zip(design.y[test] - mean, design.usable[test] > 0, strict=True)):
-        own = covariance[np.ix_(seen, seen)]
-        if seen.any() and np.diag(spare)[seen].min() >= seen.sum() and (values := np.linalg.eigvalsh(own)).min() > 0:
-            densities[t] = -0.5 * (np.log(2 * np.pi * values).sum() + errors[seen] @ np.linalg.solve(own, errors[seen]))
-    return Scores(mean, densities)
+class Window(NamedTuple):
+    """One estimation, and its forecasts up to the next."""
+
+    scores: Scores
+    probabilities: Float[np.ndarray, "T K"]
+    row: dict[str, Any]
+    params: Params | None = None
+    doubtful: bool = False
 
 
 def _joined(parts: Sequence[Scores]) -> Scores:
@@ -70,14 +63,24 @@ class Backtest:
         predictions: The model's mean for each test period.
         loglikelihood: Each forecaster's log predictive density in each test period.
         squared_error: Each forecaster's squared error, averaged over the series.
+        probabilities: Each regime's probability in each test period, given the rows before it.
         windows: Each estimation window's dates, status and log-likelihood.
         warnings: Failures, in words.
     """
 
     def __init__(
-        self, title: str, test: Sample, counted: np.ndarray, scores: dict[str, Scores], windows: pd.DataFrame
+        self,
+        title: str,
+        engine: Engine,
+        test: Sample,
+        counted: np.ndarray,
+        scores: dict[str, Scores],
+        fits: list[Window],
     ) -> None:
-        self._title, self.windows, self._counted = title, windows, counted
+        self._title, self._counted = title, counted
+        self.windows = windows = pd.DataFrame([each.row for each in fits]).rename_axis("window")
+        predicted = np.concatenate([each.probabilities for each in fits])
+        self.probabilities = by_regime(predicted, test.index, engine, Columns.of(test))
         self.predictions = by_series(scores["model"].mean, test.index, test.y_names)
         scored = pd.Series(counted, test.index)
         self.loglikelihood = pd.DataFrame(
@@ -91,6 +94,11 @@ class Backtest:
         if failed := int((~windows["converged"]).sum()):
             self.warnings.append(
                 f"{failed} of {len(windows)} windows did not converge or could not be fitted; see .windows"
+            )
+        if doubtful := sum(each.doubtful for each in fits):
+            self.warnings.append(
+                f"in {doubtful} of {len(windows)} windows a regime holds only a few rows, most starts collapsed or a "
+                "higher optimum may exist; see .windows"
             )
         for name, unscored in self.loglikelihood[counted].isna().sum().items():
             if unscored:
@@ -149,17 +157,20 @@ def backtest(
     starts: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    order: str | None = None,
+    names: Sequence[str] | None = None,
 ) -> Backtest:
     """Forecast each period after `train` from the rows before it, given that period's x and z.
 
     Args:
-        model, y, x, z, fixed, starts, seed: As in `fit`.
+        model, y, x, z, fixed, starts, seed, names: As in `fit`.
         train: The rows of the first estimation window, or the date of its last row.
         window: "fixed" estimates once, "expanding" on all earlier rows, and "rolling" on the last `train` rows.
         refit_every: The periods between estimations. The filter takes in every row regardless.
         ols_windows: The lengths of the rolling least squares benchmarks. The default is `train` rows. Least
             squares on the first window is always included.
         progress: As in `monte_carlo`.
+        order: As in `fit`, for every window. By default the regimes of later windows are matched to the first's.
     """
     window, step = (
         one_of(window, "window", "fixed", "rolling", "expanding"),
@@ -167,6 +178,7 @@ def backtest(
     )
     model, engine, sample = prepared(model, y, x, z)
     resolve_fixed(engine.declarations, fixed)
+    sample = with_names(engine, sample, names)
     total, first = sample.data.length, _first_test_row(train, sample.index)
     spans = [
         whole_number(span, "each of ols_windows", 2, first)
@@ -174,7 +186,7 @@ def backtest(
     ]
     options = Options(
         starts=None if starts is None else whole_number(starts, "starts", 1),
-        covariance=None,
+        order=key_for(engine, sample, order),
         seed=seed,
         workers=1,
     )
@@ -182,51 +194,58 @@ def backtest(
     # A few lengths serve all windows, so that they share compiled code.
     sizes = np.linspace(cuts[1], cuts[1] if window == "rolling" else total, _LENGTHS + 1)[1:].round().astype(int)
 
-    def one(bounds: tuple[int, int]) -> tuple[Scores, dict[str, Any]]:
+    def one(bounds: tuple[int, int], like: Params | None) -> Window:
         end, stop = bounds
         begin = end - first if window == "rolling" else 0
-        length = int(sizes[np.searchsorted(sizes, stop - begin)])
-        row = {
-            "start": sample.index[begin],
-            "end": sample.index[end - 1],
-            "converged": False,
-            "loglikelihood": np.nan,
-        }
+        length, seen = int(sizes[np.searchsorted(sizes, stop - begin)]), sample.rows(slice(begin, end))
+        row = {"start": seen.index[0], "end": seen.index[-1], "converged": False, "loglikelihood": np.nan}
         try:
-            found = estimate(model, posed(engine, sample.rows(slice(begin, end)), fixed, length), options)
+            problem, reference = posed(model, seen, fixed, length), None
+            if like is not None and order is None:
+                reference = Reference(np.asarray(probabilities(engine, like, problem.data))[: problem.rows], like)
+            found = estimate(problem, options, reference)
         except ValueError as error:
             if len(cuts) == 2:
                 raise
-            return Scores(np.full((stop - end, engine.dims.y), np.nan), np.full(stop - end, np.nan)), row | {
-                "status": str(error)
-            }
+            mean, values, predicted = (np.full((stop - end, n), np.nan) for n in (engine.dims.y, 1, engine.regimes))
+            return Window(Scores(mean, values[:, 0]), predicted, row | {"status": str(error)})
         finally:
             bar.update()
-        scores = _score(found.problem.engine, found.params, sample.data.rows(slice(begin, stop)).padded(length))
-        status = lbfgs.STATUS_NAMES[lbfgs.COLLAPSED if found.best.degenerate else found.best.status]
+        outputs = _score(found.problem.engine, found.params, sample.data.rows(slice(begin, stop)).padded(length))
+        mean, values, predicted = (np.asarray(a)[end - begin : stop - begin] for a in outputs)
+        notes = (
+            doubts.collapses(found, seen) + doubts.few_rows(engine, found.evidence, seen) + doubts.higher_optima(found)
+        )
+        status = "; ".join(
+            [STATUS_NAMES[found.status], *found.notes, *notes, *disorder(engine, found.params, options.order)]
+        )
         row |= {"converged": found.converged and not found.notes, "loglikelihood": found.best.loglikelihood}
-        return Scores(*(np.asarray(a)[end - begin : stop - begin] for a in scores)), row | {
-            "status": "; ".join([status, *found.notes])
-        }
+        params = found.params if found.converged else None
+        return Window(
+            Scores(mean, values), predicted, row | {"status": status}, params, found.converged and bool(notes)
+        )
 
-    bounds = list(itertools.pairwise(cuts))
-    with progress_bar(len(bounds), "window", progress) as bar:
-        # The first window runs alone, so that the threads do not each compile the same programs.
-        parts, rows = zip(one(bounds[0]), *map_in_threads(one, bounds[1:]), strict=True)
+    waiting, fits = list(itertools.pairwise(cuts)), list[Window]()
+    with progress_bar(len(waiting), "window", progress) as bar:
+        # Windows run alone until one gives the labels to match. That also spares the threads compiling at once.
+        while waiting and not (fits and fits[-1].params):
+            fits.append(one(waiting.pop(0), None))
+        fits += map_in_threads(functools.partial(one, like=fits[-1].params), waiting)
     design = Design.of(sample.data.y, sample.data.x, engine.lags)
     scores = {
-        "model": _joined(parts),
-        "fixed OLS": _ols(design, engine.intercept, slice(first), slice(first, None)),
+        "model": _joined([each.scores for each in fits]),
+        "fixed OLS": ols_scores(design, engine.intercept, slice(first), slice(first, None)),
     }
     for span in spans:
-        each = [_ols(design, engine.intercept, slice(t - span, t), slice(t, t + 1)) for t in range(first, total)]
+        each = [ols_scores(design, engine.intercept, slice(t - span, t), slice(t, t + 1)) for t in range(first, total)]
         scores[f"rolling OLS({span})"] = _joined(each)
     test = sample.rows(slice(first, None))
     title = f"One-step forecasts of {model}, {label(test.index[0])} to {label(test.index[-1])}, {window} window"
     return Backtest(
         title,
+        engine,
         test,
-        counted_rows(engine, sample.data.y)[first:],
+        engine.counted_rows(sample.data.y)[first:],
         scores,
-        pd.DataFrame(rows).rename_axis("window"),
+        fits,
     )

@@ -5,16 +5,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from regimejax.models.inputs import one_of, whole_number
 from regimejax.results.estimates import probability
 from regimejax.results.fit import Fit
-from regimejax.results.labels import Columns
+from regimejax.results.fitting import announce
+from regimejax.results.labels import listed
 from regimejax.results.summary import Block, Summary
+from regimejax.studies.plan import Plan
+from regimejax.studies.premises import caveats, require_estimated
 from regimejax.studies.refits import Estimator
-from regimejax.studies.runner import Plan, run
+from regimejax.studies.runner import run
 from regimejax.studies.sources import Parametric, Source, Wild
 from regimejax.studies.study import Study
+
+_MOST_UNDETERMINED = 0.05
+_MOST_OFF_CENTRE = 0.35  # the median bias, in standard errors, at which a 95% percentile interval covers under 90%
+_LEAST_WILD_SHARE = 0.6
 
 
 class Bootstrap:
@@ -23,47 +31,80 @@ class Bootstrap:
     Attributes:
         estimates: The parameters of each refit, replication first.
         converged: Which refits succeeded. Only those enter the standard errors and intervals.
-        standard_errors: In the shapes of the fit's parameters.
+        standard_errors: In the shapes of the fit's parameters. They are NaN where `warnings` says why.
         warnings: Failures and limits, in words.
     """
 
     def __init__(self, fit: Fit, kind: str, study: Study) -> None:
         self._fit, self._kind = fit, kind
-        self.estimates, self.converged, self.warnings = (
-            study.estimates["model"],
-            study.converged["model"],
-            study.warnings,
-        )
+        self.estimates, self.converged = study.estimates["model"], study.converged["model"]
+        self.warnings = caveats(fit) + study._failures("model")
         if self.converged.sum() < 2:
             raise ValueError(
                 f"too few refits converged for a bootstrap: {self.warnings or 'ask for more replications'}"
             )
-        layout = fit._layout
-        self._draws = study._refits["model"].estimates[self.converged]
+        refits, free = study._refits["model"], fit._layout.free
+        undetermined = refits.undetermined[self.converged]
+        self._draws = np.ma.masked_array(refits.estimates[self.converged], undetermined)
         if kind == "wild":
-            names = fit._engine.transition_names
-            erased = layout.flatten({d.name: np.full(d.shape, d.name in names) for d in layout.declarations})
-            self._draws = np.where(erased & layout.free, np.nan, self._draws)
-            self.warnings.append(
-                "the wild bootstrap keeps one path of regimes and its signs erase rho, so it gives no standard errors "
-                f"for {', '.join(names)}; use kind='parametric' for those"
+            means = fit._layout.flatten(fit._engine.mean_entries(fit.params, fit._sample.data))
+            self._withhold(
+                free & ~means,
+                "the wild bootstrap keeps the path of regimes and the size of each residual, so it gives no standard "
+                "errors for {}; use kind='parametric' for those",
             )
-        self.standard_errors = layout.unflatten(self._draws.std(0, ddof=1) * layout.free)
+        self._withhold(
+            fit._record.boundary, "the bootstrap is not valid on a boundary, so it gives no standard errors for {}"
+        )
+        self._withhold(
+            fit._record.unidentified | (undetermined.mean(0) > _MOST_UNDETERMINED),
+            "the data do not determine {}, so the bootstrap gives no standard errors for them",
+        )
+        if kind == "wild":
+            self._withhold(
+                self._spread() < _LEAST_WILD_SHARE * fit._layout.flatten(fit.standard_errors),
+                "flipping residuals hardly moves {}, which rest on few rows or on uncertain regimes, so it gives no "
+                "standard errors for them; use kind='parametric'",
+            )
+        self.standard_errors = fit._layout.unflatten(self._spread())
+        self._doubt_centring()
+
+    def _spread(self) -> np.ndarray:
+        return np.ma.filled(self._draws.std(0, ddof=1), np.nan) * self._fit._layout.free
+
+    def _withhold(self, entries: Bool[np.ndarray, " P"], reason: str) -> None:
+        if (new := entries & ~np.ma.getmaskarray(self._draws).all(0)).any():
+            self._draws[:, new] = np.ma.masked
+            self.warnings.append(reason.format(listed(self._fit._entries, new)))
+
+    def _doubt_centring(self) -> None:
+        """A percentile interval doubles the estimator's bias. Twice the median's own noise is allowed on top."""
+        values, noise = self._fit._layout.flatten(self._fit.params), 1.25 / np.sqrt(len(self._draws))
+        gaps = np.abs(np.ma.filled(np.ma.median(self._draws, axis=0), np.nan) - values)
+        if (biased := self._fit._layout.free & (gaps > (_MOST_OFF_CENTRE + 2 * noise) * self._spread())).any():
+            self.warnings.append(
+                f"the refits of {listed(self._fit._entries, biased)} are not centred on the estimate, so it is biased "
+                "and its percentile interval covers too seldom; see the table's bias"
+            )
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's estimate, bias, standard error and percentile interval."""
         layout, half = self._fit._layout, 0.5 * probability(level)
-        values = layout.flatten(self._fit.params)
-        lower, upper = np.quantile(self._draws, [0.5 - half, 0.5 + half], axis=0)
+        if (needed := round(1 / (0.5 - half)) - 1) > len(self._draws):
+            announce([f"an interval at {level:g} needs {needed} refits, and with {len(self._draws)} it is too narrow"])
+        values, ends = layout.flatten(self._fit.params), np.full((2, len(layout.free)), np.nan)
+        for entry in np.flatnonzero(self._draws.count(0)):
+            # Of B refits, the one of rank (B + 1) p has a chance p below it.
+            ends[:, entry] = np.quantile(self._draws[:, entry].compressed(), [0.5 - half, 0.5 + half], method="weibull")
         columns = {
             "estimate": values,
-            "bias": self._draws.mean(0) - values,
+            "bias": np.ma.filled(self._draws.mean(0), np.nan) - values,
             "std_error": layout.flatten(self.standard_errors),
+            "lower": ends[0],
+            "upper": ends[1],
         }
         labels, positions = self._fit._shown
-        return pd.DataFrame(
-            {name: a[positions] for name, a in (columns | {"lower": lower, "upper": upper}).items()}, labels
-        )
+        return pd.DataFrame({name: column[positions] for name, column in columns.items()}, labels)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table, with how many refits stand behind it."""
@@ -72,16 +113,6 @@ class Bootstrap:
             f"{self.converged.sum()} of {len(self.converged)} refits"
         )
         return Summary(title, [Block.of(self.table(level))], self.warnings)
-
-
-def require_estimated(fit: Any) -> Fit:
-    if not isinstance(fit, Fit):
-        raise TypeError(f"expected the result of fit(), not {type(fit).__name__}")
-    if fit._record.method == "given" or fit._record.rows != len(fit._sample.index):
-        raise ValueError(
-            "these parameters were not estimated on this sample, as after evaluate() or update(); call fit()"
-        )
-    return fit
 
 
 def refitting(fit: Fit, at_estimate: bool, starts: int | None = None) -> Estimator:
@@ -106,7 +137,8 @@ def bootstrap(
         fit: A fitted model.
         replications: The number of refits.
         kind: "parametric" simulates from the fit. "wild" keeps the most probable regimes and flips the sign of
-            each period's residuals, all series together, which tolerates non-normal errors.
+            each period's residuals, all series together, which tolerates non-normal errors. It says nothing
+            of parameters outside the mean.
         start: "estimate" runs one search from the fit's parameters, and "search" tries several starts.
         seed, executor, checkpoint, progress: As in `monte_carlo`.
     """
@@ -116,6 +148,8 @@ def bootstrap(
     if one_of(kind, "kind", "parametric", "wild") == "wild":
         source = Wild(fit.model, fit.params, data, fit.smoothed.to_numpy().argmax(1))
     estimator = refitting(fit, one_of(start, "start", "estimate", "search") == "estimate")
-    plan = Plan(source, {"model": estimator}, whole_number(seed, "seed", 0), None)
+    plan = Plan(source, {"model": estimator}, whole_number(seed, "seed", 0), "hessian")
     table = run(plan, replications, executor, checkpoint, None, progress)
-    return Bootstrap(fit, kind, Study(plan, table, Columns.of(fit._sample)))
+    result = Bootstrap(fit, kind, Study(plan, table, fit._columns))
+    announce(result.warnings)
+    return result

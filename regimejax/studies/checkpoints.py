@@ -1,7 +1,13 @@
-"""A study's results so far, in a file from which it can resume."""
+"""A study's results so far, in a file from which it can resume.
 
+Version 1 did not record which entries were fixed, drew samples from the true parameters in the user's own labelling,
+and kept fewer flags. `_upgraded` supplies all three.
+"""
+
+import dataclasses
 import json
 import os
+import time
 from typing import Any
 
 import jax
@@ -11,78 +17,181 @@ from regimejax.estimation.problem import Problem
 from regimejax.models.base import compiled
 from regimejax.results.encoding import encode_model
 from regimejax.results.storage import read_archive, write_archive
+from regimejax.studies.plan import Plan, Table
+from regimejax.studies.refits import ABSENT
+from regimejax.studies.sources import BLOCK, Fresh
 
 FORMAT = "regimejax.checkpoint"
-VERSION = 1
+VERSION = 2
 
-Table = dict[str, np.ndarray]
-"""Arrays with the replication as their first axis, among them "done"."""
+_SAME_FIT = 1e-4  # in the data's units: how far two searches for one optimum may end apart
+_CHECKING_SECONDS = 2.0
 
 
-def _identity(plan: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """What makes a study the same study: its settings, and numbers that need only be close.
-
-    Users' functions cannot be compared, so the numbers include what they give on the first replication.
-    """
-    sample = jax.tree.map(lambda a: a[0], plan.source.block(plan.seed, 0)[0])
+def _settings(plan: Plan) -> dict[str, Any]:
+    name = getattr(plan.statistic, "__qualname__", type(plan.statistic).__name__)
     settings = {
         "kind of samples": type(plan.source).__name__,
         "model": encode_model(plan.source.model),
         "seed": plan.seed,
-        "length": sample.length,
+        "length": plan.source.data.length,
         "covariance": plan.covariance,
-        "statistic": plan.statistic and getattr(plan.statistic, "__qualname__", type(plan.statistic).__name__),
+        "statistic": None if plan.statistic is None else name,
         "estimators": [
             [label, encode_model(e.model), e.start is None, e.starts, sorted(e.fixed)]
             for label, e in plan.estimators.items()
         ],
+        "fixed entries": [np.flatnonzero(~e.layout.free).tolist() for e in plan.estimators.values()],
     }
-    fits = []
+    return json.loads(json.dumps(settings))
+
+
+def _joined(tree: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def _numbers(plan: Plan) -> dict[str, np.ndarray]:
+    """What need only be close. Users' functions cannot be compared, so their values on the first sample stand in."""
+    sample, fits = plan.source.draw(plan.seed, np.arange(1))[0].data, []
     for estimator in plan.estimators.values():
-        problem = Problem.of(estimator.engine, estimator.sees(sample), estimator.fixed)
+        problem = Problem.of(estimator.model, estimator.sees(sample), estimator.fixed)
         params = problem.params(problem.start(0, 0, estimator.start))
         fits += [params, compiled("loglikelihood")(problem.engine, params, problem.data)]
     groups = {"parameters": plan.source.params, "data": sample, "fixed values or functions": fits}
-    numbers = {
-        name: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]) for name, tree in groups.items()
+    return {name: _joined(tree) for name, tree in groups.items()}
+
+
+def _upgraded(header: dict[str, Any], table: Table) -> None:
+    """Bring version 1 up to date. A fixed entry shows in the results, by a standard error of exactly zero."""
+    header["conventional"], done = False, table["done"]
+    if not done.any():
+        return
+    header["study"]["fixed entries"] = []
+    for number in range(len(header["study"]["estimators"])):
+        errors = table[f"{number}/errors"]
+        header["study"]["fixed entries"].append(np.flatnonzero((errors[done] == 0).all(0)).tolist())
+        table[f"{number}/undetermined"], table[f"{number}/thin"] = np.zeros(errors.shape, bool), np.zeros_like(done)
+
+
+def _as_saved(plan: Plan, header: dict[str, Any], parameters: np.ndarray) -> Plan:
+    """The plan with the choices that the library, not the user, made when the file was begun.
+
+    A bootstrap's true parameters are an estimate, whose last digits differ between machines and releases.
+    """
+    source = dataclasses.replace(plan.source, conventional=header["conventional"])
+    if isinstance(source, Fresh) or parameters.shape != _joined(source.params).shape:
+        return dataclasses.replace(plan, source=source)
+    plan = dataclasses.replace(plan, source=source, covariance=header["study"]["covariance"])
+    baseline = Problem.of(source.model, source.data, None).frame.baseline
+    units = _joined({d.name: d.unit_in(baseline) + np.zeros(d.shape) for d in source.engine.declarations})
+    if (np.abs(parameters - _joined(source.params)) > _SAME_FIT * (np.abs(parameters) + units)).any():
+        return plan
+    names = sorted(source.params)
+    pieces = np.split(parameters, np.cumsum([source.params[name].size for name in names])[:-1])
+    saved = {name: piece.reshape(source.params[name].shape) for name, piece in zip(names, pieces, strict=True)}
+    estimators = {
+        label: dataclasses.replace(each, start=each.start and saved) for label, each in plan.estimators.items()
     }
-    return json.loads(json.dumps(settings)), numbers
+    return dataclasses.replace(plan, source=dataclasses.replace(source, params=saved), estimators=estimators)
+
+
+def _witnesses(table: Table) -> np.ndarray:
+    """The saved replications of the first block that has any."""
+    done = np.flatnonzero(table["done"])
+    return done[done // BLOCK == done[0] // BLOCK]
+
+
+def _functions_differ(plan: Plan, table: Table) -> bool:
+    """Whether a user's functions miss the saved log-likelihoods at the saved estimates, though not at their start."""
+    drawn = plan.source.draw(plan.seed, _witnesses(table))
+    for label, estimator in plan.estimators.items():
+        if '{"class": "function"}' not in json.dumps(encode_model(estimator.model)):
+            continue
+        saved, engine, gaps = plan.refits(table, label), estimator.engine, []
+        for each in (each for each in drawn if saved.status[each.number] == 0):
+            params = estimator.layout.unflatten(saved.estimates[each.number])
+            value = compiled("loglikelihood")(engine, params, estimator.sees(each.data).padded())
+            # A fit may have ended on a finer grid than the model's own.
+            slack = 1e-6 if engine.finite_state else 0.05
+            gaps.append(abs(value - saved.loglikelihood[each.number]) / slack)
+        if gaps and not np.median(gaps) < 1:
+            return True
+    return False
+
+
+def _statistic_differs(plan: Plan, table: Table) -> bool:
+    """Whether the statistic gives other values than the saved ones. One that is random cannot be told from another."""
+    if plan.statistic is None:
+        return False
+
+    def same(one: Table, other: Table) -> bool:
+        return one.keys() == other.keys() and all(
+            one[name].shape == other[name].shape and np.allclose(one[name], other[name], 1e-6, 1e-300, equal_nan=True)
+            for name in one
+        )
+
+    deadline = time.monotonic() + _CHECKING_SECONDS
+    for each in plan.source.draw(plan.seed, _witnesses(table)):
+        row = {name: values[each.number, None] for name, values in table.items()}
+        fits = {label: plan.refits(row, label) for label in plan.estimators}
+        if any(fit.outcomes(plan.estimators[label], plan.source)[0] == ABSENT for label, fit in fits.items()):
+            continue  # version 1 told the statistic that these had converged
+        again = plan.statistics([each], fits)
+        if not same(again, {name: values for name, values in row.items() if name.startswith("statistic/")}):
+            return same(again, plan.statistics([each], fits))
+        if time.monotonic() > deadline:
+            break
+    return False
 
 
 class Checkpoint:
-    """The file of one study."""
+    """The file of one study. A file of any other study is refused and left as it is.
 
-    def __init__(self, path: str | os.PathLike, plan: Any) -> None:
-        self.path = path
-        self.settings, self.numbers = _identity(plan)
+    Attributes:
+        plan: The plan under which to carry on.
+        table: The results so far, with room for the rest.
+    """
 
-    def resume(self, replications: int) -> Table:
-        """The saved results, extended to `replications`. A file of any other study is refused and left as it is."""
-        if not os.path.exists(self.path):
-            return {"done": np.zeros(replications, bool)}
+    def __init__(self, path: str | os.PathLike, plan: Plan, replications: int) -> None:
+        self.path, self.plan = path, plan
+        table: Table = {"done": np.zeros(0, bool)}
+        if os.path.exists(path):
+            table = self._resume()
+        else:
+            self._numbers = _numbers(plan)
+        if (extra := replications - len(table["done"])) < 0:
+            raise ValueError(
+                f"{path} belongs to a different study, of {len(table['done'])} replications; ask for at least as many"
+            )
+        self.table = {name: np.concatenate([a, np.zeros((extra, *a.shape[1:]), a.dtype)]) for name, a in table.items()}
+
+    def _resume(self) -> Table:
         header, arrays = read_archive(self.path, FORMAT, VERSION)
-        different = [name for name, value in self.settings.items() if header["study"].get(name) != value]
-        for name, values in self.numbers.items():
+        table = {name.removeprefix("results/"): a for name, a in arrays.items() if name.startswith("results/")}
+        if header["version"] == 1:
+            _upgraded(header, table)
+        self.plan = plan = _as_saved(self.plan, header, arrays["study/parameters"])
+        self._refuse([name for name, value in _settings(plan).items() if header["study"].get(name, value) != value])
+        self._numbers = _numbers(plan)
+        for name, values in self._numbers.items():
             saved = arrays[f"study/{name}"]
-            if not different and (
-                saved.shape != values.shape or not np.allclose(saved, values, 1e-8, 0, equal_nan=True)
-            ):
-                different.append(name)
+            if saved.shape != values.shape or not np.allclose(saved, values, 1e-8, 1e-300, equal_nan=True):
+                self._refuse([name])
+        if table["done"].any() and _functions_differ(plan, table):
+            self._refuse(["functions"])
+        if table["done"].any() and _statistic_differs(plan, table):
+            self._refuse(["statistic"])
+        return table
+
+    def _refuse(self, different: list[str]) -> None:
         if different:
             raise ValueError(
                 f"{self.path} belongs to a different study (other {', '.join(different)}); "
                 "name another file or delete it"
             )
-        table = {name.removeprefix("results/"): a for name, a in arrays.items() if name.startswith("results/")}
-        if (extra := replications - len(table["done"])) < 0:
-            raise ValueError(
-                f"{self.path} belongs to a different study, of {len(table['done'])} replications; "
-                "ask for at least as many"
-            )
-        return {name: np.concatenate([a, np.zeros((extra, *a.shape[1:]), a.dtype)]) for name, a in table.items()}
 
     def save(self, table: Table) -> None:
-        arrays = {f"study/{name}": a for name, a in self.numbers.items()} | {
-            f"results/{name}": a for name, a in table.items()
-        }
-        write_archive(self.path, {"format": FORMAT, "version": VERSION, "study": self.settings}, arrays)
+        header = {"format": FORMAT, "version": VERSION, "conventional": self.plan.source.conventional}
+        arrays = {f"study/{name}": a for name, a in self._numbers.items()}
+        arrays |= {f"results/{name}": a for name, a in table.items()}
+        write_archive(self.path, header | {"study": _settings(self.plan)}, arrays)

@@ -11,10 +11,11 @@ from regimejax.data.sample import align
 from regimejax.models.base import Model, engine_of, require_model
 from regimejax.models.inputs import check_finite, one_of, whole_number
 from regimejax.parameters.declaration import Params, checked_params
-from regimejax.results.fitting import bound, posed
+from regimejax.results.fitting import announce, bound, posed
 from regimejax.results.labels import Columns
+from regimejax.studies.plan import Plan, Replication
 from regimejax.studies.refits import Estimator
-from regimejax.studies.runner import Plan, Replication, run
+from regimejax.studies.runner import run
 from regimejax.studies.sources import Fresh, Source
 from regimejax.studies.study import Study
 
@@ -36,7 +37,7 @@ def estimator_for(
     if not require_model(model)._uses_z:
         example = example.without_z()
     model, engine = bound(model, example)
-    problem = posed(engine, example, fixed)
+    problem = posed(model, example, fixed)
     start = None
     if at_truth and engine.regime_labels == source.engine.regime_labels:
         shapes = {d.name: d.shape for d in engine.declarations}
@@ -98,7 +99,7 @@ def monte_carlo(
     engine.check_size(length)
     truth = {name: np.array(value) for name, value in checked_params(engine.declarations, params).items()}
     source = Fresh(model, truth, sample.data, *makers)
-    example = sample.with_data(jax.tree.map(lambda a: a[0], source.block(seed, 0)[0]))
+    example = sample.with_data(source.draw(seed, np.arange(1))[0].data)
     if not np.isfinite(example.data.y).all():
         raise ValueError("the simulated series is not finite; the autoregression is explosive at these parameters")
     estimators = {"model": model} if estimators is None else estimators
@@ -110,4 +111,6 @@ def monte_carlo(
         label: estimator_for(source, example, each, fixed, at_truth, starts) for label, (each, fixed) in pairs.items()
     }
     plan = Plan(source, chosen, seed, covariance, statistic)
-    return Study(plan, run(plan, replications, executor, checkpoint, chunk, progress), Columns.of(sample))
+    study = Study(plan, run(plan, replications, executor, checkpoint, chunk, progress), Columns.of(sample))
+    announce(study.warnings)
+    return study

@@ -2,91 +2,20 @@
 
 import concurrent.futures
 import contextlib
-import dataclasses
 import itertools
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from regimejax.estimation.threads import cores
-from regimejax.models.inputs import Data, whole_number
-from regimejax.parameters.declaration import Params
+from regimejax.models.inputs import whole_number
 from regimejax.results.progress import progress_bar
-from regimejax.studies import checkpoints
-from regimejax.studies.checkpoints import Table
-from regimejax.studies.refits import Estimator, Refits, refit
-from regimejax.studies.sources import BLOCK, Source
-
-
-class Replication(NamedTuple):
-    """What a user's statistic sees of one replication. The last four are dicts by estimator."""
-
-    y: np.ndarray
-    x: np.ndarray
-    z: np.ndarray
-    states: np.ndarray
-    params: dict[str, Params]
-    standard_errors: dict[str, Params]
-    loglikelihood: dict[str, float]
-    converged: dict[str, bool]
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """All that a worker needs to run any replication. It can be pickled."""
-
-    source: Source
-    estimators: dict[str, Estimator]
-    seed: int
-    covariance: str | None
-    statistic: Callable[[Replication], Any] | None = None
-
-    def refits(self, table: Table, label: str) -> Refits:
-        number = list(self.estimators).index(label)
-        return Refits(*(table[f"{number}/{field}"] for field in Refits._fields))
-
-
-def _statistics(plan: Plan, data: Data, states: np.ndarray, fits: dict[str, Refits]) -> Table:
-    assert plan.statistic is not None
-    layouts = {label: estimator.layout for label, estimator in plan.estimators.items()}
-    rows = []
-    for i, y in enumerate(data.y):
-        replication = Replication(
-            y[:, 0] if y.shape[1] == 1 else y,
-            data.x[i],
-            data.z[i],
-            states[i],
-            {label: layouts[label].unflatten(fit.estimates[i]) for label, fit in fits.items()},
-            {label: layouts[label].unflatten(fit.errors[i]) for label, fit in fits.items()},
-            {label: float(fit.loglikelihood[i]) for label, fit in fits.items()},
-            {label: bool(fit.status[i] == 0) for label, fit in fits.items()},
-        )
-        value = plan.statistic(replication)
-        rows.append(value if isinstance(value, Mapping) else {"statistic": value})
-    return {f"statistic/{name}": np.array([row[name] for row in rows], dtype=float) for name in rows[0]}
-
-
-def run_chunk(plan: Plan, numbers: np.ndarray) -> Table:
-    """The results of some replications, in the order of their numbers."""
-    parts = []
-    for block in np.unique(numbers // BLOCK).tolist():
-        members = np.arange(block * BLOCK, (block + 1) * BLOCK)
-        active, drawn = np.isin(members, numbers), plan.source.block(plan.seed, block)
-        seeds = [(plan.seed, int(member)) for member in members]
-        fits = {
-            label: refit(each, plan.source, plan.covariance, active, drawn, seeds)
-            for label, each in plan.estimators.items()
-        }
-        part = {
-            f"{i}/{field}": values for i, fit in enumerate(fits.values()) for field, values in fit._asdict().items()
-        }
-        if plan.statistic is not None:
-            part |= _statistics(plan, Data(*(a[active] for a in drawn[0][:3])), drawn[1][active], fits)
-        parts.append(part)
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+from regimejax.studies.checkpoints import Checkpoint
+from regimejax.studies.plan import Plan, Table
+from regimejax.studies.sources import BLOCK
 
 
 @contextlib.contextmanager
@@ -112,7 +41,7 @@ def _pool(executor: Any) -> Iterator[tuple[concurrent.futures.Executor, int]]:
 def _completed(plan: Plan, chunks: list[np.ndarray], executor: Any) -> Iterator[tuple[np.ndarray, Table]]:
     if executor is None and chunks:
         # One replication first, so that the threads do not each compile the same programs.
-        yield chunks[0][:1], run_chunk(plan, chunks[0][:1])
+        yield chunks[0][:1], plan.run(chunks[0][:1])
         chunks = [chunk for chunk in (chunks[0][1:], *chunks[1:]) if len(chunk)]
     waiting = iter(chunks)
     running: dict[concurrent.futures.Future, np.ndarray] = {}
@@ -120,7 +49,7 @@ def _completed(plan: Plan, chunks: list[np.ndarray], executor: Any) -> Iterator[
         try:
             while True:
                 for chunk in itertools.islice(waiting, room - len(running)):
-                    running[pool.submit(run_chunk, plan, chunk)] = chunk
+                    running[pool.submit(Plan.run, plan, chunk)] = chunk
                 if not running:
                     return
                 for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
@@ -141,8 +70,10 @@ def run(
     """The results of every replication. Only they accumulate; samples are dropped chunk by chunk."""
     replications = whole_number(replications, "replications", 1)
     chunk = min(BLOCK, -(-replications // (2 * cores()))) if chunk is None else whole_number(chunk, "chunk", 1)
-    keeper = None if checkpoint is None else checkpoints.Checkpoint(checkpoint, plan)
-    table = {"done": np.zeros(replications, bool)} if keeper is None else keeper.resume(replications)
+    keeper, table = None, {"done": np.zeros(replications, bool)}
+    if checkpoint is not None:
+        keeper = Checkpoint(checkpoint, plan, replications)
+        plan, table = keeper.plan, keeper.table
     left = np.flatnonzero(~table["done"])
     chunks = np.split(left, np.flatnonzero(np.diff(left // chunk)) + 1) if len(left) else []
     due = 0.0

@@ -3,13 +3,14 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from regimejax.estimation.symmetries import Symmetries
 from regimejax.models.base import Model, engine_of
 from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data, as_matrix
@@ -22,6 +23,14 @@ BLOCK = 32
 
 Draw = tuple[Data, Int[Any, "*B T"]]
 Covariates = Callable[[PRNGKeyArray, int], Array] | None
+
+
+class Drawn(NamedTuple):
+    """One replication's sample, and its true regimes."""
+
+    number: int
+    data: Data
+    states: Int[np.ndarray, " T"]
 
 
 def _each_key(one: Callable[[PRNGKeyArray], Draw], seed: Array, first: Array) -> Draw:
@@ -75,6 +84,8 @@ class Source(abc.ABC):
     model: Model
     params: Params
     data: Data
+    conventional: bool = dataclasses.field(default=True, kw_only=True)
+    """Whether to draw under the conventional labelling, so that relabelled parameters give the same samples."""
 
     @property
     def engine(self) -> Engine:
@@ -82,11 +93,16 @@ class Source(abc.ABC):
         return engine_of(self.model, self.data.dims._replace(z=self.data.dims.z * self.model._uses_z))
 
     @abc.abstractmethod
-    def _draw(self, seed: int, first: int) -> Draw: ...
+    def _block(self, params: Params, seed: int, first: int) -> Draw: ...
 
-    def block(self, seed: int, number: int) -> Draw:
-        """Replications `number * BLOCK` and on, with their true regimes."""
-        return jax.tree.map(np.asarray, self._draw(seed, number * BLOCK))
+    def draw(self, seed: int, numbers: Int[np.ndarray, " n"]) -> list[Drawn]:
+        """The replications with these numbers, which must lie in one block."""
+        params, order, first = self.params, np.arange(self.engine.regimes), int(numbers[0]) // BLOCK * BLOCK
+        if self.conventional:
+            labelling = Symmetries(self.engine, {}).ordered(params)
+            params, order = labelling(params), labelling.order
+        (y, x, z, _), states = jax.tree.map(np.asarray, self._block(params, seed, first))
+        return [Drawn(first + i, Data(y[i], x[i], z[i]), order[states[i]]) for i in (numbers - first).tolist()]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,16 +112,16 @@ class Fresh(Source):
     make_x: Covariates
     make_z: Covariates
 
-    def _draw(self, seed: int, first: int) -> Draw:
-        return _fresh(self.engine, self.make_x, self.make_z, self.params, self.data, seed, first)
+    def _block(self, params: Params, seed: int, first: int) -> Draw:
+        return _fresh(self.engine, self.make_x, self.make_z, params, self.data, seed, first)
 
 
 @dataclasses.dataclass(frozen=True)
 class Parametric(Source):
     """Samples like an observed one: the same covariates, missing values and first lags."""
 
-    def _draw(self, seed: int, first: int) -> Draw:
-        return _like(self.engine, kept_rows(self.engine, self.data.y), self.params, self.data, seed, first)
+    def _block(self, params: Params, seed: int, first: int) -> Draw:
+        return _like(self.engine, kept_rows(self.engine, self.data.y), params, self.data, seed, first)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,6 +129,7 @@ class Wild(Source):
     """The observed residuals along a path of regimes, with one random sign a period for all series."""
 
     path: Int[np.ndarray, " T"]
+    conventional: bool = dataclasses.field(default=False, kw_only=True)
 
-    def _draw(self, seed: int, first: int) -> Draw:
-        return _flipped(self.engine, self.params, self.data, self.path, seed, first)
+    def _block(self, params: Params, seed: int, first: int) -> Draw:
+        return _flipped(self.engine, params, self.data, self.path, seed, first)

@@ -1,20 +1,23 @@
 """The results of a simulation study."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from regimejax._warnings import FitWarning
+from regimejax.estimation.problem import Problem
+from regimejax.estimation.symmetries import Symmetries, best_assignment
+from regimejax.results.doubts import JUMPS
 from regimejax.results.estimates import interval_ends, probability
-from regimejax.results.labels import Columns, entries
+from regimejax.results.fitting import announce
+from regimejax.results.labels import Columns, entries, listed
 from regimejax.results.summary import Block, Summary
-from regimejax.studies.checkpoints import Table
 from regimejax.studies.mixtures import critical_value
 from regimejax.studies.nulls import reference_for
+from regimejax.studies.plan import Plan, Table
 from regimejax.studies.refits import STATUS_NAMES
-from regimejax.studies.runner import Plan
+
+_NOTABLE = 0.05  # the share of fits from which a doubt about them is raised
 
 
 def _mean(values: np.ndarray, counted: Any = True) -> np.ndarray:
@@ -29,9 +32,10 @@ class Study:
 
     Attributes:
         estimates: Each estimator's parameters, with the regimes matched to the true ones.
-        standard_errors: In the same shapes. They are NaN on a boundary, or if none were asked for.
+        standard_errors: In the same shapes. They are NaN where `fit` would have none, or if none were asked for.
         loglikelihood: The maximised log-likelihoods.
         converged: Which fits succeeded. The others stay in every array, and are left out of the averages.
+            So are fits to a sample in which a regime never occurred.
         status: The same in words.
         confusion: Counts of periods by true regime and by the regime with the highest smoothed probability.
         statistics: The values of the user's statistic, by name.
@@ -45,31 +49,64 @@ class Study:
         self.estimates = {label: layouts[label].unflatten(fit.estimates) for label, fit in refits.items()}
         self.standard_errors = {label: layouts[label].unflatten(fit.errors) for label, fit in refits.items()}
         self.loglikelihood = {label: fit.loglikelihood for label, fit in refits.items()}
-        self.converged = {label: fit.status == 0 for label, fit in refits.items()}
-        self.status = {label: np.array(STATUS_NAMES)[fit.status] for label, fit in refits.items()}
+        outcomes = {label: fit.outcomes(plan.estimators[label], plan.source) for label, fit in refits.items()}
+        self.converged = {label: outcome == 0 for label, outcome in outcomes.items()}
+        self.status = {label: np.array(STATUS_NAMES)[outcome] for label, outcome in outcomes.items()}
         self.confusion = {label: fit.confusion for label, fit in refits.items()}
         self.statistics = {
             name.removeprefix("statistic/"): a for name, a in table.items() if name.startswith("statistic/")
         }
-        self.warnings = []
-        for label, status in self.status.items():
-            if failed := pd.Series(status[~self.converged[label]]).value_counts().to_dict():
-                reasons = ", ".join(f"{count} {reason}" for reason, count in failed.items())
-                self.warnings.append(
-                    f"{sum(failed.values())} of {len(status)} fits of {label!r} failed ({reasons}) and are left "
-                    "out of the averages"
+        self.warnings = [message for label in refits for message in (*self._failures(label), *self._doubts(label))]
+
+    def _failures(self, label: str) -> list[str]:
+        """What was left out of the averages, and what should have been."""
+        estimator, fit, good = self._plan.estimators[label], self._refits[label], self.converged[label]
+        found, engine = [], estimator.engine
+        if failed := pd.Series(self.status[label][~good]).value_counts().to_dict():
+            reasons = ", ".join(f"{count} {reason}" for reason, count in failed.items())
+            found.append(
+                f"{sum(failed.values())} of {len(good)} fits of {label!r} failed ({reasons}) and are left out of the "
+                "averages"
+            )
+        if (undetermined := fit.undetermined[good]).any():
+            names = listed(entries(engine, self._columns), undetermined.any(0))
+            found.append(
+                f"in {undetermined.any(1).sum()} fits of {label!r} the sample did not determine some of {names}, "
+                "which are left out of the averages"
+            )
+        if coarse := int(fit.coarse.sum()):
+            found.append(
+                f"{coarse} estimates of {label!r} lie where its grid is too coarse; give LatentFactor more nodes"
+            )
+        is_own = engine.finite_state and not engine.consecutive and not Symmetries(engine, {}).relabellings
+        if is_own and estimator.has_regimes_of(self._plan.source):
+            shares = fit.confusion[good] / np.maximum(fit.confusion[good].sum(2, keepdims=True), 1)
+            if swapped := sum((best_assignment(each) != np.arange(engine.regimes)).any() for each in shares):
+                found.append(
+                    f"in {swapped} fits of {label!r} the regimes have traded places, and the model has no known "
+                    "symmetry to put them back, so the averages mix them; constrain a parameter to tell them apart"
                 )
-            if coarse := int(refits[label].coarse.sum()):
-                self.warnings.append(
-                    f"{coarse} estimates of {label!r} lie where its grid is too coarse; give LatentFactor more nodes"
-                )
-        for message in self.warnings:
-            warnings.warn(message, FitWarning, stacklevel=3)
+        return found
+
+    def _doubts(self, label: str) -> list[str]:
+        """Why the intervals' coverage may mislead."""
+        estimator, fit, good = self._plan.estimators[label], self._refits[label], self.converged[label]
+        found, notable = [], _NOTABLE * good.sum()
+        if (thin := fit.thin[good].sum()) > notable:
+            found.append(f"in {thin} fits of {label!r} a regime holds only a few rows, too few for normal theory")
+        lacking = (np.isnan(fit.errors) & ~fit.undetermined)[good].sum(0)
+        if self._plan.covariance is not None and (lacking > notable).any():
+            found.append(
+                f"up to {lacking.max()} fits of {label!r} have no standard error for "
+                f"{listed(entries(estimator.engine, self._columns), lacking > notable)}, being on a boundary or hardly "
+                "identified; coverage counts only the others"
+            )
+        return found
 
     def _table(self, label: str, level: float) -> pd.DataFrame:
         estimator, source, fit = self._plan.estimators[label], self._plan.source, self._refits[label]
         layout, good = estimator.layout, self.converged[label]
-        comparable = estimator.engine.regime_labels == source.engine.regime_labels
+        comparable = estimator.has_regimes_of(source)
         known = {name: value for name, value in source.params.items() if comparable}
         truth = layout.flatten(
             {
@@ -82,7 +119,8 @@ class Study:
         estimates, errors = fit.estimates[good], fit.errors[good]
         lower, upper = interval_ends(layout, estimates, errors, level)
         has_interval = errors > 0
-        mean = _mean(estimates)
+        determined = ~fit.undetermined[good]
+        mean = _mean(estimates, determined)
         can_be_zero = layout.flatten(
             {d.name: np.broadcast_to(np.less(d.constraint.limits(d.shape)[0], 0), d.shape) for d in layout.declarations}
         )
@@ -90,8 +128,8 @@ class Study:
             "truth": truth,
             "mean": mean,
             "bias": mean - truth,
-            "sd": np.sqrt(_mean((estimates - mean) ** 2)),
-            "rmse": np.sqrt(_mean((estimates - truth) ** 2)),
+            "sd": np.sqrt(_mean((estimates - mean) ** 2, determined)),
+            "rmse": np.sqrt(_mean((estimates - truth) ** 2, determined)),
             "mean_std_error": _mean(errors, has_interval),
             "coverage": _mean((lower <= truth) & (truth <= upper), has_interval & ~np.isnan(truth)),
             "rejects_zero": _mean((lower > 0) | (upper < 0), has_interval & can_be_zero),
@@ -114,7 +152,7 @@ class Study:
     def accuracy(self, label: str = "model") -> np.ndarray:
         """For each replication, the share of periods whose most probable regime is the true one."""
         counts = self.confusion[label]
-        if self._plan.estimators[label].engine.regime_labels != self._plan.source.engine.regime_labels:
+        if not self._plan.estimators[label].has_regimes_of(self._plan.source):
             return np.full(len(counts), np.nan)
         return np.trace(counts, axis1=1, axis2=2) / counts.sum((1, 2))
 
@@ -128,12 +166,18 @@ class Study:
         good = self.converged[restricted] & self.converged[unrestricted]
         if not good.any():
             raise ValueError("no replication has converged fits of both estimators")
-        example = small.layout.unflatten(self._refits[restricted].estimates[good.argmax()])
-        reference = reference_for(small.engine, small.layout, example, large.engine, large.layout, uncorrelated=False)
+        (example,) = self._plan.source.draw(self._plan.seed, np.flatnonzero(good)[:1])
+        params = small.layout.unflatten(self._refits[restricted].estimates[example.number])
+        null, alternative = (Problem.of(each.model, each.sees(example.data), each.fixed) for each in (small, large))
+        reference = reference_for(null, params, alternative, are_uncorrelated=False)
         if isinstance(reference, str):
             raise ValueError(
                 f"this likelihood ratio has no standard distribution, as {reference}; use likelihood_ratio(), "
                 "which bootstraps it"
+            )
+        if large.engine.blends:
+            announce(
+                [f"{JUMPS}, so this chi-squared test rejects a true null too often; likelihood_ratio() bootstraps"]
             )
         ratios = 2 * (self.loglikelihood[unrestricted] - self.loglikelihood[restricted])[good]
         return float(np.mean(ratios > critical_value(probability(size, "size"), *reference)))

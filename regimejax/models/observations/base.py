@@ -1,6 +1,7 @@
 """What an observation part provides, and the declarations that several of them have in common."""
 
 import abc
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax.models.base import Structure
-from regimejax.models.engine import Symmetry
+from regimejax.models.engine import Nested, Reflection
 from regimejax.models.inputs import Data, Dims
 from regimejax.numerics.arrays import pick
 from regimejax.numerics.regression import lagged
@@ -116,8 +117,21 @@ class Observation(Structure):
         """The least variance that the shock keeps once a complete row is seen."""
         return 0.0
 
-    def _orientation(self, params: Params, feedback: bool) -> Symmetry | None:
-        return None
+    def _reflections(self, declarations: tuple[Declaration, ...], feedback: bool) -> list[Reflection]:
+        return []
+
+    def _without_signs(self, params: Params) -> Params:
+        """The parameters with the signs settled that a regime's density does not depend on."""
+        return params
+
+    def _nested(self, dims: Dims) -> list[Nested]:
+        return []
+
+    def _least_df(self, params: Params) -> float:
+        return math.inf
+
+    def _guessed_share(self, params: Params, missing: Bool[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
+        return np.zeros(len(missing) + 1)
 
     def _forecast_moments(
         self,

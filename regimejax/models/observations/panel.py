@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from regimejax.models.base import setting
-from regimejax.models.engine import Symmetry
+from regimejax.models.engine import Reflection
 from regimejax.models.inputs import Data, Dims
 from regimejax.models.observations import linear
 from regimejax.models.observations.base import (
@@ -105,9 +105,14 @@ class FactorPanel(Observation):
     def _unexplained(self, params: Params) -> float:
         return 1 / (1 + ((params["loading"] / params["sigma"]) ** 2).sum(1).max())
 
-    def _orientation(self, params: Params, feedback: bool) -> Symmetry | None:
-        """Make the loadings sum to a positive number: all together with `rho`, or else regime by regime."""
-        signs = np.where(params["loading"].sum(None if feedback else 1, keepdims=True) < 0, -1.0, 1.0)
-        if (signs > 0).all():
-            return None
-        return lambda p: p | {"loading": signs * p["loading"]} | ({"rho": -p["rho"]} if feedback else {})
+    def _reflections(self, declarations: tuple[Declaration, ...], feedback: bool) -> list[Reflection]:
+        """The common shock can change sign: in all regimes together with `rho`, or else regime by regime."""
+        (loading,) = (d for d in declarations if d.name == "loading")
+        if feedback or np.any(loading.shared):
+            return [Reflection("loading", np.ones((1, 1), bool), ("rho",) if feedback else ())]
+        return [Reflection("loading", row[:, None]) for row in np.eye(loading.shape[0], dtype=bool)]
+
+    def _without_signs(self, params: Params) -> Params:
+        loading = params["loading"]
+        largest = np.take_along_axis(loading, np.abs(loading).argmax(1)[:, None], 1)
+        return params | {"loading": loading * np.sign(largest)}

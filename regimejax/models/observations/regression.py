@@ -1,13 +1,15 @@
 """One series with a switching mean, autoregression and variance."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax.models.base import setting
+from regimejax.models.engine import Nested
 from regimejax.models.inputs import Data, Dims, flag, one_of, whole_number
 from regimejax.models.observations import linear, volatility
 from regimejax.models.observations.base import (
@@ -182,6 +184,21 @@ class Regression(Observation):
 
     def _volatilities(self, params: Params) -> Float[np.ndarray, " K"] | None:
         return params["sigma"] if self.volatility is None else np.sqrt(volatility.long_run_variance(params))
+
+    def _nested(self, dims: Dims) -> list[Nested]:
+        found = [Nested("normal errors", {"df": np.inf})] if self.errors == "t" else []
+        if self.volatility is not None:
+            found.append(Nested("a constant variance in each regime", {"alpha": 0.0, "beta": 0.0}))
+            found.append(Nested("ARCH(1)", {"beta": 0.0}, always=False))
+        return found
+
+    def _least_df(self, params: Params) -> float:
+        return float(np.min(params["df"])) if self.errors == "t" else math.inf
+
+    def _guessed_share(self, params: Params, missing: Bool[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
+        if self.volatility is None or not missing.any():
+            return super()._guessed_share(params, missing)
+        return volatility.guessed_share(params, missing)
 
     def _forecast_moments(
         self,

@@ -39,6 +39,15 @@ def variances(
     return garch(params["omega"], params["alpha"], beta, squares, observed, recent)
 
 
+def guessed_share(params: Params, missing: Bool[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
+    """The largest weight, in any regime's variance, of the squared residuals that missing rows lack."""
+    from scipy.signal import lfilter
+
+    beta = params.get("beta", np.zeros_like(params["omega"]))
+    gaps = np.r_[missing, False].astype(float)
+    return np.max([lfilter(np.r_[0, a], [1, -b], gaps) for a, b in zip(params["alpha"], beta, strict=True)], axis=0)
+
+
 def forecast_moments(
     params: Params,
     means: Float[Array, "K T"],

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax.models.base import Structure
-from regimejax.models.engine import Symmetry
+from regimejax.models.engine import Nested, Symmetry
 from regimejax.models.inputs import Dims
 from regimejax.numerics.arrays import categorical
 from regimejax.numerics.chains import stationary
@@ -114,6 +114,15 @@ class Transition(Structure):
         """Latent paths, given each edge's probability."""
         return {}
 
+    def _path_quantiles(
+        self, params: Params, context: Context, edges: Float[Array, "K S T"], levels: Float[Array, " L"]
+    ) -> Float[Array, "L T"]:
+        """The quantiles of the latent path, for a part that has one."""
+        raise NotImplementedError
+
+    def _nested(self, dims: Dims) -> list[Nested]:
+        return []
+
     def _relabelling(self, order: Int[np.ndarray, " K"]) -> Symmetry | None:
         """The map of this part's parameters that makes regime `order[k]` regime k."""
         return None
@@ -128,6 +137,15 @@ class Transition(Structure):
 
     def _doubts(self, params: Params) -> list[str]:
         return []
+
+
+def without_feedback(slopes: str) -> list[Nested]:
+    """The models nested in a transition that has `rho` and slopes on z."""
+    return [
+        Nested("constant, exogenous transitions", {"rho": 0.0, slopes: 0.0}),
+        Nested("rho = 0", {"rho": 0.0}),
+        Nested("no z", {slopes: 0.0}),
+    ]
 
 
 def refuse_z(part: Transition, dims: Dims) -> None:

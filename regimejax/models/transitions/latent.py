@@ -9,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from regimejax.models.base import setting
-from regimejax.models.engine import Symmetry
+from regimejax.models.engine import Nested, Symmetry
 from regimejax.models.inputs import Dims, flag, one_of, whole_number
-from regimejax.models.transitions.base import Context, LogMoves, Transition
+from regimejax.models.transitions.base import Context, LogMoves, Transition, without_feedback
 from regimejax.models.transitions.time_varying import normal_quantile
 from regimejax.numerics.arrays import is_traced, weighted
-from regimejax.numerics.bivariate import log_conditional_cdfs, truncated_moments
+from regimejax.numerics.bivariate import log_bivariate_cdf, log_conditional_cdfs, truncated_moments
+from regimejax.numerics.roots import bisect
 from regimejax.numerics.special import log_normal_cdf, normal_hazard
 from regimejax.parameters.baseline import Guess
 from regimejax.parameters.constraints import Interval
@@ -205,6 +206,25 @@ class LatentFactor(Transition):
         variance = weighted(edges, sd**2 * jnp.maximum(second, 0.0) + (centres - factor) ** 2).sum((0, 1))
         threshold = threshold_at(params, context.z) + jnp.zeros_like(factor)
         return {"factor": factor, "factor_sd": jnp.sqrt(variance), "threshold": threshold}
+
+    def _path_quantiles(
+        self, params: Params, context: Context, edges: Float[Array, "K S T"], levels: Float[Array, " L"]
+    ) -> Float[Array, "L T"]:
+        """Along each edge the factor is one of two correlated normals, both cut at their thresholds."""
+        (a, b, r, s), mean, sd = _standard_form(params, context)
+        side = np.array([1.0, -1.0])[:, None, None]
+        whole = log_bivariate_cdf(a, side * b, side * r, s)
+        paths = self._paths(params, context, edges)
+
+        def below(limit: Float[Array, " T"]) -> Float[Array, " T"]:
+            outer = log_bivariate_cdf(a, jnp.minimum(side * b, side * (limit - mean) / sd), side * r, s)
+            share = jnp.exp(jnp.where(whole > -jnp.inf, outer - whole, 0.0))
+            return weighted(edges, jnp.where(side > 0, share, 1 - share)).sum((0, 1))
+
+        return lax.map(lambda level: bisect(below, level, paths["factor"], paths["factor_sd"], 26, 8.0), levels)
+
+    def _nested(self, dims: Dims) -> list[Nested]:
+        return without_feedback("threshold_coef")
 
     def _relabelling(self, order: Int[np.ndarray, " K"]) -> Symmetry | None:
         sign = 1.0 if order[0] == 0 else -1.0

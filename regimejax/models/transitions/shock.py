@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from regimejax.models.base import setting
-from regimejax.models.engine import Symmetry
+from regimejax.models.engine import Nested, Symmetry
 from regimejax.models.inputs import Dims, flag
-from regimejax.models.transitions.base import Context, LogMoves, Transition
+from regimejax.models.transitions.base import Context, LogMoves, Transition, without_feedback
 from regimejax.models.transitions.time_varying import (
     by_previous,
     declare_index,
@@ -167,6 +167,14 @@ class ShockDriven(ShockTransition):
         r = -side * (mirror[:, None, None] * rho)[:, None]
         low, high = log_bivariate_cdf(side * index, jnp.asarray(ends), r, jnp.sqrt(1 - r**2))
         return log_sum(log_subtract(high, low), 0)
+
+    def _nested(self, dims: Dims) -> list[Nested]:
+        return [
+            *without_feedback("latent_coef"),
+            Nested("one rho", tied={"rho": (0, 1)}),
+            Nested("no knots", tied={"rho": (1,)}),
+            Nested("a rho that does not depend on the regime", tied={"rho": (0,)}),
+        ]
 
     def _relabelling(self, order: Int[np.ndarray, " K"]) -> Symmetry | None:
         sign = 1.0 if order[0] == 0 else -1.0

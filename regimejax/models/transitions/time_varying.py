@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from regimejax.models.base import setting
-from regimejax.models.engine import Symmetry
+from regimejax.models.engine import Nested, Symmetry
 from regimejax.models.inputs import Dims, one_of, whole_number
 from regimejax.models.transitions.base import MAX_REGIMES, Context, LogMoves, Transition
 from regimejax.numerics.arrays import lookup
@@ -97,14 +97,16 @@ class TimeVarying(Transition):
             moves = guess.transition
             return normal_quantile(moves[:, :1]) if self.link == "probit" else np.log(moves[:, :-1] / moves[:, -1:])
 
-        axes = ("regime", tuple(map(str, range(self.regimes - 1))))
-        return tuple(declare_index(_NAMES, (self.regimes, self.regimes - 1), axes, start, dims.z))
+        return tuple(declare_index(_NAMES, (self.regimes, self.regimes - 1), ("regime", "regime"), start, dims.z))
 
     def _log_moves(self, params: Params, context: Context, needed: Bool[Array, " T"] | None = None) -> LogMoves:
         index = by_previous(linear_index(params, _NAMES, context), context.past[0])
         if self.link == "probit":
             return log_normal_cdf(jnp.concatenate([index, -index]))
         return jax.nn.log_softmax(jnp.concatenate([index, jnp.zeros_like(index[:1])]), axis=0)
+
+    def _nested(self, dims: Dims) -> list[Nested]:
+        return [Nested("constant transitions", {"transition_coef": 0.0})]
 
     def _relabelling(self, order: Int[np.ndarray, " K"]) -> Symmetry | None:
         def rebase(index: np.ndarray) -> np.ndarray:

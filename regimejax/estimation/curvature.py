@@ -1,0 +1,62 @@
+"""Derivatives of the log-likelihood with respect to the coordinates."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from regimejax.estimation.local import likelihood_of
+from regimejax.models.engine import Engine
+from regimejax.models.inputs import Data
+from regimejax.numerics.programs import program
+from regimejax.parameters.layout import Frame, Layout, Vector
+
+FLAT = 1e-3
+"""In standardised coordinates, a curvature this small means a standard error of over 30 of the data's own units."""
+
+PROBE = 4.0
+"""How many of its conditional standard errors each coordinate is moved, to see whether the curvature holds."""
+
+
+class Curvature(NamedTuple):
+    """Derivatives with respect to the n coordinates."""
+
+    gradient: Float[Any, " n"]
+    information: Float[Any, "n n"]
+    """Minus the Hessian of the log-likelihood."""
+    jacobian: Float[Any, "n P"]
+    """Of all P entries of the parameters."""
+    steps: Float[Any, "n 2"]
+    losses: Float[Any, "n 2"]
+    """What the log-likelihood loses when one coordinate alone takes each of its `steps`."""
+
+
+@program(0, 1)
+def curvature(engine: Engine, layout: Layout, vector: Vector, frame: Frame, data: Data) -> Curvature:
+    """One column at a time, so that memory does not grow with the number of parameters."""
+
+    def value(vector: Vector) -> tuple[Array, Array]:
+        params = layout.unpack(vector, frame)
+        return likelihood_of(engine, layout)(params, data), layout.flatten(params)
+
+    def column(index: Array) -> tuple[Array, ...]:
+        direction = 1.0 * (jnp.arange(layout.size) == index)
+        both = jax.value_and_grad(value, has_aux=True)
+        ((top, _), gradient), ((_, jacobian), second) = jax.jvp(both, (vector,), (direction,))
+        steps = jnp.array([-PROBE, PROBE]) * lax.rsqrt(jnp.maximum(-(second * direction).sum(), FLAT))
+        losses = lax.map(lambda step: top - value(vector + step * direction)[0], steps)
+        return (gradient * direction).sum(), -second, jacobian, steps, losses
+
+    return Curvature(*lax.map(column, jnp.arange(layout.size)))
+
+
+@program(0, 1)
+def scores(engine: Engine, layout: Layout, vector: Vector, frame: Frame, data: Data) -> Float[Array, "n T"]:
+    """The gradient of each period's contribution."""
+
+    def contributions(vector: Vector) -> Array:
+        return engine.filter(layout.unpack(vector, frame), data, None).contributions
+
+    return lax.map(lambda direction: jax.jvp(contributions, (vector,), (direction,))[1], jnp.eye(layout.size))

@@ -1,0 +1,79 @@
+"""Posterior draws after sampling: their labels, and whether their chains agree."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from regimejax.estimation.attempts import probabilities
+from regimejax.estimation.problem import Problem
+from regimejax.estimation.symmetries import Reference, Symmetries
+from regimejax.models.engine import Engine, Key, Symmetry
+from regimejax.models.inputs import Data
+from regimejax.numerics.programs import program
+from regimejax.parameters.declaration import Params
+
+Draws = Float[np.ndarray, "chains draws P"]
+
+_WITNESSES = 8  # the draws on which priors are tried for symmetry
+
+
+@program(0)
+def _agreements(engine: Engine, draws: Params, data: Data, reference: Reference) -> Float[Array, "draws K K"]:
+    return lax.map(lambda params: reference.agreement(probabilities.function(engine, params, data)), draws)
+
+
+def relabelled(
+    problem: Problem, priors: Mapping[str, Any], values: Draws, mode: Params, key: Key | None
+) -> tuple[Draws, float]:
+    """The draws matched to the mode's labelling and then ordered all together, and how often the chains changed it.
+
+    Ordering each draw alone would cut the posterior wherever the key's values overlap.
+    """
+    engine, layout = problem.engine, problem.layout
+    flat = values.reshape(-1, values.shape[-1])
+    draws = [layout.unflatten(row) for row in flat]
+
+    def priors_treat_alike(symmetry: Symmetry) -> bool:
+        return all(
+            np.isclose(prior.log_prob(draw[name]).sum(), prior.log_prob(symmetry(draw)[name]).sum())
+            for draw in draws[:: max(len(draws) // _WITNESSES, 1)]
+            for name, prior in priors.items()
+        )
+
+    symmetries = Symmetries(engine, problem.fixed, priors_treat_alike)
+    if not (symmetries.relabellings or symmetries.reflections):
+        return values, 0.0
+    at_mode = np.asarray(probabilities(engine, mode, problem.data))[: problem.rows]
+    reference = Reference(at_mode * problem.counted[:, None], mode)
+    agreements = np.asarray(_agreements(engine, layout.unflatten(flat), problem.data, reference))
+    labellings = [symmetries.matched(draw, each, mode) for draw, each in zip(draws, agreements, strict=True)]
+    matched = [labelling(draw) for labelling, draw in zip(labellings, draws, strict=True)]
+    order = symmetries.ordered({name: np.mean([draw[name] for draw in matched], axis=0) for name in mode}, key)
+    orders = np.reshape([labelling.order for labelling in labellings], (*values.shape[:2], -1))
+    changes = float(np.diff(orders, axis=1).any(2).mean())
+    return np.reshape([layout.flatten(order(draw)) for draw in matched], values.shape), changes
+
+
+class Convergence(NamedTuple):
+    """ArviZ's diagnostics, after Vehtari and others (2021): rank-normalised, split, and for R-hat also folded."""
+
+    r_hat: Float[np.ndarray, " P"]
+    ess: Float[np.ndarray, " P"]
+    tail_ess: Float[np.ndarray, " P"]
+
+    @classmethod
+    def of(cls, values: Draws) -> "Convergence":
+        from arviz_stats.base import array_stats
+
+        axes, half = {"chain_axis": 0, "draw_axis": 1}, values.shape[1] // 2
+        # R-hat compares chains, so a lone one is compared with itself.
+        chains = values if len(values) > 1 else np.stack([values[0, :half], values[0, -half:]])
+        with np.errstate(all="ignore"):
+            return cls(
+                array_stats.rhat(chains, **axes),
+                array_stats.ess(values, **axes),
+                array_stats.ess(values, method="tail", prob=(0.05, 0.95), **axes),
+            )

@@ -1,0 +1,72 @@
+"""How many rows stand behind each regime and each coefficient."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from regimejax.estimation.problem import Problem
+from regimejax.models.engine import Engine
+from regimejax.parameters.layout import Layout, Slot
+
+_FEW_ROWS = 10.0  # and one more for each regressor
+_EMPTY = 0.5
+_FEWEST_ACTIVE = 2.5
+
+
+class Evidence(NamedTuple):
+    """What the smoothed probabilities show without any derivative."""
+
+    weights: Float[np.ndarray, "T own chains"]
+    """Each row's weight in each regime, which is zero where the row does not count."""
+    thin: Bool[np.ndarray, "own chains"]
+    """The regimes that hold only a few rows."""
+    empty: Bool[np.ndarray, " P"]
+    """The free entries of regimes that hold none."""
+    sparse: Bool[np.ndarray, " P"]
+    """Switching coefficients of a regressor that moves in hardly any of their regime's rows."""
+
+
+def _switching(slot: Slot) -> Bool[np.ndarray, "..."]:
+    d = slot.declaration
+    return slot.free & ~np.broadcast_to(d.shared, d.shape) & (d.axes[:1] == ("regime",))
+
+
+def entries_of(engine: Engine, layout: Layout, regimes: Bool[np.ndarray, "own chains"]) -> Bool[np.ndarray, " P"]:
+    """The free entries that belong to these regimes alone."""
+    if not regimes.any():
+        return np.zeros(len(layout.free), bool)
+    flags = {}
+    for slot in layout.slots:
+        flags[slot.name] = _switching(slot)
+        if flags[slot.name].any():
+            shape, axes = [len(regimes)] + [1] * (slot.free.ndim - 1), slot.declaration.axes
+            if regimes.shape[1] > 1:
+                shape[axes.index("y")] = regimes.shape[1]
+            flags[slot.name] = flags[slot.name] & regimes.reshape(shape)
+    return layout.flatten(flags)
+
+
+def _sparse(problem: Problem, weights: Float[np.ndarray, "T own chains"]) -> Bool[np.ndarray, " P"]:
+    """If a dummy covers a row or two, either regime's coefficient can fit them, and the other's can be anything."""
+    engine, layout = problem.engine, problem.layout
+    if not engine.dims.x or "x" not in engine.linear_in:
+        return np.zeros(len(layout.free), bool)
+    x = problem.data.x[: problem.rows][problem.counted]
+    moved = x != np.median(x, axis=0)
+    active = np.einsum("tkc,tp->kcp", weights[problem.counted], moved)
+    scarce = (active < _FEWEST_ACTIVE) & (moved.mean(0) < 0.5)
+    flags = {slot.name: np.zeros(slot.free.shape, bool) for slot in layout.slots}
+    for slot in layout.slots:
+        if slot.declaration.axes[-1:] == ("x",):
+            rivals = _switching(slot) & (_switching(slot).sum(0) > 1)
+            flags[slot.name] = rivals & (scarce if rivals.ndim == 3 else scarce[:, 0])
+    return layout.flatten(flags)
+
+
+def weigh(problem: Problem, smoothed: Float[np.ndarray, "T K"]) -> Evidence:
+    engine = problem.engine
+    weights = engine.regime_weights(smoothed * problem.counted[:, None])
+    rows = weights.sum(0)
+    thin = (rows < _FEW_ROWS + engine.dims.x + engine.lags * engine.dims.y) & (engine.regimes > 1)
+    return Evidence(weights, thin, entries_of(engine, problem.layout, rows < _EMPTY), _sparse(problem, weights))

@@ -1,0 +1,56 @@
+"""The models nested in a problem, as restraints on its own coordinates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from regimejax.estimation.local import Restraint
+from regimejax.estimation.problem import Problem
+from regimejax.models.engine import Nested
+from regimejax.parameters.layout import Slot
+
+
+class Smaller(NamedTuple):
+    """A nested model that restricts some of a problem's free coordinates."""
+
+    description: Nested
+    restraint: Restraint
+
+    def start(self, problem: Problem, number: int, seed: object) -> np.ndarray:
+        """The held values go in first, so that the other starting values suit them."""
+        return self.restraint.project(problem.start(number, seed, dict(self.description.held)))
+
+
+def _groups(slot: Slot, axes: tuple[int, ...], among: slice) -> np.ndarray:
+    """For each of a slot's coordinates, the first one that it is tied to."""
+    count, index = len(slot.owners), slot.index[among]
+    first = np.broadcast_to(index.min(axes, keepdims=True), index.shape)
+    groups = np.arange(count)
+    groups[index[index < count]] = first[index < count]
+    return groups
+
+
+def _restraint(problem: Problem, description: Nested, example: dict) -> Restraint:
+    layout = problem.layout
+    group, weight, held = Restraint.none(layout.size)
+    values = layout.pack(example | dict(description.held), problem.frame, inward=False)
+    for slot in layout.slots:
+        if slot.name in description.held:
+            weight[slot.span], held[slot.span] = 0.0, values[slot.span]
+        elif slot.name in description.tied:
+            group[slot.span] = slot.span.start + _groups(slot, description.tied[slot.name], description.among)
+    return Restraint(group, weight / np.bincount(group)[group], held)
+
+
+def smaller_models(problem: Problem, example: dict, several_optima: bool) -> list[Smaller]:
+    """The distinct nested models that are worth fitting. `example` is any valid set of parameters."""
+    found: list[Smaller] = []
+    seen = [Restraint.none(problem.layout.size)]
+    names = {slot.name for slot in problem.layout.slots if len(slot.owners)}
+    for description in problem.engine.nested():
+        if (description.always or several_optima) and not names.isdisjoint([*description.held, *description.tied]):
+            restraint = _restraint(problem, description, example)
+            if not any(all(map(np.array_equal, restraint, other)) for other in seen):
+                found.append(Smaller(description, restraint))
+                seen.append(restraint)
+    return found

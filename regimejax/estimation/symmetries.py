@@ -1,0 +1,122 @@
+"""A model's symmetries, and choosing among the labellings that they leave open."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from regimejax.models.engine import Engine, Key, Reflection, Symmetry
+from regimejax.parameters.declaration import Params
+
+Order = Int[np.ndarray, " K"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Labelling:
+    """Symmetries to apply in turn. Together they make regime `order[k]` regime k."""
+
+    order: Order
+    steps: tuple[Symmetry, ...] = ()
+
+    def __call__(self, params: Params) -> Params:
+        for step in self.steps:
+            params = step(params)
+        return params
+
+
+class Reference(NamedTuple):
+    """The labelling to match: how it divides the rows among the regimes, and its parameters' signs."""
+
+    probabilities: Float[np.ndarray, "T K"]
+    params: Params
+
+    def agreement(self, probabilities: Float[np.ndarray, "T K"]) -> Float[np.ndarray, "K K"]:
+        """At [i, j], the mean probability of regime j in the rows of the reference's regime i."""
+        rows = self.probabilities
+        return rows.T @ probabilities[: len(rows)] / (rows.sum(0)[:, None] + 1e-9)
+
+
+def best_assignment(agreement: Float[np.ndarray, "K K"]) -> Order:
+    """The order with the most agreement. Ties leave the regimes where they are."""
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(np.nan_to_num(agreement) + 1e-9 * np.eye(len(agreement)), maximize=True)[1]
+
+
+class Symmetries:
+    """Those of an engine's symmetries that leave the fixed entries as they are, and that `keeps` accepts."""
+
+    def __init__(self, engine: Engine, fixed: Params, keeps: Callable[[Symmetry], bool] | None = None) -> None:
+        self.engine, self._fixed, self._keeps = engine, fixed, keeps
+        self._identity = Labelling(np.arange(engine.regimes))
+        self._known: dict[bytes, Labelling | None] = {self._identity.order.tobytes(): self._identity}
+        self.reflections = [each for each in engine.reflections(fixed) if self._allows(each)]
+
+    def _allows(self, symmetry: Symmetry) -> bool:
+        if self._fixed:
+            pattern = {d.name: self._fixed.get(d.name, np.full(d.shape, np.nan)) for d in self.engine.declarations}
+            moved = symmetry(pattern)
+            if not all(np.array_equal(moved[name], pattern[name], equal_nan=True) for name in pattern):
+                return False
+        return self._keeps is None or self._keeps(symmetry)
+
+    def _relabelling(self, order: Order) -> Labelling | None:
+        if order.tobytes() not in self._known:
+            candidates = []
+            if (swap := self.engine.relabelling(order)) is not None:
+                # A swap that negates a fixed entry may be put right by a reflection.
+                repaired = [Labelling(order, (swap, each)) for each in self.engine.reflections(self._fixed)]
+                candidates = [Labelling(order, (swap,)), *repaired]
+            self._known[order.tobytes()] = next(filter(self._allows, candidates), None)
+        return self._known[order.tobytes()]
+
+    @functools.cached_property
+    def relabellings(self) -> list[Labelling]:
+        """The allowed ones among `Engine.orders`, without the identity."""
+        found = map(self._relabelling, self.engine.orders())
+        return [each for each in found if each is not None and each.steps]
+
+    def _nearest(self, ideal: Order, merit: Float[np.ndarray, "K K"]) -> Labelling:
+        """The ideal order if it is allowed, and otherwise the allowed one with the most `merit[k, order[k]]`."""
+        if (direct := self._relabelling(ideal)) is not None:
+            return direct
+        best, places = self._identity, self._identity.order
+        while True:
+            moves = [Labelling(best.order[each.order], best.steps + each.steps) for each in self.relabellings]
+            better = max(moves, key=lambda each: merit[places, each.order].sum(), default=best)
+            if not merit[places, better.order].sum() > merit[places, best.order].sum() + 1e-9:
+                return best
+            best = better
+
+    def _signed(self, labelling: Labelling, params: Params, like: Params) -> Labelling:
+        """Add the reflections that make the signs those of `like`, or else make the entries' sum positive."""
+        if not self.reflections:
+            return labelling
+        moved = labelling(params)
+
+        def is_opposed(each: Reflection) -> bool:
+            value = moved[each.name]
+            target = like[each.name] if np.shape(like.get(each.name, 0.0)) == value.shape else 1.0
+            return bool((value * target * each.entries).sum() < 0)
+
+        return Labelling(labelling.order, (*labelling.steps, *filter(is_opposed, self.reflections)))
+
+    def ordered(self, params: Params, key: Key | None = None) -> Labelling:
+        """The conventional labelling: by a user's key, or else from calm to turbulent."""
+        signs = self._signed(self._identity, params, {})
+        ideal = self.engine.preferred_order(signs(params), key)
+        if ideal is None:
+            return signs
+        found = self._nearest(ideal, -((self._identity.order[:, None] - np.argsort(ideal)) ** 2.0))
+        return self._signed(Labelling(found.order, signs.steps + found.steps), params, {})
+
+    def matched(self, params: Params, agreement: Float[np.ndarray, "K K"], like: Params) -> Labelling:
+        """The labelling that agrees most with a reference's division of the rows, with the signs of `like`."""
+        return self._signed(self._nearest(best_assignment(agreement), agreement), params, like)
+
+
+def is_in_order(engine: Engine, params: Params, key: Key) -> bool:
+    return bool((np.diff(engine.key_values(params, key), axis=0) >= 0).all())

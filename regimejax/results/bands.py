@@ -1,0 +1,48 @@
+"""Bands for latent paths, from the quantiles of their laws, which are cut at a threshold or are mixtures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from regimejax.data.sample import Sample
+from regimejax.models.base import compiled
+from regimejax.models.engine import Engine
+from regimejax.parameters.declaration import Params
+from regimejax.results.estimates import probability
+from regimejax.results.labels import Columns, labelled_paths
+
+_MOST_DRAWS, _FEWEST_DRAWS = 20_000, 2_000
+_CELLS = 20_000_000
+_STRATA = 8
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def _points(engine: Engine, draws: Sequence[Params], sample: Sample, name: str, count: int) -> np.ndarray:
+    """About `count` values of the path in each period, shared equally among the draws of the parameters."""
+    data, points = sample.data.padded() if engine.smooths_padded else sample.data, []
+    for number, params in enumerate(draws):
+        # Each draw takes one level from each stratum, at a place that fills the strata evenly over the draws.
+        levels = (np.arange(_STRATA) + (0.5 + number * _GOLDEN) % 1) / _STRATA
+        values = compiled("path_quantiles")(engine, params, data, name, levels)
+        if values is None:
+            values = compiled("path_draws")(engine, params, data, name, jax.random.key(number), count // len(draws))
+        points.append(np.asarray(values)[:, : sample.data.length])
+    return np.concatenate(points)
+
+
+def path_bands(
+    engine: Engine, draws: Sequence[Params], sample: Sample, paths: dict[str, Any], name: str, level: float
+) -> tuple[Any, Any]:
+    """The central interval of a path in each period, at one set of parameters or averaged over several."""
+    if f"{name}_sd" not in paths:
+        raise ValueError(f"this model has bands for {[each for each in paths if f'{each}_sd' in paths]}, not {name!r}")
+    levels, ends = 0.5 + 0.5 * probability(level) * np.array([-1.0, 1.0]), None
+    if len(draws) == 1:
+        ends = compiled("path_quantiles")(engine, draws[0], sample.data.padded(), name, levels)
+    if ends is None:
+        count = int(np.clip(_CELLS / max(paths[name].size, 1), _FEWEST_DRAWS, _MOST_DRAWS))
+        ends = np.quantile(_points(engine, draws, sample, name, count), levels, axis=0, method="hazen")
+    lower, upper = (labelled_paths({name: end}, sample.index, engine, Columns.of(sample))[name] for end in ends)
+    return lower, upper

@@ -1,0 +1,163 @@
+"""What is doubtful about an estimate, in words."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from regimejax.data.sample import Sample
+from regimejax.estimation import lbfgs
+from regimejax.estimation.evidence import Evidence
+from regimejax.estimation.mle import Estimate
+from regimejax.estimation.multistart import distinct_optima
+from regimejax.models.engine import Engine
+from regimejax.results.labels import Columns, Entry, entries, label, listed, own_labels
+
+JUMPS = "the likelihood jumps at the knots, which its derivatives cannot see"
+
+_MOST_SPELLS = 6
+_REASSURING = 0.25  # the share of starts at the best optimum beyond which unseen ones are unlikely to be higher
+
+
+def _spells(index: pd.Index, rows: Bool[np.ndarray, " T"]) -> str:
+    ends = np.flatnonzero(np.diff(rows.astype(int), prepend=0, append=0)).reshape(-1, 2) - [0, 1]
+    spells = [label(index[a]) if a == b else f"{label(index[a])} to {label(index[b])}" for a, b in ends]
+    more = f" and {len(spells) - _MOST_SPELLS} more" if len(spells) > _MOST_SPELLS else ""
+    return ", ".join(spells[:_MOST_SPELLS]) + more
+
+
+def few_rows(engine: Engine, evidence: Evidence, sample: Sample) -> list[str]:
+    """A warning for each regime that holds only a few rows, with their dates."""
+    found, names = [], own_labels(engine, Columns.of(sample))
+    for regime, chain in np.argwhere(evidence.thin):
+        weights = evidence.weights[:, regime, chain]
+        owner = f" of {sample.y_names[chain]!r}" if evidence.thin.shape[1] > 1 else ""
+        subject = f"regime {names[regime]!r}{owner}"
+        if weights.sum() < 0.5:
+            found.append(f"{subject} holds no rows, so its estimates mean nothing; use fewer regimes")
+        else:
+            dates = _spells(sample.index, weights >= min(0.5, 0.9 * weights.max()))
+            found.append(
+                f"{subject} holds only about {weights.sum():.0f} row(s) ({dates}), too few for its estimates, "
+                f"intervals or tests to be trusted; {engine.few_rows_remedy}"
+            )
+    return found
+
+
+def _repeated(sample: Sample) -> str:
+    """The value that a series repeats most often, as a hint."""
+    y = sample.data.y
+    tallies = [np.unique_counts(column[~np.isnan(column)]) for column in y.T]
+    column = int(np.argmax([tally.counts.max() for tally in tallies]))
+    values, counts = tallies[column]
+    if counts.max() < 3:
+        return ""
+    return f" ({sample.y_names[column]!r} is {values[counts.argmax()]:g} in {counts.max()} rows)"
+
+
+def collapses(estimate: Estimate, sample: Sample) -> list[str]:
+    best, attempts = estimate.best, estimate.search.attempts
+    collapsed = sum(attempt.degenerate for attempt in attempts)
+    if not best.degenerate and collapsed <= len(attempts) / 2:
+        return []
+    remedy = (
+        f"look for outliers or repeated values{_repeated(sample)}, share the variance, or use fewer regimes or "
+        "errors='t'"
+    )
+    if not best.degenerate:
+        return [
+            f"in {collapsed} of {len(attempts)} starts a variance collapsed, so this is only the best of the rest; "
+            f"{remedy}"
+        ]
+    what = "shrank onto a few rows"
+    if best.status == lbfgs.COLLAPSED:
+        what = "fell to its floor (1e-4 of the data's scale)"
+    return [
+        f"a variance collapsed: in every start, some regime's variance {what}, where the likelihood grows without "
+        f"limit; {remedy}"
+    ]
+
+
+def _failures(estimate: Estimate) -> list[str]:
+    best, inference, found = estimate.best, estimate.inference, []
+    if inference is not None and inference.indefinite:
+        found.append(
+            "the Hessian is not negative definite, so this is not a regular maximum and there are no standard errors; "
+            "try more starts or fewer regimes"
+        )
+    elif not (estimate.converged or best.degenerate):
+        found.append(
+            f"the search did not converge ({lbfgs.STATUS_NAMES[best.status]}); try more starts or a simpler model"
+        )
+    far = [slot.name for slot in estimate.problem.layout.slots if (np.abs(best.vector[slot.span]) > 100).any()]
+    if far and not estimate.converged:
+        found.append(
+            f"{', '.join(far)} ran off toward infinity, so the data cannot pin this model down; fix or drop a term"
+        )
+    return found
+
+
+def _without_errors(estimate: Estimate, labelled: list[Entry], kind: str | None) -> list[str]:
+    inference, sparse, found = estimate.inference, estimate.evidence.sparse, []
+    assert inference is not None
+    if inference.replaced and kind != "opg":
+        found.append(
+            "the maximum lies on a jump of the likelihood, where the Hessian is not negative definite; "
+            "the standard errors come from the outer product of scores instead"
+        )
+    if inference.boundary.any():
+        found.append(
+            f"on a boundary, and so without a standard error: {listed(labelled, inference.boundary)}; "
+            "the other standard errors treat these as known"
+        )
+    if sparse.any():
+        found.append(
+            f"not identified, and so without a standard error: {listed(labelled, sparse)}; the regressor moves in "
+            "too few rows to have a coefficient in each regime, so name it in shared=..., or set y to NaN there"
+        )
+    if (flat := inference.unidentified & ~sparse).any():
+        found.append(
+            f"not identified or running off to infinity, and so without a standard error: {listed(labelled, flat)}; "
+            "the likelihood is flat along them"
+        )
+    if inference.weak.any():
+        found.append(
+            f"hardly identified, and so without a standard error: {listed(labelled, inference.weak)}; too few rows "
+            "bear on them for an interval, so fix or share them, or test them with likelihood_ratio()"
+        )
+    if estimate.problem.engine.blends and not inference.indefinite and estimate.problem.layout.size:
+        found.append(f"{JUMPS}, so the standard errors are approximate; test with likelihood_ratio(), which bootstraps")
+    return found
+
+
+def higher_optima(estimate: Estimate) -> list[str]:
+    search, best, found = estimate.search, estimate.best, []
+    tolerance, count = estimate.problem.engine.same_optimum, len(search.attempts)
+    if search.unsettled and best.is_sound:
+        optima = distinct_optima(search.attempts, tolerance)
+        if len(optima[0]) < max(_REASSURING * count, 2):
+            found.append(
+                f"only {len(optima[0])} of {count} starts reached this optimum, of {len(optima)} found, "
+                f"so a higher one may exist; try starts={4 * count}"
+            )
+    reached = max((each.loglikelihood for each in search.attempts if each.is_sound), default=np.inf)
+    for name, value in search.nested:
+        if value > reached + 10 * tolerance:
+            found.append(
+                f"the same model with {name} reaches the higher log-likelihood {value:.3f}, from which the search "
+                "found no sound maximum, so a higher one may exist; fit that model instead"
+            )
+    return found
+
+
+def all_doubts(estimate: Estimate, sample: Sample, kind: str | None) -> list[str]:
+    """Everything that a fit with standard errors of this kind warns of."""
+    engine = estimate.problem.engine
+    return [
+        *collapses(estimate, sample),
+        *_failures(estimate),
+        *few_rows(engine, estimate.evidence, sample),
+        *_without_errors(estimate, entries(engine, Columns.of(sample)), kind),
+        *higher_optima(estimate),
+        *estimate.notes,
+        *engine.doubts(estimate.params),
+    ]

@@ -1,0 +1,65 @@
+"""How estimating the parameters changes the null distributions of the diagnostic tests.
+
+Each statistic is a function of the sums of a few moments. Maximum likelihood sets the sum of the scores to zero, and
+so removes from those sums all that the scores explain (Durbin, 1973; Newey, 1985; Tauchen, 1985). What remains is
+normal, with a covariance that the regression of the moments on the scores estimates, and is simulated here.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from regimejax.estimation.curvature import FLAT
+
+_DRAWS = 20_000
+_MOST_BINS = 128
+_OVERSHOOT = 0.5826  # by which Brownian motion passes its largest value on a grid, in steps' standard deviations
+
+
+class Estimation(NamedTuple):
+    """The scores at the estimate, and the share of the rows on which it was made."""
+
+    scores: Float[np.ndarray, "T n"]
+    share: float
+
+
+def _orthonormal(columns: Float[np.ndarray, "T m"], least: float) -> Float[np.ndarray, "T rank"]:
+    left, sizes, _ = np.linalg.svd(columns - columns.mean(0), full_matrices=False)
+    return left[:, sizes**2 > least]
+
+
+class Null:
+    """Draws of the statistics of one series' normal scores."""
+
+    def __init__(self, estimation: Estimation, seen: np.ndarray) -> None:
+        self._basis = _orthonormal(estimation.scores[seen], FLAT)
+        # Rows after the estimation's carry its error instead of absorbing it, and the two cancel at half and half.
+        self.absorbed = 2 - 1 / estimation.share
+        self._rng = np.random.default_rng(0)
+
+    def _sums(self, known: Float[np.ndarray, "m m"], explained: Float[np.ndarray, "m n"]) -> np.ndarray:
+        rows, size = self._basis.shape
+        covariance = (known - self.absorbed * explained @ explained.T) * rows / max(rows - self.absorbed * size, 1)
+        values, vectors = np.linalg.eigh(covariance)
+        return self._rng.standard_normal((_DRAWS, len(values))) @ (vectors * np.sqrt(np.maximum(values, 0.0))).T
+
+    def portmanteau(self, moments: Float[np.ndarray, "T m"]) -> Float[np.ndarray, " draws"]:
+        """The statistic that would be chi-squared(m) at known parameters."""
+        own = _orthonormal(moments, 1e-12)
+        return (self._sums(np.eye(own.shape[1]), own.T @ self._basis) ** 2).sum(1)
+
+    def kolmogorov(self, values: Float[np.ndarray, " T"]) -> Float[np.ndarray, " draws"]:
+        """The largest gap between the values' distribution function and their model's."""
+        count = len(values)
+        bins = np.array_split(np.argsort(values), min(count // 2, _MOST_BINS))
+        roots = np.sqrt([len(each) / count for each in bins])
+        explained = np.array([self._basis[each].sum(0) / np.sqrt(len(each)) for each in bins])
+        walks = (self._sums(np.eye(len(bins)) - np.outer(roots, roots), explained) * roots).cumsum(1)
+        limit = np.abs(walks).max(1) + _OVERSHOOT / np.sqrt(len(bins))
+        return limit / (np.sqrt(count) + 0.12 + 0.11 / np.sqrt(count))  # Stephens's (1970) finite-sample factor
+
+    def p_value(self, statistic: float, draws: Float[np.ndarray, " draws"], at_known: float) -> float:
+        """Where estimation only shrinks the statistic, the textbook value bounds those too small to simulate."""
+        simulated = (1 + np.sum(draws >= statistic)) / (1 + len(draws))
+        return float(min(simulated, at_known) if self.absorbed >= 0 else simulated)

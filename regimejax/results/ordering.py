@@ -1,0 +1,92 @@
+"""A user's `order` and `names`, and the words for what ordered a fit's regimes."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from regimejax.data.sample import Sample
+from regimejax.estimation.symmetries import Symmetries, is_in_order
+from regimejax.models.engine import Engine, Key
+from regimejax.parameters.declaration import Params
+from regimejax.results.labels import Columns, axis_labels
+
+
+def _keys(engine: Engine, columns: Columns) -> dict[str, Key]:
+    """What may follow `order=`: a parameter that switches, for its first such entry, or one entry of it."""
+    keys: dict[str, Key] = {}
+    for d in engine.orderable:
+        labels, shared = axis_labels(engine, columns, d)[1:], np.broadcast_to(d.shared, d.shape)[0]
+        for index in itertools.product(*map(range, d.shape[1:])):
+            if not shared[index]:
+                keys.setdefault(d.name, Key(d.name, index))
+                if index and d.name not in engine.transition_names:
+                    entry = ", ".join(names[i] for names, i in zip(labels, index, strict=True))
+                    keys[f"{d.name}[{entry}]"] = Key(d.name, index)
+    return keys
+
+
+def key_for(engine: Engine, sample: Sample, order: Any) -> Key | None:
+    if order is None:
+        return None
+    if engine.regimes > 1 and not Symmetries(engine, {}).relabellings:
+        raise ValueError(
+            "this model's structure already names its regimes, as change points, breaks, an uneven `initial` and "
+            "your own functions do, so they cannot be reordered; leave `order` out"
+        )
+    keys = _keys(engine, Columns.of(sample))
+    if not isinstance(order, str) or order not in keys:
+        choices = sorted(keys, key=lambda name: "[" in name)[:10]
+        raise ValueError(f"order must name a parameter that switches, such as one of {choices}, not {order!r}")
+    return keys[order]
+
+
+def disorder(engine: Engine, params: Params, key: Key | None) -> list[str]:
+    """A warning if the order that was asked for could not be had."""
+    if key is None or is_in_order(engine, params, key):
+        return []
+    return [
+        f"the regimes are not in order of rising {key.name}, because fixed values, priors or thresholds already "
+        "tie them to their places; change those, or leave `order` out"
+    ]
+
+
+def with_names(engine: Engine, sample: Sample, names: Any) -> Sample:
+    """The sample with a user's names for the regimes."""
+    if names is None:
+        return sample
+    given = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str | dict | set) else ()
+    counts = sorted({engine.groups or engine.regimes, engine.regimes})
+    is_text = all(isinstance(name, str) and name.strip() for name in given)
+    if not is_text or len(given) not in counts or len(set(given)) < len(given):
+        raise ValueError(
+            f"names must be a list of {' or '.join(map(str, counts))} different texts, one for each regime, "
+            f"not {names!r:.80}"
+        )
+    return dataclasses.replace(sample, regime_names=tuple(map(str, given)))
+
+
+def describe(engine: Engine, params: Params, errors: Params, fixed: Params, order: str | None) -> str:
+    """What put an estimate's regimes in their order."""
+    if engine.consecutive:
+        return "in order of time"
+    possible = len(Symmetries(engine, {}).relabellings)
+    if not possible:
+        return "as the model names them"
+    allowed = len(Symmetries(engine, fixed).relabellings)
+    if not allowed:
+        return "as the fixed values name them"
+    rest = ", where the fixed values leave a choice" if allowed < possible else ""
+    if order is not None:
+        return f"by rising {order}{rest}"
+    volatilities = engine.volatilities(params)
+    if volatilities is None or not np.ptp(volatilities):
+        differing = (d.name for d in engine.orderable if np.ptp(params[d.name], axis=0).any())
+        return f"by rising {next(differing, 'number')}{rest}"
+    if not any(d.name == "sigma" for d in engine.orderable):
+        return f"by rising volatility{rest}"
+    gaps, noise = np.diff(params["sigma"], axis=0), np.hypot(errors["sigma"][1:], errors["sigma"][:-1])
+    hint = ", which hardly differs; choose another with order=" if (np.abs(gaps) < 2 * noise).any() else ""
+    return f"by rising sigma{rest}{hint}"

@@ -1,0 +1,78 @@
+"""What a study does with each replication."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regimejax.parameters.declaration import Params
+from regimejax.studies.refits import Estimator, Refits, refit
+from regimejax.studies.sources import BLOCK, Drawn, Source
+
+Table = dict[str, np.ndarray]
+"""Arrays with the replication as their first axis. A whole study's has one named "done"."""
+
+
+class Replication(NamedTuple):
+    """What a user's statistic sees of one replication. The last four are dicts by estimator."""
+
+    y: np.ndarray
+    x: np.ndarray
+    z: np.ndarray
+    states: np.ndarray
+    params: dict[str, Params]
+    standard_errors: dict[str, Params]
+    loglikelihood: dict[str, float]
+    converged: dict[str, bool]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """All that a worker needs to run any replication. It can be pickled."""
+
+    source: Source
+    estimators: dict[str, Estimator]
+    seed: int
+    covariance: str | None
+    statistic: Callable[[Replication], Any] | None = None
+
+    def refits(self, table: Table, label: str) -> Refits:
+        number = list(self.estimators).index(label)
+        return Refits(*(table[f"{number}/{field}"] for field in Refits._fields))
+
+    def statistics(self, drawn: Sequence[Drawn], fits: dict[str, Refits]) -> Table:
+        if self.statistic is None:
+            return {}
+        layouts = {label: estimator.layout for label, estimator in self.estimators.items()}
+        outcomes = {label: fit.outcomes(self.estimators[label], self.source) for label, fit in fits.items()}
+        rows = []
+        for i, (_, (y, x, z, _), states) in enumerate(drawn):
+            replication = Replication(
+                y[:, 0] if y.shape[1] == 1 else y,
+                x,
+                z,
+                states,
+                {label: layouts[label].unflatten(fit.estimates[i]) for label, fit in fits.items()},
+                {label: layouts[label].unflatten(fit.errors[i]) for label, fit in fits.items()},
+                {label: float(fit.loglikelihood[i]) for label, fit in fits.items()},
+                {label: bool(outcome[i] == 0) for label, outcome in outcomes.items()},
+            )
+            value = self.statistic(replication)
+            rows.append(value if isinstance(value, Mapping) else {"statistic": value})
+        return {f"statistic/{name}": np.array([row[name] for row in rows], dtype=float) for name in rows[0]}
+
+    def run(self, numbers: np.ndarray) -> Table:
+        """The results of some replications, in the order of their numbers."""
+        parts = []
+        for block in np.unique(numbers // BLOCK):
+            drawn = self.source.draw(self.seed, numbers[numbers // BLOCK == block])
+            fits = {
+                label: refit(each, self.source, self.covariance, self.seed, drawn)
+                for label, each in self.estimators.items()
+            }
+            part = self.statistics(drawn, fits)
+            for i, fit in enumerate(fits.values()):
+                part |= {f"{i}/{field}": values for field, values in fit._asdict().items()}
+            parts.append(part)
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -1,0 +1,120 @@
+"""The likelihood ratio test."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+
+from regimejax._warnings import FitWarning
+from regimejax.estimation import lbfgs
+from regimejax.models.inputs import whole_number
+from regimejax.results.fit import Fit
+from regimejax.results.fitting import announce
+from regimejax.studies import nulls
+from regimejax.studies.bootstrap import refitting
+from regimejax.studies.plan import Plan
+from regimejax.studies.premises import caveats, check_same_sample, require_estimated
+from regimejax.studies.runner import run
+from regimejax.studies.sources import Parametric
+from regimejax.studies.verdict import Verdict, asymptotic
+
+
+def likelihood_ratio(
+    restricted: Fit,
+    unrestricted: Fit,
+    *,
+    bootstrap: bool = False,
+    replications: int = 199,
+    starts: int | None = None,
+    seed: int = 0,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Verdict:
+    """Test a model against a larger one that contains it.
+
+    The statistic is referred to a chi-squared distribution where that is valid, and to a mixture of them for
+    zeros in `coef_variance`. For the number of regimes, breaks against none, other boundaries and models with knots
+    it is always bootstrapped, by simulating from the restricted fit and refitting both.
+
+    Args:
+        restricted: The fit under the null hypothesis.
+        unrestricted: The larger fit, to the same sample.
+        bootstrap: Whether to bootstrap even where a standard distribution holds.
+        replications: The number of bootstrap samples.
+        starts: The starts in each refit of the larger model. By default, as in its original fit.
+        seed, executor, progress: As in `monte_carlo`.
+    """
+    small, large = require_estimated(restricted), require_estimated(unrestricted)
+    check_same_sample({"the restricted model": small, "the unrestricted one": large})
+    uncorrelated = nulls.uncorrelated(large._record.covariance, nulls.vanishing(large._problem))
+    reference = nulls.reference_for(small._problem, small.params, large._problem, uncorrelated)
+    if large._engine.blends and not isinstance(reference, str):
+        reference = "the likelihood jumps at the knots"
+    statistic = 2 * (large.loglikelihood - small.loglikelihood)
+    if statistic < -0.01:
+        raise ValueError(
+            f"the larger model has the lower log-likelihood, by {-statistic / 2:.3g}; either it does not contain the "
+            "other (use vuong), or its search needs more starts"
+        )
+    statistic = max(statistic, 0.0)
+    if not bootstrap and not isinstance(reference, str):
+        announce(caveats(large) or caveats(small))
+        return asymptotic("Likelihood ratio", statistic, *reference)
+    if not (small.converged and large.converged):
+        announce(["one of the fits did not converge, so the likelihood ratio may be wrong"])
+    starts = large._record.starts_asked if starts is None else whole_number(starts, "starts", 1)
+    draws = _ratios(small, large, replications, starts, seed, executor, progress)
+    p_value = (1 + np.sum(draws >= statistic - 1e-9)) / (1 + len(draws))
+    reason = f", because {reference}" if isinstance(reference, str) else ""
+    critical = functools.partial(_bootstrap_critical, draws)
+    return Verdict(
+        "Likelihood ratio",
+        statistic,
+        float(p_value),
+        f"bootstrap of {len(draws)} samples{reason}",
+        None,
+        draws,
+        critical,
+    )
+
+
+def _bootstrap_critical(draws: np.ndarray, size: float) -> float:
+    rank = int(np.ceil((1 - size) * (len(draws) + 1) - 1e-9))
+    return float(np.append(np.sort(draws), np.inf)[rank - 1])
+
+
+def _ratios(
+    small: Fit,
+    large: Fit,
+    replications: int,
+    starts: int | None,
+    seed: int,
+    executor: Any,
+    progress: bool | None,
+) -> np.ndarray:
+    """Likelihood ratios under the null. A refit that collapses counts as infinite, which cannot favour rejection."""
+    own, other = small._sample.data, large._sample.data
+    if own.length != other.length:
+        raise ValueError(
+            "the bootstrap needs both models fitted to the same rows; "
+            "give them equal lags and fix the extra ones at zero"
+        )
+    estimators = {"small": refitting(small, True), "large": refitting(large, False, starts)}
+    estimators["large"] = dataclasses.replace(estimators["large"], covariates=(other.x, other.z))
+    plan = Plan(Parametric(small.model, small.params, own), estimators, whole_number(seed, "seed", 0), None)
+    table = run(plan, replications, executor, None, None, progress)
+    null, alternative = plan.refits(table, "small"), plan.refits(table, "large")
+    useless = (lbfgs.NOT_FINITE, lbfgs.COLLAPSED)
+    failed = np.isin(null.status, useless) | np.isin(alternative.status, useless)
+    if failed.any():
+        warnings.warn(
+            f"{failed.sum()} of {len(failed)} bootstrap refits collapsed or failed; "
+            "they count as exceeding the statistic",
+            FitWarning,
+            stacklevel=3,
+        )
+    ratios = np.full(len(failed), np.inf)
+    ratios[~failed] = np.maximum(2 * (alternative.loglikelihood[~failed] - null.loglikelihood[~failed]), 0.0)
+    return ratios
