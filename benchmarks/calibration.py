@@ -1,51 +1,220 @@
-"""Whether intervals cover and tests reject as often as they claim."""
+"""Whether intervals cover and tests reject as often as they claim, or else the user is warned.
+
+Each sample is put through the public calls. A cell is the rate among the samples that gave a number. If it is over
+three Monte Carlo standard errors from nominal, it also shows the share of samples on which the library warned, and
+the misses or rejections that came without a warning must be no more frequent than nominal. If they are, the cell is
+marked with an exclamation mark and the exit status is 1.
+"""
+
+import argparse
+import concurrent.futures
+import multiprocessing
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 import regimejax as rj
-from benchmarks.common import MARKET, MARKOV, show
+from benchmarks.common import MARKOV, OUTPUT, machine, show
+from benchmarks.designs import APART, FAMILIES, LATENT, Family
+from regimejax.estimation.symmetries import Reference, Symmetries
+from regimejax.estimation.threads import cores
+from regimejax.models.base import compiled, engine_of, unobserved
 
-KNOT = rj.RegimeModel(rj.Regression(), rj.ShockDriven((0.0,)))
-KNOT_TRUTH = {
-    "intercept": [0.7, 0.0],
-    "sigma": [2.5, 6.5],
-    "latent_intercept": [-1.8068, 0.9268],
-    "rho": [[-0.9, -0.1]] * 2,
+HORIZON = 5
+FEWEST_WARNED = 1 / 3
+NOMINAL = {
+    "Hessian": 0.95,
+    "bootstrap": 0.9,
+    "forecast": 0.9,
+    "LR": 0.05,
+    "Wald": 0.05,
+    "JB": 0.05,
+    "KS": 0.05,
+    "LB": 0.05,
+    "LB2": 0.05,
 }
 
 
-def coverage() -> None:
-    study = rj.monte_carlo(MARKOV, MARKET, length=1000, replications=4000)
+class Outcome(NamedTuple):
+    """Whether one interval covered, or one test rejected."""
+
+    design: str
+    column: str
+    sample: int
+    item: str
+    hit: float
+    warned: bool
+
+
+def watched(call: Callable, *arguments: Any, **options: Any) -> tuple[Any, bool]:
+    """A call's result, or None if it refuses, and whether it warned or refused."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", rj.FitWarning)
+        try:
+            result = call(*arguments, **options)
+        except ValueError:
+            return None, True
+    return result, any(each.category is rj.FitWarning for each in caught)
+
+
+def draw(family: Family, truth: dict, number: int) -> tuple[dict, dict, np.ndarray]:
+    """A sample, the rows after it, and its regimes. The published latent filter's come from the law it assumes."""
+    rng, total = np.random.default_rng(number), family.length + HORIZON
+    rows = {name: rng.normal(size=(total, count)) for name, count in (("x", family.x), ("z", family.z)) if count}
+    data = unobserved(total, family.model._series(truth) or 1, rows.get("x"), rows.get("z"))
+    drawn = compiled("simulate")(engine_of(family.model, data.dims), truth, jax.random.key(number), data, None, True)
+    rows["y"] = np.asarray(drawn.y)
+    past, future = ({name: a[span] for name, a in rows.items()} for span in (slice(-HORIZON), slice(-HORIZON, None)))
+    return past, future, np.asarray(drawn.states)[:-HORIZON]
+
+
+def as_labelled(fit: rj.Fit, truth: dict, states: np.ndarray) -> dict:
+    """The truth with its regimes numbered as the fit's are."""
+    agreement = Reference(fit.smoothed.to_numpy(), fit.params).agreement(np.eye(fit.smoothed.shape[1])[states])
+    return Symmetries(fit._engine, {}).matched(truth, agreement, fit.params)(truth)
+
+
+def covered(fit: rj.Fit, table: pd.DataFrame, truth: dict) -> dict[str, bool]:
+    values = pd.Series(fit._layout.flatten(truth)[fit._shown[1]], table.index)
+    return ((table["lower"] <= values) & (values <= table["upper"]))[table["std_error"] > 0].to_dict()
+
+
+def trials(family: Family, truth: dict, number: int) -> Iterator[tuple[str, Callable[[], dict]]]:
+    past, future, states = draw(family, truth, number)
+    fit = rj.fit(family.model, **past, start=truth, starts=1)
+    truth = as_labelled(fit, truth, states)
+    name, index = family.tested
+    null = np.full(truth[name].shape, np.nan)
+    null[index] = truth[name][index]
+
+    def forecast() -> dict:
+        found = fit.forecast(HORIZON, future.get("x"), future.get("z"), draws=4000)
+        lower, upper = (np.reshape(found.quantile(level), future["y"].shape) for level in (0.05, 0.95))
+        inside = (lower <= future["y"]) & (future["y"] <= upper)
+        return {f"horizon {h + 1}": inside[h].mean() for h in (0, HORIZON - 1)}
+
+    def ratio() -> dict:
+        restricted = rj.fit(family.model, **past, start=truth, starts=1, fixed={name: null})
+        return {name: rj.likelihood_ratio(restricted, fit, replications=19, seed=number).p_value <= 0.05}
+
+    yield "fit", lambda: fit.warnings
+    yield "Hessian", lambda: covered(fit, fit.table(), truth)
+    yield "forecast", forecast
+    yield "Wald", lambda: {name: rj.wald(fit, {name: null}).p_value <= 0.05}
+    yield "diagnostics", lambda: (fit.diagnostics()["p_value"].to_numpy().reshape(-1, 4) <= 0.05).mean(0)
+    if number < family.bootstrapped or not fit._engine.blends:
+        yield "LR", ratio
+    if number < family.bootstrapped:
+        yield "bootstrap", lambda: covered(fit, rj.bootstrap(fit, family.refits, seed=number).table(0.9), truth)
+
+
+def run_family(family: Family) -> list[Outcome]:
+    outcomes, began = [], time.perf_counter()
+    for design, values in (("favourable", family.favourable), ("unfavourable", family.favourable | family.changes)):
+        truth, label = {name: np.array(value, float) for name, value in values.items()}, f"{family.name}, {design}"
+        for number in range(family.samples):
+            results = {column: watched(call) for column, call in trials(family, truth, number)}
+            doubted = bool(results.pop("fit")[0])
+            rejected, warned = results.pop("diagnostics")
+            for column, hit in zip(
+                ("JB", "KS", "LB", "LB2"), [np.nan] * 4 if rejected is None else rejected, strict=True
+            ):
+                results[column] = ({column: hit}, warned)
+            for column, (hits, warned) in results.items():
+                # A bootstrapped test owes nothing to the fit's standard errors, which is all that knots cast doubt on.
+                warned |= doubted and not (column == "LR" and "knot" in family.name)
+                outcomes += [Outcome(label, column, number, *pair, warned) for pair in (hits or {"": np.nan}).items()]
+    print(f"{family.name}: {time.perf_counter() - began:.0f} s", file=sys.stderr, flush=True)
+    return outcomes
+
+
+def run_irregular(_: None) -> list[Outcome]:
+    """The likelihood ratio under nulls at which chi-squared fails. A bootstrap's own warnings excuse nothing here."""
+    one, linear = (rj.RegimeModel(rj.Regression(), part) for part in (rj.Markov(1), rj.ShockDriven()))
+    knot = rj.RegimeModel(rj.Regression(), rj.ShockDriven((0.0,)))
+    nulls = {
+        "one regime against two": (one, {"intercept": [0.0], "sigma": [1.0], "transition": [[1.0]]}, MARKOV, 4),
+        "no knot against one": (linear, APART | LATENT | {"rho": [[-0.5]] * 2}, knot, 1),
+    }
+    outcomes = []
+    for label, (small, truth, large, restrictions) in nulls.items():
+        for number in range(150):
+            y = small.simulate(truth, jax.random.key(number), 256).y
+            fits = rj.fit(small, y, starts=2), rj.fit(large, y, starts=2)
+            if (test := watched(rj.likelihood_ratio, *fits, replications=19, seed=number)[0]) is not None:
+                outcomes.append(Outcome(label, "LR", number, "", test.p_value <= 0.05, False))
+                naive = test.statistic > {1: 3.841, 4: 9.488}[restrictions]
+                outcomes.append(Outcome(label, "chi-squared", number, "", naive, False))
+    return outcomes
+
+
+def _errors_from(nominal: float, outcomes: pd.DataFrame, hits: pd.Series) -> tuple[float, float]:
+    """A rate, and its distance from nominal in standard errors. A sample's items are dependent, so are averaged."""
+    rates = hits.groupby(outcomes["sample"]).mean()
+    least = np.sqrt(nominal * (1 - nominal) * len(rates) / len(hits))
+    return rates.mean(), (rates.mean() - nominal) * np.sqrt(len(rates)) / max(rates.std(), least)
+
+
+def cell(outcomes: pd.DataFrame, nominal: float) -> tuple[str, bool]:
+    """The rate in words, and whether it is acceptable."""
+    given = outcomes.dropna()
+    rate, errors = _errors_from(nominal, given, given["hit"])
+    if abs(errors) <= 3:
+        return f"{100 * rate:.1f}", True
+    faults = 1 - given["hit"] if nominal > 0.5 else given["hit"]
+    warned = given.groupby("sample")["warned"].any().mean()
+    silent = _errors_from(min(nominal, 1 - nominal), given, faults * ~given["warned"])[1]
+    good = warned > FEWEST_WARNED and silent <= 3
+    return f"{100 * rate:.1f} (warns {100 * warned:.0f}){'' if good else '!'}", good
+
+
+def report(outcomes: pd.DataFrame) -> bool:
+    rows, good = [], True
+    for design, own in outcomes.groupby("design", sort=False):
+        rows.append({"design": design, "samples": own["sample"].nunique()})
+        for column in (name for name in NOMINAL if (own["column"] == name).any()):
+            rows[-1][column], fine = cell(own[own["column"] == column], NOMINAL[column])
+            good &= fine
+    show(f"Percent covered or rejected; {machine()}", rows)
+    print("\nNominal:", NOMINAL)
+    intervals = outcomes[
+        outcomes["column"].isin(["Hessian", "bootstrap"]) & ~outcomes["design"].str.contains("unfav")
+    ].dropna()
+    single = intervals.groupby(["design", "column", "item"], sort=False)["hit"].agg(["mean", "count"]).reset_index()
+    nominal = single["column"].map(NOMINAL)
+    single["errors"] = (single["mean"] - nominal) / np.sqrt(nominal * (1 - nominal) / single["count"])
     show(
-        "95% intervals, two-regime Markov model, 4,000 samples of 1,000",
-        study.table().loc["model", ["coverage", "intervals"]],
-        ".4g",
+        f"The worst of {len(single)} single parameters in the favourable designs",
+        single.nsmallest(8, "errors").to_dict("records"),
     )
-    print(*study.warnings, sep="\n")
-    for length in (500, 2000):
-        study = rj.monte_carlo(KNOT, KNOT_TRUTH, length=length, replications=500)
-        columns = ["sd", "mean_std_error", "coverage", "intervals"]
-        show(f"95% intervals with a knot, 500 samples of {length:,}", study.table().loc["model", columns], ".3g")
-        print(*study.warnings, sep="\n")
+    naive = outcomes[outcomes["column"] == "chi-squared"]
+    print("\nChi-squared would have rejected:", naive.groupby("design")["hit"].mean().round(3).to_dict())
+    return good
 
 
-def size(samples: int = 200, replications: int = 39) -> None:
-    one = rj.RegimeModel(rj.Regression(), rj.Markov(1))
-    values = []
-    for sample in range(samples):
-        y = jax.random.normal(jax.random.key(sample), (200,))
-        test = rj.likelihood_ratio(
-            rj.fit(one, y), rj.fit(MARKOV, y, starts=4), replications=replications, starts=4, seed=sample
-        )
-        values.append((test.p_value, test.statistic))
-    p_values, statistics = np.transpose(values)
-    rows = [
-        {"bootstrap": np.mean(p_values <= 0.05), "chi-squared(4), which is never offered": np.mean(statistics > 9.488)}
-    ]
-    show(f"Size at 5% of the test of one regime against two: {samples} samples of 200, {replications} draws each", rows)
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", help="run only the families whose names hold one of these texts")
+    only, began = parser.parse_args().only, time.perf_counter()
+    jobs: list[tuple[Callable, Any]] = [(run_family, family) for family in FAMILIES]
+    jobs.insert(5, (run_irregular, None))
+    jobs = [job for job in jobs if not only or any(text in getattr(job[1], "name", "irregular") for text in only)]
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(cores(), context, max_tasks_per_child=1) as pool:
+        parts = [future.result() for future in [pool.submit(*job) for job in jobs]]
+    outcomes = pd.DataFrame([outcome for part in reversed(parts) for outcome in part]).astype({"hit": float})
+    OUTPUT.mkdir(exist_ok=True)
+    outcomes.to_csv(OUTPUT / "calibration.csv", index=False)
+    good = report(outcomes)
+    print(f"\n{(time.perf_counter() - began) / 60:.1f} minutes")
+    return int(not good)
 
 
 if __name__ == "__main__":
-    coverage()
-    size()
+    sys.exit(main())

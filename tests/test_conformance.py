@@ -162,7 +162,7 @@ def test_fit_recovers_the_truth(case):
     for name, truth in case.params.items():
         # Four standard errors leave a chance of under 1 in 10,000 for each entry.
         assert (np.abs(fit.params[name] - truth) <= 4 * errors[name] + 1e-12).all(), name
-    problem = Problem.of(fit._engine, fit._sample.data, None)
+    problem = Problem.of(fit.model, fit._sample.data, None)
     start = problem.params(problem.start(0, 0))
     assert any((np.abs(start[name] - truth) > 4 * errors[name] + 1e-12).any() for name, truth in case.params.items())
 

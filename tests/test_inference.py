@@ -10,8 +10,7 @@ from scipy import stats
 
 import regimejax as rj
 from regimejax.estimation.problem import Problem
-from regimejax.models.base import as_data, engine_of
-from regimejax.models.inputs import Dims
+from regimejax.models.base import as_data
 from regimejax.studies import mixtures, nulls
 from regimejax.studies.sources import Parametric, Wild
 
@@ -49,7 +48,8 @@ def test_parametric_bootstrap_is_near_the_hessian(fit):
 
 
 def test_wild_bootstrap_leaves_the_transitions_out(fit):
-    result = rj.bootstrap(fit, 20, kind="wild")
+    with pytest.warns(rj.FitWarning, match="wild bootstrap keeps"):
+        result = rj.bootstrap(fit, 39, kind="wild")
     assert np.isnan(result.standard_errors["transition"]).all()
     assert (result.standard_errors["intercept"] > 0).all()
     assert "kind='parametric'" in result.summary()
@@ -66,12 +66,12 @@ def test_resamples_keep_what_they_should():
             y[1:] - case.params["intercept"][path[1:]] - np.einsum("tij,tj->ti", case.params["ar"][path[1:], 0], y[:-1])
         )
 
-    ratios = residuals(Wild(case.model, case.params, data, path).block(0, 0)[0].y[0]) / residuals(y)
+    ratios = residuals(Wild(case.model, case.params, data, path).draw(0, np.arange(1))[0].data.y) / residuals(y)
     ratios = ratios[~np.isnan(ratios[:, 0])]
     assert_allclose(np.abs(ratios), 1)
     assert_allclose(ratios[:, 0], ratios[:, 1])
     assert np.ptp(ratios) > 1
-    drawn = Parametric(case.model, case.params, data).block(0, 0)[0].y
+    drawn = np.array([each.data.y for each in Parametric(case.model, case.params, data).draw(0, np.arange(32))])
     assert (drawn[:, 0] == y[0]).all()
     assert (np.isnan(drawn) == np.isnan(y)).all()
 
@@ -164,10 +164,9 @@ def test_a_window_that_cannot_be_fitted_has_its_own_status(y):
 
 
 def reference(small, large):
-    engines = [engine_of(rj.RegimeModel(*parts), Dims(1, 0, 0)) for parts in (small, large)]
-    problems = [Problem.of(engine, as_data(np.sin(np.arange(50.0) ** 2), None, None), None) for engine in engines]
-    params = problems[0].params(problems[0].start(0, 0))
-    return nulls.reference_for(engines[0], problems[0].layout, params, engines[1], problems[1].layout, False)
+    data = as_data(np.sin(np.arange(50.0) ** 2), None, None)
+    null, alternative = (Problem.of(rj.RegimeModel(*parts), data, None) for parts in (small, large))
+    return nulls.reference_for(null, null.params(null.start(0, 0)), alternative, False)
 
 
 def test_which_nulls_are_regular():

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import regimejax as rj
-from regimejax.estimation.problem import Problem, in_order
+from regimejax.estimation.problem import Problem
+from regimejax.estimation.symmetries import Symmetries
 from regimejax.models.base import as_data, engine_of
 from regimejax.parameters.constraints import confidence_interval
 from regimejax.parameters.declaration import checked_params
@@ -21,7 +22,11 @@ NAN = np.nan
 def problem_of(model, fixed=None, y=1, x=0, z=0):
     rng = np.random.default_rng(0)
     data = as_data(*(50 + 3 * rng.normal(size=(60, count)) for count in (y, x, z)))
-    return Problem.of(engine_of(model, data.dims), data, fixed)
+    return Problem.of(model, data, fixed)
+
+
+def in_order(engine, params, fixed):
+    return Symmetries(engine, fixed).ordered(params)(params)
 
 
 @given(st.sampled_from(CASES), st.integers(0, 10_000))

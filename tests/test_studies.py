@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
 import regimejax as rj
-from regimejax.studies import runner
+from regimejax.studies.plan import Plan
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 TRUTH = {"intercept": [0.7, -0.5], "sigma": [1.0, 3.0], "transition": [[0.9, 0.1], [0.15, 0.85]]}
@@ -116,8 +116,8 @@ rj.monte_carlo(model, {truth}, length=256, replications=96, checkpoint=sys.argv[
 def test_a_killed_process_resumes(tmp_path, reference, monkeypatch):
     killed = subprocess.run([sys.executable, "-c", KILLED.format(truth=TRUTH), tmp_path / "study"])
     assert killed.returncode == -signal.SIGKILL
-    run_chunk, done = runner.run_chunk, []
-    monkeypatch.setattr(runner, "run_chunk", lambda plan, numbers: done.extend(numbers) or run_chunk(plan, numbers))
+    run, done = Plan.run, []
+    monkeypatch.setattr(Plan, "run", lambda plan, numbers: done.extend(numbers) or run(plan, numbers))
     assert_same(study(checkpoint=tmp_path / "study"), reference)
     assert 0 < len(done) < 96
 

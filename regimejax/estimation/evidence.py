@@ -10,6 +10,7 @@ from regimejax.models.engine import Engine
 from regimejax.parameters.layout import Layout, Slot
 
 _FEW_ROWS = 10.0  # and one more for each regressor
+_ROWS_A_PARAMETER = 10.0
 _EMPTY = 0.5
 _FEWEST_ACTIVE = 2.5
 
@@ -70,3 +71,23 @@ def weigh(problem: Problem, smoothed: Float[np.ndarray, "T K"]) -> Evidence:
     rows = weights.sum(0)
     thin = (rows < _FEW_ROWS + engine.dims.x + engine.lags * engine.dims.y) & (engine.regimes > 1)
     return Evidence(weights, thin, entries_of(engine, problem.layout, rows < _EMPTY), _sparse(problem, weights))
+
+
+def clear_rows(problem: Problem, evidence: Evidence) -> Float[np.ndarray, "own chains"]:
+    """How many rows of known regime each regime's rows are worth: their number, times the squared correlation
+    between the regime and its smoothed probability."""
+    weights = evidence.weights[problem.counted]
+    if not problem.engine.rows_are_classified:
+        return weights.sum(0)
+    shares = weights.mean(0)
+    return ((weights - shares) ** 2).sum(0) / np.maximum(1 - shares, 1e-12)
+
+
+def rows_needed(problem: Problem, evidence: Evidence) -> float:
+    """The clear rows that normal theory needs in each regime: ten for each of its own parameters in a series."""
+    own = sum(
+        (slot.has_coordinate & ~np.broadcast_to(slot.declaration.shared, slot.free.shape)).sum()
+        for slot in problem.layout.slots
+        if not slot.declaration.happens_once
+    )
+    return _ROWS_A_PARAMETER * own / (len(evidence.thin) * problem.engine.dims.y)

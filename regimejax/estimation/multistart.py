@@ -8,6 +8,7 @@ import numpy as np
 from regimejax.estimation.attempts import Attempt, Climber, best_of
 from regimejax.estimation.nested import Smaller, smaller_models
 from regimejax.estimation.problem import Problem
+from regimejax.estimation.symmetries import Symmetries
 from regimejax.estimation.threads import map_in_threads
 from regimejax.parameters.declaration import Params
 
@@ -15,6 +16,7 @@ _MOST_ROUNDS = 8
 _MOST_STARTS = 512
 _SMALLEST_ROUND = 4
 _RIVAL = 20.0  # optima further below the best, in log-likelihood, say nothing of how rough its neighbourhood is
+_CLOSE = 1.0
 _FAR_BEHIND = 10.0  # a nested model whose first starts end this far below the best is given no more
 _NUDGE = 0.01  # in coordinates: enough to leave the saddle that a nested model's optimum can be
 
@@ -83,6 +85,19 @@ def _released(problem: Problem, nested: Attempt) -> np.ndarray:
     return problem.layout.pack(problem.params(nested.vector + nudge), problem.frame, inward=True)
 
 
+def _between_rivals(problem: Problem, attempts: Sequence[Attempt]) -> list[np.ndarray]:
+    """Starts on the lines from the best optimum to those that nearly equal it, where a ridge may have more peaks."""
+    symmetries = Symmetries(problem.engine, problem.fixed)
+    optima = [group[0] for group in distinct_optima(attempts, problem.engine.same_optimum)[:3]]
+    ends = [
+        problem.layout.flatten(symmetries.ordered(each.params)(each.params))
+        for each in optima
+        if each.loglikelihood > optima[0].loglikelihood - _CLOSE
+    ]
+    mixtures = (ends[0] + share * (end - ends[0]) for end in ends[1:] for share in np.arange(1, 7) / 7)
+    return [problem.layout.pack(problem.layout.unflatten(each), problem.frame, inward=True) for each in mixtures]
+
+
 def search(climber: Climber, starts: int | None, seed: Any, given: Params | None, workers: int | None) -> Search:
     """Try exactly `starts` starts, or without a count as many as the likelihood turns out to need."""
     problem, engine = climber.problem, climber.problem.engine
@@ -110,5 +125,6 @@ def search(climber: Climber, starts: int | None, seed: Any, given: Params | None
             nested.append((smaller.description.label, optima[0].loglikelihood))
             points += [_released(problem, each) for each in optima]
     attempts += map_in_threads(climber, points, workers)
+    attempts += map_in_threads(climber, _between_rivals(problem, attempts), workers)
     _explore(attempt, attempts, tried, most, tolerance, workers)
     return Search(problem, attempts, starts_lacking(attempts, tolerance) > 0, tuple(nested))

@@ -71,6 +71,7 @@ class BreaksEngine(Engine):
     """The MB(k) filter behind the interface of every other model."""
 
     regimes = 2
+    rows_are_classified = False
     few_rows_remedy = "the law of a break is hard to estimate from so few; fix some of it, or use ChangePoint"
     smooths_padded = False  # later rows would age the last hypotheses into the merged one
 

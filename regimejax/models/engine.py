@@ -108,6 +108,8 @@ class Engine(abc.ABC):
     supports_em: bool = False
     dynamic: bool = False
     """Whether past values of y enter a row's density."""
+    rows_are_classified: bool = True
+    """Whether estimates depend on knowing which rows are a regime's, and not only on how many there are."""
     few_rows_remedy: str = (
         "if they are outliers, set them to NaN, give them a dummy with a shared coefficient or use errors='t'; "
         "otherwise use fewer regimes or a longer sample"

@@ -191,3 +191,16 @@ def confidence_interval(value: np.ndarray, margin: np.ndarray, low: Any, high: A
             bounded = np.where(np.isfinite(high), logit, low + above * growth)
             ends.append(np.where(margin == 0, value, np.where(np.isfinite(low), bounded, value + sign * margin)))
     return ends[0], ends[1]
+
+
+def waiting_interval(chance: np.ndarray, error: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """For the chance of a move that is seen once, whose estimate is one over a waiting time and far from normal.
+
+    The rate times an exponential wait is a gamma variable, whose shape the standard error gives: one for one move.
+    """
+    from scipy.special import gammaincinv
+
+    with np.errstate(all="ignore"):
+        rate, shape = -np.log1p(-chance), (1 - chance) * (chance / error) ** 2
+        lower, upper = (-np.expm1(-rate * gammaincinv(shape, q) / shape) for q in (0.5 - level / 2, 0.5 + level / 2))
+    return lower, upper

@@ -39,6 +39,8 @@ class Declaration:
     """Entries that the structure fixes, with NaN elsewhere."""
     collapses: bool = False
     """Whether the likelihood can grow without limit at this parameter's bound."""
+    happens_once: bool = False
+    """Whether this is a transition matrix each of whose moves a sample can show only once."""
     spread: float = 2.5
     """The width of the default prior, in units."""
 

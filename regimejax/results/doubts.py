@@ -6,15 +6,17 @@ from jaxtyping import Bool
 
 from regimejax.data.sample import Sample
 from regimejax.estimation import lbfgs
-from regimejax.estimation.evidence import Evidence
+from regimejax.estimation.evidence import Evidence, clear_rows, rows_needed
 from regimejax.estimation.mle import Estimate
 from regimejax.estimation.multistart import distinct_optima
+from regimejax.estimation.problem import Problem
 from regimejax.models.engine import Engine
 from regimejax.results.labels import Columns, Entry, entries, label, listed, own_labels
 
 JUMPS = "the likelihood jumps at the knots, which its derivatives cannot see"
 
 _MOST_SPELLS = 6
+_AS_GOOD = 0.5  # in log-likelihood
 _REASSURING = 0.25  # the share of starts at the best optimum beyond which unseen ones are unlikely to be higher
 
 
@@ -25,13 +27,17 @@ def _spells(index: pd.Index, rows: Bool[np.ndarray, " T"]) -> str:
     return ", ".join(spells[:_MOST_SPELLS]) + more
 
 
+def _subject(engine: Engine, evidence: Evidence, sample: Sample, regime: int, chain: int) -> str:
+    owner = f" of {sample.y_names[chain]!r}" if evidence.thin.shape[1] > 1 else ""
+    return f"regime {own_labels(engine, Columns.of(sample))[regime]!r}{owner}"
+
+
 def few_rows(engine: Engine, evidence: Evidence, sample: Sample) -> list[str]:
     """A warning for each regime that holds only a few rows, with their dates."""
-    found, names = [], own_labels(engine, Columns.of(sample))
+    found = []
     for regime, chain in np.argwhere(evidence.thin):
         weights = evidence.weights[:, regime, chain]
-        owner = f" of {sample.y_names[chain]!r}" if evidence.thin.shape[1] > 1 else ""
-        subject = f"regime {names[regime]!r}{owner}"
+        subject = _subject(engine, evidence, sample, regime, chain)
         if weights.sum() < 0.5:
             found.append(f"{subject} holds no rows, so its estimates mean nothing; use fewer regimes")
         else:
@@ -41,6 +47,21 @@ def few_rows(engine: Engine, evidence: Evidence, sample: Sample) -> list[str]:
                 f"intervals or tests to be trusted; {engine.few_rows_remedy}"
             )
     return found
+
+
+def small_sample(problem: Problem, evidence: Evidence, sample: Sample) -> list[str]:
+    """`few_rows`, or else a warning if some regime is too small or too blurred for large-sample theory."""
+    if evidence.thin.any() or problem.engine.regimes == 1:
+        return few_rows(problem.engine, evidence, sample)
+    rows, needed = clear_rows(problem, evidence), rows_needed(problem, evidence)
+    if rows.min() >= needed:
+        return []
+    subject = _subject(problem.engine, evidence, sample, *map(int, np.unravel_index(rows.argmin(), rows.shape)))
+    return [
+        f"a small sample: {subject} is worth about {np.floor(rows.min()):.0f} clear rows, and its parameters need "
+        f"{needed:.0f}, so intervals are somewhat too narrow and tests reject too often; share some parameters, or "
+        "use sample_posterior() and likelihood_ratio(bootstrap=True)"
+    ]
 
 
 def _repeated(sample: Sample) -> str:
@@ -130,15 +151,20 @@ def _without_errors(estimate: Estimate, labelled: list[Entry], kind: str | None)
 
 
 def higher_optima(estimate: Estimate) -> list[str]:
-    search, best, found = estimate.search, estimate.best, []
+    search, found = estimate.search, []
     tolerance, count = estimate.problem.engine.same_optimum, len(search.attempts)
-    if search.unsettled and best.is_sound:
-        optima = distinct_optima(search.attempts, tolerance)
-        if len(optima[0]) < max(_REASSURING * count, 2):
-            found.append(
-                f"only {len(optima[0])} of {count} starts reached this optimum, of {len(optima)} found, "
-                f"so a higher one may exist; try starts={4 * count}"
-            )
+    optima = distinct_optima(search.attempts, tolerance)
+    gaps = [optima[0][0].loglikelihood - group[0].loglikelihood for group in optima if group[0].status == 0]
+    if search.unsettled and optima and len(optima[0]) < max(_REASSURING * count, 2):
+        found.append(
+            f"only {len(optima[0])} of {count} starts reached this optimum, of {len(optima)} found, "
+            f"so a higher one may exist; try starts={4 * count}"
+        )
+    elif close := [gap for gap in gaps if 10 * tolerance < gap < _AS_GOOD]:
+        found.append(
+            f"another optimum is only {close[0]:.2f} lower in log-likelihood, so a higher one may exist, and the "
+            "standard errors describe this peak alone; see .starts, and fix or share what is hardly identified"
+        )
     reached = max((each.loglikelihood for each in search.attempts if each.is_sound), default=np.inf)
     for name, value in search.nested:
         if value > reached + 10 * tolerance:
@@ -155,7 +181,7 @@ def all_doubts(estimate: Estimate, sample: Sample, kind: str | None) -> list[str
     return [
         *collapses(estimate, sample),
         *_failures(estimate),
-        *few_rows(engine, estimate.evidence, sample),
+        *small_sample(estimate.problem, estimate.evidence, sample),
         *_without_errors(estimate, entries(engine, Columns.of(sample)), kind),
         *higher_optima(estimate),
         *estimate.notes,

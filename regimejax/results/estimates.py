@@ -13,7 +13,7 @@ from regimejax.estimation.lbfgs import STATUS_NAMES
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model, compiled, engine_of
 from regimejax.numerics.chains import stationary
-from regimejax.parameters.constraints import confidence_interval
+from regimejax.parameters.constraints import confidence_interval, waiting_interval
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Layout, layout_of
 from regimejax.results.labels import Columns, Entry, entries, regime_labels
@@ -42,7 +42,16 @@ def interval_ends(
         )
         for side in (0, 1)
     )
-    return confidence_interval(values, critical_value(level) * errors, low, high)
+    lower, upper = confidence_interval(values, critical_value(level) * errors, low, high)
+    if any(d.happens_once for d in layout.declarations):
+        once = layout.flatten({d.name: np.full(d.shape, d.happens_once) for d in layout.declarations}) & (errors > 0)
+        stays = layout.flatten(
+            {d.name: np.eye(*d.shape) > 0 if d.happens_once else np.zeros(d.shape, bool) for d in layout.declarations}
+        )
+        least, most = waiting_interval(np.where(stays, 1 - values, values), errors, level)
+        lower = np.where(once, np.where(stays, 1 - most, least), lower)
+        upper = np.where(once, np.where(stays, 1 - least, most), upper)
+    return lower, upper
 
 
 class Estimates:

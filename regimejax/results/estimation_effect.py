@@ -5,6 +5,7 @@ so removes from those sums all that the scores explain (Durbin, 1973; Newey, 198
 normal, with a covariance that the regression of the moments on the scores estimates, and is simulated here.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,8 @@ from jaxtyping import Float
 
 from regimejax.estimation.curvature import FLAT
 
-_DRAWS = 20_000
-_MOST_BINS = 128
+_DRAWS = 10_000
+_MOST_BINS = 64
 _OVERSHOOT = 0.5826  # by which Brownian motion passes its largest value on a grid, in steps' standard deviations
 
 
@@ -22,6 +23,11 @@ class Estimation(NamedTuple):
 
     scores: Float[np.ndarray, "T n"]
     share: float
+
+
+@functools.lru_cache(maxsize=4)
+def _normals(count: int) -> Float[np.ndarray, "draws count"]:
+    return np.random.default_rng(0).standard_normal((_DRAWS, count))
 
 
 def _orthonormal(columns: Float[np.ndarray, "T m"], least: float) -> Float[np.ndarray, "T rank"]:
@@ -36,13 +42,12 @@ class Null:
         self._basis = _orthonormal(estimation.scores[seen], FLAT)
         # Rows after the estimation's carry its error instead of absorbing it, and the two cancel at half and half.
         self.absorbed = 2 - 1 / estimation.share
-        self._rng = np.random.default_rng(0)
 
     def _sums(self, known: Float[np.ndarray, "m m"], explained: Float[np.ndarray, "m n"]) -> np.ndarray:
         rows, size = self._basis.shape
         covariance = (known - self.absorbed * explained @ explained.T) * rows / max(rows - self.absorbed * size, 1)
         values, vectors = np.linalg.eigh(covariance)
-        return self._rng.standard_normal((_DRAWS, len(values))) @ (vectors * np.sqrt(np.maximum(values, 0.0))).T
+        return _normals(len(values)) @ ((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
 
     def portmanteau(self, moments: Float[np.ndarray, "T m"]) -> Float[np.ndarray, " draws"]:
         """The statistic that would be chi-squared(m) at known parameters."""

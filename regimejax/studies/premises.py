@@ -7,7 +7,7 @@ import numpy as np
 
 from regimejax.estimation.attempts import probabilities
 from regimejax.estimation.evidence import weigh
-from regimejax.results.doubts import few_rows
+from regimejax.results.doubts import small_sample
 from regimejax.results.fit import Fit
 
 
@@ -38,7 +38,7 @@ def caveats(fit: Fit) -> list[str]:
     """The doubts about a fit that carry over to large-sample results built on it."""
     problem = fit._problem
     smoothed = np.asarray(probabilities(problem.engine, fit.params, problem.data))[: problem.rows]
-    found = few_rows(problem.engine, weigh(problem, smoothed), fit._sample)
+    found = small_sample(problem, weigh(problem, smoothed), fit._sample)
     if not fit.converged:
         found.append("the fit did not converge, so what is built on it may be wrong; see its warnings")
     return found

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from regimejax.estimation.problem import Problem
 from regimejax.parameters.declaration import Params, as_values
 from regimejax.results.doubts import JUMPS
 from regimejax.results.fit import Fit
@@ -26,17 +25,25 @@ _EDGE = "the null puts a parameter on the edge of its range, or beyond it"
 class _Restrictions:
     """A function of all P entries that is zero under the null."""
 
-    def __init__(self, problem: Problem, function: Callable[[Params], Any]) -> None:
-        self._problem, self._function = problem, function
+    def __init__(self, fit: Fit, given: Mapping[str, Any] | Callable[[Params], Any]) -> None:
+        self._problem = fit._problem
+        self._given = given if callable(given) else _targets(fit, given)
 
-    def _traced(self, values: Any) -> Any:
-        return jnp.ravel(jnp.asarray(self._function(self._problem.layout.unflatten(values))))
+    def _call(self, params: Params) -> Any:
+        assert callable(self._given)
+        return jnp.ravel(jnp.asarray(self._given(params)))
 
     def gaps(self, values: Float[np.ndarray, " P"]) -> Float[np.ndarray, " m"]:
-        return np.asarray(self._traced(jnp.asarray(values)))
+        if not callable(self._given):
+            return (values - self._given)[~np.isnan(self._given)]
+        return np.asarray(self._call(jax.device_put(self._problem.layout.unflatten(values))))
 
     def jacobian(self, values: Float[np.ndarray, " P"]) -> Float[np.ndarray, "m P"]:
-        return np.asarray(jax.jacfwd(self._traced)(jnp.asarray(values)))
+        if not callable(self._given):
+            return np.eye(len(values))[~np.isnan(self._given)]
+        params = self._problem.layout.unflatten(values)
+        blocks = jax.tree.map(np.asarray, jax.jacfwd(self._call)(jax.device_put(params)))
+        return np.concatenate([blocks[name].reshape(-1, value.size) for name, value in params.items()], axis=1)
 
     def entries(self, vector: np.ndarray) -> Float[np.ndarray, " P"]:
         return self._problem.layout.flatten(self._problem.params(vector))
@@ -72,7 +79,8 @@ class _Restrictions:
         return vector, distance(vector) < 1e-7
 
 
-def _as_function(fit: Fit, restrictions: Mapping[str, Any]) -> Callable[[Params], Any]:
+def _targets(fit: Fit, restrictions: Mapping[str, Any]) -> Float[np.ndarray, " P"]:
+    """The null values of the entries that are tested, and NaN for the rest."""
     numbered = entries(fit._engine, fit._columns._replace(regimes=()))
     layout, labels = fit._layout, {entry.label: entry.position for entry in (*numbered, *fit._entries)}
     declared = {d.name: d for d in layout.declarations}
@@ -87,8 +95,7 @@ def _as_function(fit: Fit, restrictions: Mapping[str, Any]) -> Callable[[Params]
                 f"restrictions name {name!r}; use one of {list(declared)} or a label from fit.table(), "
                 f"such as {fit._shown[0][0]!r}"
             )
-    tested = np.flatnonzero(~np.isnan(target))
-    return lambda params: layout.flatten(params)[tested] - target[tested]
+    return target
 
 
 def _refuse(reason: str) -> None:
@@ -128,7 +135,7 @@ def wald(fit: Fit, restrictions: Mapping[str, Any] | Callable[[Params], Any]) ->
     statistic has no standard distribution are refused, however they are written.
     """
     fit = require_estimated(fit)
-    null = _Restrictions(fit._problem, restrictions if callable(restrictions) else _as_function(fit, restrictions))
+    null = _Restrictions(fit, restrictions)
     values, covariance = fit._layout.flatten(fit.params), fit._record.covariance
     gap, jacobian = null.gaps(values), null.jacobian(values)
     involved, undefined = (jacobian != 0).any(0), np.isnan(np.diag(covariance))

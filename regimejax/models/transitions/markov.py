@@ -153,7 +153,8 @@ class ChangePoint(_Chain):
             leave = 1 / (1.0 + np.bincount(guess.labels, minlength=size)[:, None])
             return (1 - leave) * np.eye(size) + leave * np.eye(size, k=1)
 
-        return (Declaration("transition", (size, size), ("regime", "regime"), start, Simplex(), pinned=pinned),)
+        axes = ("regime", "regime")
+        return (Declaration("transition", (size, size), axes, start, Simplex(), pinned=pinned, happens_once=True),)
 
     def _first(self, params: Params) -> Float[Any, " K"] | None:
         return np.eye(self.regimes)[0]

@@ -1,0 +1,159 @@
+"""The designs of the calibration benchmark: each family where its regimes are plain to see, and where they are not."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+import regimejax as rj
+
+
+class Family(NamedTuple):
+    name: str
+    model: rj.Model
+    favourable: dict[str, Any]
+    changes: dict[str, Any]
+    """What the unfavourable design alters: regimes that overlap, one that is rare, or a parameter near its limit."""
+    tested: tuple[str, tuple[int, ...]]
+    """The entry whose true value is the null of both tests."""
+    samples: int = 200
+    bootstrapped: int = 60
+    """How many of the samples are also bootstrapped, with `refits` each."""
+    refits: int = 24
+    length: int = 384
+    x: int = 0
+    z: int = 0
+
+
+def own_mean(params: dict, regimes: Any, lags: Any, x: Any) -> Any:
+    return params["level"][regimes[0]] + params["pull"] * jnp.tanh(lags[0])
+
+
+def own_scale(params: dict, regimes: Any, lags: Any, x: Any) -> Any:
+    return params["spread"][regimes[0]]
+
+
+OWN = [rj.Parameter("level", [0.0, 0.0]), rj.Parameter("pull", 0.0), rj.Parameter("spread", [1.0, 2.0], "positive")]
+CHAIN, RARE = {"transition": [[0.93, 0.07], [0.1, 0.9]]}, {"transition": [[0.98, 0.02], [0.2, 0.8]]}
+APART, CLOSE = {"intercept": [1.0, -1.0], "sigma": [1.0, 3.0]}, {"intercept": [0.5, -0.5], "sigma": [1.0, 2.0]}
+FACTOR = {"persistence": 0.8, "threshold": 0.3, "rho": -0.5}
+LATENT = {"latent_intercept": [-1.4, 1.2]}
+
+FAMILIES = [
+    Family(
+        "exact latent factor",
+        rj.RegimeModel(rj.Regression(), rj.LatentFactor()),
+        APART | FACTOR,
+        CLOSE | {"threshold": 1.3},
+        ("rho", ()),
+        samples=100,
+        bootstrapped=25,
+        length=256,
+    ),
+    Family(
+        "Markov breaks",
+        rj.MarkovBreaks(12),
+        {"coef_mean": [0.5], "coef_variance": [4.0], "sigma": 1.0, "df": 5.0, "p00": 0.8, "p11": 0.3},
+        {"coef_variance": [0.5], "p00": 0.97},
+        ("coef_mean", (0,)),
+        bootstrapped=40,
+    ),
+    Family(
+        "shock-driven system",
+        rj.ShockDrivenSystem(),
+        {"intercept": [[1.0, 1.0], [-1.0, -1.0]], "sigma": [[1.0, 0.5], [3.0, 2.0]]}
+        | {"correlation": [[1.0, 0.4], [0.4, 1.0]], "latent_intercept": [[-1.4, -1.2], [1.2, 1.3]]}
+        | {"rho": [[[-0.4, 0.2], [0.2, -0.4]]] * 2},
+        {"sigma": [[1.0, 1.0], [2.0, 2.0]], "latent_intercept": [[-2.0, -2.0], [0.8, 0.8]]},
+        ("correlation", (1, 0)),
+        bootstrapped=40,
+    ),
+    Family(
+        "panel",
+        rj.RegimeModel(rj.FactorPanel(), rj.LatentFactor("ccp")),
+        {"intercept": [[1.0, 0.5, 0.0], [-1.0, -2.0, 1.0]], "loading": [[0.6, 0.8, 1.0], [2.0, 3.0, 2.5]]}
+        | {"sigma": [1.0, 0.8, 0.9]}
+        | FACTOR,
+        {"intercept": [[0.5, 0.5, 0.0], [-0.5, -0.5, 0.5]], "loading": [[0.6, 0.8, 1.0], [1.2, 1.8, 2.0]]}
+        | {"threshold": 1.5},
+        ("rho", ()),
+        bootstrapped=40,
+    ),
+    Family(
+        "shock-driven with a knot",
+        rj.RegimeModel(rj.Regression(), rj.ShockDriven((0.0,))),
+        APART | LATENT | {"rho": [[-0.6, -0.3]] * 2},
+        CLOSE | {"latent_intercept": [-1.8, 0.9], "rho": [[-0.9, -0.1]] * 2},
+        ("rho", (0, 1)),
+    ),
+    Family(
+        "published latent factor",
+        rj.RegimeModel(rj.Regression(), rj.LatentFactor("ccp")),
+        APART | FACTOR | {"threshold_coef": [0.6]},
+        CLOSE | {"threshold": 1.5, "rho": -0.85},
+        ("threshold_coef", (0,)),
+        z=1,
+    ),
+    Family(
+        "GARCH with t errors",
+        rj.RegimeModel(rj.Regression(errors="t", volatility=rj.GARCH(), shared=("alpha", "beta", "df")), rj.Markov(2)),
+        {"intercept": [2.0, -2.0], "omega": [0.3, 0.8], "alpha": [[0.05]] * 2, "beta": [0.5] * 2, "df": [6.0] * 2}
+        | CHAIN,
+        {"intercept": [0.3, -0.3], "omega": [0.03, 0.2], "beta": [0.9] * 2} | RARE,
+        ("intercept", (0,)),
+        length=768,
+    ),
+    Family(
+        "VAR",
+        rj.RegimeModel(rj.VAR(1), rj.Markov(2)),
+        {"intercept": [[1.0, 0.0], [-1.0, 0.5]], "ar": [[[[0.5, 0.1], [-0.2, 0.3]]], [[[0.1, 0.0], [0.3, 0.2]]]]}
+        | {"covariance": [[[1.0, 0.3], [0.3, 0.5]], [[6.0, -2.0], [-2.0, 4.0]]]}
+        | CHAIN,
+        {"covariance": [[[1.0, 0.3], [0.3, 0.5]], [[2.0, -0.5], [-0.5, 1.5]]]} | RARE,
+        ("ar", (1, 0, 0, 1)),
+    ),
+    Family(
+        "time-varying transitions",
+        rj.RegimeModel(rj.Regression(lags=1, form="mean", shared=("ar", "sigma")), rj.TimeVarying()),
+        {"intercept": [-2.0, 2.0], "ar": [[0.4]] * 2, "sigma": [1.0] * 2}
+        | {"transition_intercept": [[2.0], [-1.8]], "transition_coef": [[[0.8]], [[-0.6]]]},
+        {"intercept": [-1.0, 1.0], "transition_intercept": [[1.2], [-3.5]]},
+        ("transition_coef", (0, 0, 0)),
+        z=1,
+    ),
+    Family(
+        "shock-driven",
+        rj.RegimeModel(rj.Regression(), rj.ShockDriven()),
+        APART | LATENT | {"rho": [[-0.5]] * 2},
+        CLOSE | {"latent_intercept": [-2.0, 0.8], "rho": [[-0.85]] * 2},
+        ("rho", (0, 0)),
+        refits=49,
+    ),
+    Family(
+        "your own functions",
+        rj.RegimeModel(rj.CustomObservation(own_mean, own_scale, OWN, lags=1), rj.Markov(2)),
+        {"level": [1.0, -1.0], "pull": 0.5, "spread": [1.0, 3.0]} | CHAIN,
+        {"level": [0.5, -0.5], "spread": [1.0, 2.0]} | RARE,
+        ("pull", ()),
+        refits=49,
+    ),
+    Family(
+        "change point",
+        rj.RegimeModel(rj.Regression(), rj.ChangePoint(2)),
+        APART | {"transition": [[0.992, 0.008], [0.0, 1.0]]},
+        {"intercept": [0.3, -0.3], "sigma": [1.0, 1.2], "transition": [[0.997, 0.003], [0.0, 1.0]]},
+        ("intercept", (1,)),
+        bootstrapped=100,
+        refits=99,
+    ),
+    Family(
+        "Markov",
+        rj.RegimeModel(rj.Regression(lags=1), rj.Markov(2)),
+        APART | CHAIN | {"coef": [[1.0], [-1.0]], "ar": [[0.5], [0.1]]},
+        CLOSE | RARE | {"coef": [[0.5], [0.0]], "ar": [[0.9], [0.7]]},
+        ("coef", (1, 0)),
+        samples=400,
+        bootstrapped=100,
+        refits=99,
+        x=1,
+    ),
+]
