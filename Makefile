@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint optima speed notebooks api
+.PHONY: demo test lint optima speed calibration notebooks api
 
 demo: $(VENV)/.has-base
 	$(BIN)/regimejax demo
@@ -22,6 +22,9 @@ optima: $(VENV)/.has-dev
 
 speed: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.speed
+
+calibration: $(VENV)/.has-dev
+	$(BIN)/python -m benchmarks.calibration
 
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \

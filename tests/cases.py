@@ -20,6 +20,7 @@ class Case:
     length: int = 1024
     is_family: bool = True
     """Variants of a family skip the checks whose code they share with it."""
+    has_symmetries: bool = True
 
     @property
     def params(self):
@@ -103,6 +104,7 @@ CASES = [
             "transition": [[0.997, 0.003], [0, 1]],
         },
         is_family=False,
+        has_symmetries=False,
     ),
     Case(
         "var",
@@ -144,6 +146,7 @@ CASES = [
         "free-form",
         rj.RegimeModel(OWN_OBSERVATION, OWN_TRANSITION),
         {"level": [0.7, -0.5], "pull": 0.5, "spread": [1.0, 3.0], "base": [-1.8, 0.8], "now": -0.7, "before": 0.5},
+        has_symmetries=False,
     ),
     Case(
         "system",
@@ -161,12 +164,14 @@ CASES = [
         rj.MarkovBreaks(k=40),
         {"coef_mean": [0.5, 1.0], "coef_variance": [1.5, 1.0], "sigma": 1.0, "df": 8.0, "p00": 0.8, "p11": 0.5},
         x=1,
+        has_symmetries=False,
     ),
     Case(
         "breaks-constant-variance",
         rj.MarkovBreaks(k=40, lags=1, variance_breaks=False),
         {"coef_mean": [0.5, 0.2], "coef_variance": [3.0, 0.03], "sigma": 1.0, "p00": 0.8, "p11": 0.4},
         is_family=False,
+        has_symmetries=False,
     ),
 ]
 BY_NAME = {case.name: case for case in CASES}

@@ -10,7 +10,11 @@ TRUTH = {"intercept": [0.7, 0.0], "sigma": [1.0, 3.0], "transition": [[0.9, 0.1]
 BACKWARDS = {"intercept": [0.0, 0.7], "sigma": [3.0, 1.0], "transition": [[0.85, 0.15], [0.1, 0.9]]}
 
 
-def restricted(path, replications, intercept=(0.7, np.nan), statistic=lambda r: r.y.mean()):
+def restricted(path, replications, intercept=(0.7, np.nan), centre=np.mean):
+    def statistic(replication):
+        return centre(replication.y)
+
+    statistic.__qualname__ = "<lambda>"
     estimators = {"free": MODEL, "null": (MODEL, {"intercept": intercept})}
     options = {"estimators": estimators, "statistic": statistic, "checkpoint": path}
     return rj.monte_carlo(MODEL, TRUTH, length=256, replications=replications, **options)

@@ -1,5 +1,7 @@
 """Bayesian estimation."""
 
+import copy
+import dataclasses
 import subprocess
 import sys
 
@@ -7,6 +9,7 @@ import arviz
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from cases import BY_NAME, CASES
 from numpy.testing import assert_allclose
@@ -14,8 +17,12 @@ from numpyro import handlers, infer, optim
 from scipy import special, stats
 
 import regimejax as rj
+from regimejax.data.sample import align
+from regimejax.estimation.draws import Convergence
 from regimejax.models.base import as_data, engine_of
 from regimejax.parameters.declaration import checked_params
+from regimejax.results import exporting
+from regimejax.results.bands import path_bands
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 TRUTH = {
@@ -89,7 +96,7 @@ def test_arviz(posterior, y):
     first = {name: draws[1, 3] for name, draws in posterior.samples.items()}
     assert_allclose(data["log_likelihood"]["y"][1, 3], MODEL.filter(first, y).contributions, rtol=1e-9)
     theirs = arviz.ess(data, var_names=["sigma"])["sigma"]
-    assert_allclose(posterior.table()["ess"][["sigma[0]", "sigma[1]"]], theirs, rtol=0.15)
+    assert_allclose(posterior.table()["ess"][["sigma[0]", "sigma[1]"]], theirs)
 
 
 def test_poor_chains_warn(y):
@@ -155,3 +162,92 @@ def test_bad_priors_and_a_missing_extra_are_named(y, monkeypatch):
     monkeypatch.setitem(sys.modules, "numpyro", None)
     with pytest.raises(ImportError, match=r"regimejax\[bayes\]"):
         rj.sample_posterior(BY_NAME["markov"].model, y)
+
+
+def test_diagnostics_are_arvizs_and_see_a_stuck_chain():
+    draws = np.random.default_rng(0).normal(size=(4, 500, 1))
+    draws[0] *= 0.05
+    found = Convergence.of(draws)
+    assert found.r_hat[0] > 1.1
+    expected = arviz.rhat(draws[..., 0]), arviz.ess(draws[..., 0]), arviz.ess(draws[..., 0], method="tail")
+    assert_allclose(np.ravel(found), expected)
+    assert Convergence.of(draws[1:2] + np.linspace(0, 3, 500)[:, None]).r_hat[0] > 1.1
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2021-03-10", periods=256, tz="America/New_York"),
+        pd.MultiIndex.from_product([range(64), list("abcd")]),
+        pd.Index(pd.date_range("2000", periods=256).date),
+        pd.period_range("1950Q1", periods=256, freq="Q"),
+        pd.interval_range(0, 256),
+        pd.Index(range(256), dtype="Int64"),
+    ],
+    ids=["zoned", "levels", "dates", "periods", "intervals", "nullable"],
+)
+def test_arviz_data_can_be_written_whatever_the_index(posterior, y, index, tmp_path):
+    relabelled = copy.copy(posterior)
+    relabelled._sample = dataclasses.replace(posterior._sample, index=index)
+    relabelled.to_arviz().to_netcdf(tmp_path / "posterior.nc")
+    data = arviz.from_netcdf(tmp_path / "posterior.nc")
+    assert_allclose(data["observed_data"]["y"], y)
+    assert data["posterior_predictive"]["y"].shape == (2, 1000, 256)
+
+
+def test_arviz_data_can_be_written_whatever_the_names(tmp_path):
+    own = [rj.Parameter(name, [0.0, 1.0]) for name in ("y", "time", "draw", "a/b", "a_b", "y__0")]
+    model = rj.RegimeModel(rj.CustomObservation(lambda *_: 0.0, lambda *_: 1.0, own), rj.Markov(1))
+    for each, series in ((model, 1), (BY_NAME["var"].model, 2)):
+        sample = align(pd.DataFrame(np.zeros((5, series)), columns=[("a", 1), 7][:series]))
+        engine = engine_of(each, sample.data.dims)
+        draws = {d.name: np.zeros((2, 4, *d.shape)) for d in engine.declarations}
+        by_period = {"log_likelihood": np.zeros((2, 4, 5)), "posterior_predictive": np.zeros((2, 4, 5, series))}
+        data = exporting.to_arviz(arviz, engine, sample, draws, by_period, {"energy": np.zeros((2, 4))})
+        data.to_netcdf(tmp_path / f"{series}.nc")
+        assert len(arviz.from_netcdf(tmp_path / f"{series}.nc")["posterior"].data_vars) == len(draws)
+
+
+def prior_draws(case, priors, fixed=None):
+    y = np.random.default_rng(0).normal(size=(20, case.model._series(case.params) or 1))
+    model = rj.numpyro_model(case.model, priors, fixed)
+    return infer.Predictive(model, num_samples=4000)(jax.random.key(0), y, **case.covariates(20))
+
+
+def test_draws_from_a_prior_are_cut_as_its_density_is():
+    draws = prior_draws(BY_NAME["shock-linear"], {"rho": dist.Normal(0.5, 1.0), "sigma": dist.Normal(0.0, 2.0)})
+    assert stats.kstest(draws["rho"][:, 0, 0], stats.truncnorm(-1.5, 0.5, 0.5).cdf).pvalue > 1e-3
+    assert stats.kstest(draws["sigma"][:, 1], stats.halfnorm(scale=2).cdf).pvalue > 1e-3
+    assert ((prior_draws(BY_NAME["system"], {"rho": dist.Uniform(-1, 1)})["rho"] ** 2).sum(-1) < 1).all()
+
+
+@pytest.mark.parametrize("given", [("alpha", "beta"), ("beta",)], ids=["both", "later"])
+def test_a_joint_constraint_reweights_every_prior_under_it(given):
+    """Uniform weights that must sum to less than one are uniform on a triangle."""
+    draws = prior_draws(BY_NAME["student-garch"], dict.fromkeys(given, dist.Uniform()))
+    assert (draws["alpha"][..., 0] + draws["beta"] < 1).all()
+    for values in (draws["alpha"][:, 0, 0], draws["beta"][:, 1]):
+        assert stats.kstest(values, stats.beta(1, 2).cdf).pvalue > 1e-3
+
+
+def test_a_prior_with_no_mass_in_range_is_named(posterior):
+    outside = copy.copy(posterior)
+    outside._given = {"sigma": dist.Normal(-50.0, 1.0)}
+    with pytest.raises(ValueError, match=r"priors of \['sigma'\]"):
+        outside.prior_predictive(1)
+
+
+@pytest.mark.parametrize("name", ["exact-latent", "breaks"])
+def test_bands_over_several_draws_are_quantiles_of_their_mixture(name):
+    """Where nothing is observed the path has its prior law, which here is one of two normals."""
+    case, blank = BY_NAME[name], np.full(2, np.nan)
+    if name == "breaks":
+        model, path = rj.MarkovBreaks(2, variance_breaks=False), "coef"
+        base = {"coef_mean": [0.0], "sigma": 1.0, "p00": 0.9, "p11": 0.1}
+        fits = [rj.evaluate(model, base | {"coef_variance": [variance]}, blank) for variance in (1.0, 4.0)]
+    else:
+        path, params = "factor", [case.params | {"persistence": value} for value in (0.0, 0.75**0.5)]
+        fits = [rj.evaluate(rj.RegimeModel(rj.Regression(), rj.LatentFactor()), each, blank) for each in params]
+    first, draws = fits[0], [fit.params for fit in fits for _ in range(200)]
+    upper = np.ravel(path_bands(first._engine, draws, first._sample, first.paths, path, 0.9)[1])
+    assert_allclose(stats.norm.cdf(upper, scale=[[1], [2]]).mean(0), 0.95, atol=4 * np.sqrt(0.05 * 0.95 / 20_000))

@@ -15,6 +15,7 @@ from scipy import stats
 
 import regimejax as rj
 from regimejax.estimation.problem import Problem
+from regimejax.estimation.symmetries import Labelling, Symmetries
 from regimejax.results.forecasting import _continue, future_of
 
 SHORT = 32
@@ -45,7 +46,7 @@ def short(case):
 
 def quiet_fit(case, data, **options):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "on a boundary")
+        warnings.filterwarnings("ignore", "on a boundary|a small sample|the likelihood jumps")
         return rj.fit(case.model, **data, **options)
 
 
@@ -255,3 +256,104 @@ def test_samples_its_posterior(case):
             name
         )
     assert (posterior.table()["sd"] > 0).all()
+
+
+def test_appended_missing_rows_equal_a_longer_horizon(case):
+    fit, future = rj.evaluate(case.model, case.params, **rows(sample(case), slice(10))), case.covariates(4, seed=1)
+    blank = np.full((3, *sample(case)["y"].shape[1:]), np.nan)
+    whole, bridged = fit.forecast(4, **future), fit.update(blank, **rows(future, slice(3)))
+    last = bridged.forecast(1, **rows(future, slice(3, None)))
+    assert_allclose(last.table(), whole.table()[3:], rtol=1e-9)
+    assert_allclose(last.expected_shortfall(), whole.expected_shortfall()[3:], rtol=1e-9)
+    assert last.simulated == whole.simulated
+
+
+def study(case, truth):
+    covariates = {name: values for name, values in sample(case).items() if name != "y"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rj.FitWarning)
+        options = {"length": case.length, "replications": 2, "statistic": lambda r: {"y": r.y, "states": r.states}}
+        return rj.monte_carlo(case.model, truth, **covariates, **options)
+
+
+@functools.cache
+def studied(case):
+    return study(case, case.params)
+
+
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_a_replication_equals_a_fit_from_the_same_start(case):
+    result = studied(case)
+    for i, y in enumerate(result.statistics["y"]):
+        fit = rj.fit(case.model, **sample(case) | {"y": y}, start=case.params)
+        assert result.converged["model"][i] == fit.converged
+        assert_allclose(result.loglikelihood["model"][i], fit.loglikelihood, rtol=1e-9)
+        for name, errors in fit.standard_errors.items():
+            assert_allclose(result.estimates["model"][name][i], fit.params[name], rtol=1e-4, atol=1e-5, err_msg=name)
+            assert_allclose(result.standard_errors["model"][name][i], errors, rtol=1e-3, atol=1e-7, err_msg=name)
+
+
+def test_relabelled_and_reflected_truths_give_the_same_study(case):
+    symmetries, before = Symmetries(fitted(case)._engine, {}), studied(case)
+    assert bool(symmetries.relabellings) == case.has_symmetries
+    identity = np.arange(symmetries.engine.regimes)
+    for symmetry in (*symmetries.relabellings, *(Labelling(identity, (each,)) for each in symmetries.reflections)):
+        after = study(case, symmetry(case.params))
+        assert_allclose(after.statistics["y"], before.statistics["y"], rtol=1e-9, atol=1e-12)
+        assert_array_equal(symmetry.order[after.statistics["states"].astype(int)], before.statistics["states"])
+        assert_allclose(after.accuracy(), before.accuracy())
+        for i in range(2):
+            expected = symmetry(rows(before.estimates["model"], i))
+            for name, value in rows(after.estimates["model"], i).items():
+                assert_allclose(value, expected[name], rtol=1e-4, atol=1e-5, err_msg=name)
+
+
+def spellings(left, right):
+    """Ways to say that two functions of the parameters are equal."""
+    return [
+        lambda p: left(p) - right(p),
+        lambda p: 7 * (right(p) - left(p)),
+        lambda p: jnp.exp(left(p)) / jnp.exp(right(p)) - 1,
+        lambda p: (left(p) + 9) ** 2 - (right(p) + 9) ** 2,
+    ]
+
+
+@pytest.mark.filterwarnings("ignore:the likelihood jumps", "ignore:a small sample")
+def test_spellings_of_a_regular_null_agree(case):
+    fit = fitted(case)
+    (name, estimate), (label, row) = next(iter(fit.params.items())), next(fit.table().iterrows())
+    value = row["estimate"] + 0.3 * row["std_error"]
+    pattern = np.where(np.arange(estimate.size) == 0, value, np.nan).reshape(estimate.shape)
+    for null in ({label: value}, {name: pattern}, *spellings(lambda p: p[name].ravel()[0], lambda _: value)):
+        test = rj.wald(fit, null)
+        assert test.distribution == "chi-squared(1)"
+        assert_allclose(test.statistic, 0.3**2, rtol=0.1)
+
+
+def test_every_spelling_of_a_null_on_an_edge_is_refused(case):
+    fit = fitted(case)
+    for d in fit._engine.declarations:
+        low = np.broadcast_to(d.constraint.limits(d.shape)[0], d.shape).ravel()
+        usable = np.flatnonzero(np.isfinite(low) & (fit.standard_errors[d.name].ravel() > 0))
+        if len(usable) and d.name != "coef_variance":
+            entry = usable[-1]
+            for null in spellings(lambda p, d=d, i=entry: p[d.name].ravel()[i], lambda _, edge=low[entry]: edge)[::2]:
+                with pytest.raises(ValueError, match="edge of its range"):
+                    rj.wald(fit, null)
+
+
+def test_every_spelling_of_a_null_without_regimes_is_refused(case):
+    def side(regime):
+        if case.name == "free-form":
+            return lambda p: jnp.array([p["level"][regime], p["spread"][regime]])
+        if case.name == "system":  # only the second series loses a regime
+            return lambda p: jnp.array([p["intercept"][regime, 1], p["sigma"][regime, 1]])
+        if case.name == "breaks":
+            return lambda p: regime * jnp.array([1 - p["p00"], p["p11"]])
+        if case.name == "breaks-constant-variance":
+            return lambda p: regime * p["coef_variance"]
+        return lambda p: jnp.concatenate([p[d.name][regime].ravel() for d in fitted(case)._engine.switching])
+
+    for null in spellings(side(0), side(1)):
+        with pytest.raises(ValueError, match="edge of its range" if case.name == "breaks" else "fewer regimes"):
+            rj.wald(fitted(case), null)

@@ -17,7 +17,7 @@ TRUTH = {
     "transition": np.array([[0.95, 0.05], [0.1, 0.9]]),
 }
 THREE = rj.RegimeModel(rj.Regression(), rj.Markov(3))
-boundaries_allowed = pytest.mark.filterwarnings("ignore:on a boundary")
+boundaries_allowed = pytest.mark.filterwarnings("ignore:on a boundary", "ignore:a small sample")
 
 
 def draw(seed=0):
@@ -141,8 +141,7 @@ def test_em_never_descends_and_ends_where_the_gradient_search_does(name, model, 
     assert_allclose(em.table()["estimate"], climbed.table()["estimate"], atol=2e-3)
 
 
-@pytest.mark.filterwarnings("ignore:on a boundary", "ignore:only one of")
-@pytest.mark.filterwarnings("ignore:only one of")
+@pytest.mark.filterwarnings("ignore:on a boundary", "ignore:a small sample")
 def test_three_regime_var_of_real_series():
     fit = rj.fit(rj.RegimeModel(rj.VAR(2), rj.Markov(3)), macro(), starts=4)
     assert fit.converged

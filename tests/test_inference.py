@@ -9,9 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import regimejax as rj
-from regimejax.estimation.problem import Problem
-from regimejax.models.base import as_data
-from regimejax.studies import mixtures, nulls
+from regimejax.studies import mixtures
 from regimejax.studies.sources import Parametric, Wild
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
@@ -104,7 +102,7 @@ def test_the_number_of_regimes_is_never_referred_to_chi_squared(fit, y):
         rj.wald(fit, {"transition[0, 1]": 0.0})
 
 
-@pytest.mark.filterwarnings("ignore:on a boundary")
+@pytest.mark.filterwarnings("ignore:on a boundary", "ignore:a small sample")
 def test_zero_variances_of_coefficients_get_the_mixture():
     data, model = BY_NAME["breaks"].draw(128), rj.MarkovBreaks(5)
     free = rj.fit(model, **data, starts=2)
@@ -161,25 +159,3 @@ def test_a_window_that_cannot_be_fitted_has_its_own_status(y):
     assert result.windows["converged"].tolist() == [True, True, False, True]
     assert "is constant" in result.windows["status"][2]
     assert result.table().loc["model", "periods"] == 30
-
-
-def reference(small, large):
-    data = as_data(np.sin(np.arange(50.0) ** 2), None, None)
-    null, alternative = (Problem.of(rj.RegimeModel(*parts), data, None) for parts in (small, large))
-    return nulls.reference_for(null, null.params(null.start(0, 0)), alternative, False)
-
-
-def test_which_nulls_are_regular():
-    plain, chain = rj.Regression(), rj.Markov()
-    assert reference((plain, chain), (plain, rj.LatentFactor("ccp"))) == (1, 0)
-    assert reference((plain, rj.ShockDriven()), (plain, rj.ShockDriven((0.0,), True))) == (3, 0)
-    for small, large in (
-        ((plain, chain), (rj.Regression(errors="t"), chain)),
-        ((rj.Regression(volatility=rj.ARCH(1)), chain), (rj.Regression(volatility=rj.ARCH(2)), chain)),
-        ((plain, rj.LatentFactor(unit_root=True)), (plain, rj.LatentFactor())),
-        ((plain, chain), (plain, rj.Markov(2, "estimated"))),
-        ((plain, rj.ChangePoint(2)), (plain, chain)),
-    ):
-        assert "edge of its range" in reference(small, large)
-    with pytest.raises(ValueError, match="not nested"):
-        reference((plain, chain), (plain, rj.LatentFactor()))

@@ -46,6 +46,7 @@ def test_filardo():
     assert_allclose(fit.loglikelihood, -586.5718, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:a small sample")
 @pytest.mark.parametrize(("lags", "optimum"), [(0, -508.63592), (1, -264.71069)])
 def test_stata(lags, optimum):
     fit = rj.fit(rj.RegimeModel(rj.Regression(lags, shared="sigma"), rj.Markov(2)), stata.fedfunds)

@@ -106,6 +106,7 @@ def test_lagged_shocks_and_regimes_equal_the_sum_over_paths():
     assert_allclose(result.smoothed, smoothed, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:the likelihood jumps")
 def test_search_crosses_the_jumps_from_any_seed():
     case = BY_NAME["shock-piecewise"]
     y = case.draw(400)["y"]

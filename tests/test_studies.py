@@ -62,14 +62,16 @@ def test_a_full_search_is_aligned_to_the_true_labels():
     assert_array_equal(searched.confusion["model"], local.confusion["model"])
 
 
+@pytest.mark.filterwarnings("ignore:.* fits of 'model' (the sample|a regime|have no)")
 def test_failures_are_counted_and_kept():
     with pytest.warns(rj.FitWarning, match=r"of 64 fits of 'model' failed"):
         result = study(length=12, replications=64)
     failed = ~result.converged["model"]
+    counted = ~failed & ~result._refits["model"].undetermined[:, 3]
     assert len(result.estimates["model"]["sigma"]) == 64
     assert f"{failed.sum()} of 64" in result.summary()
     assert_allclose(
-        result.table().loc[("model", "sigma[1]"), "mean"], result.estimates["model"]["sigma"][~failed, 1].mean()
+        result.table().loc[("model", "sigma[1]"), "mean"], result.estimates["model"]["sigma"][counted, 1].mean()
     )
 
 

@@ -177,11 +177,11 @@ def higher_optima(estimate: Estimate) -> list[str]:
 
 def all_doubts(estimate: Estimate, sample: Sample, kind: str | None) -> list[str]:
     """Everything that a fit with standard errors of this kind warns of."""
-    engine = estimate.problem.engine
+    problem, engine, evidence = estimate.problem, estimate.problem.engine, estimate.evidence
     return [
         *collapses(estimate, sample),
         *_failures(estimate),
-        *small_sample(estimate.problem, estimate.evidence, sample),
+        *(small_sample(problem, evidence, sample) if estimate.converged else few_rows(engine, evidence, sample)),
         *_without_errors(estimate, entries(engine, Columns.of(sample)), kind),
         *higher_optima(estimate),
         *estimate.notes,
