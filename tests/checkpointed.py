@@ -26,9 +26,16 @@ def backwards(path, replications):
     return rj.monte_carlo(MODEL, BACKWARDS, length=256, replications=replications, checkpoint=path, **options)
 
 
+def lagged(path, replications):
+    """The start of `ar` comes from the first sample."""
+    estimators = {"lagged": rj.RegimeModel(rj.Regression(lags=1), rj.Markov(2))}
+    options = {"estimators": estimators, "covariance": None, "checkpoint": path}
+    return rj.monte_carlo(MODEL, BACKWARDS, length=256, replications=replications, **options)
+
+
 def resampled(path, replications):
     y = MODEL.simulate(TRUTH, jax.random.key(0), 256).y
     return rj.bootstrap(rj.fit(MODEL, y), replications, checkpoint=path)
 
 
-STUDIES = {"restricted": restricted, "backwards": backwards, "resampled": resampled}
+STUDIES = {"restricted": restricted, "backwards": backwards, "lagged": lagged, "resampled": resampled}

@@ -158,6 +158,20 @@ def test_diagnostics_keep_their_size_when_an_autoregression_is_estimated(estimat
         design = np.c_[np.ones(200), y[:-1]]
         residuals = y[1:] - design @ np.linalg.lstsq(design[:estimated_on], y[1 : estimated_on + 1])[0]
         z = residuals / residuals[:estimated_on].std()
-        estimation = Estimation(np.c_[design * z[:, None], z**2 - 1], estimated_on / 200)
+        estimation = Estimation(np.c_[design * z[:, None], z**2 - 1], estimated_on / 200, np.ones((1, 3), bool))
         rejected.append(diagnostic_tests(stats.norm.cdf(z)[:, None], ("y",), 2, estimation)["p_value"] < 0.1)
     assert (np.abs(np.mean(rejected, axis=0) - 0.1) < 4 * np.sqrt(0.1 * 0.9 / samples)).all()
+
+
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_diagnostics_keep_their_size_in_a_panel_with_more_parameters_than_rows():
+    model = rj.RegimeModel(rj.FactorPanel(), rj.Markov())
+    truth = {
+        "intercept": np.outer([1, -1], np.ones(25)),
+        "loading": np.outer([1, 2], np.ones(25)),
+        "sigma": np.ones(25),
+    }
+    truth["transition"] = np.array([[0.9, 0.1], [0.1, 0.9]])
+    fit = rj.fit(model, model.simulate(truth, jax.random.key(0), 96).y, start=truth)
+    assert fit.nparams > fit.nobs
+    assert (fit.diagnostics()["p_value"] < 0.05).mean() < 0.25  # the series share one shock, so reject together

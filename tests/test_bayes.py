@@ -108,8 +108,9 @@ def test_poor_chains_warn(y):
 @short_chains
 def test_priors_that_tell_the_regimes_apart_name_them(y):
     priors = {"sigma": dist.LogNormal(np.log([3.0, 1.0]), 0.2)}
-    draws = rj.sample_posterior(MODEL, y, priors=priors, chains=1, draws=50, warmup=50).samples["sigma"]
-    assert (np.diff(draws) < 0).all()
+    posterior = rj.sample_posterior(MODEL, y, priors=priors, chains=1, draws=50, warmup=50)
+    assert (np.diff(posterior.samples["sigma"]) < 0).all()
+    assert "as the priors name them" in posterior.summary()
 
 
 @pytest.mark.parametrize("example", CASES, ids=lambda example: example.name)

@@ -36,6 +36,11 @@ def test_a_released_study_keeps_drawing_in_its_own_labelling(tmp_path):
     assert_allclose(means[[0, 7, 11]], [0.45083322, 0.47875259, 0.36496471], rtol=1e-7)  # as that release gave them
 
 
+def test_a_released_study_of_another_model_resumes(tmp_path):
+    path, saved = released("lagged", tmp_path)
+    assert_array_equal(checkpointed.lagged(path, 8).loglikelihood["lagged"][:6], saved["results/0/loglikelihood"])
+
+
 def test_a_released_bootstrap_resumes(tmp_path):
     path, saved = released("resampled", tmp_path)
     resumed, fresh = checkpointed.resampled(path, 10), checkpointed.resampled(None, 10)

@@ -154,7 +154,7 @@ def test_draws_that_did_switch_are_put_back(name):
     symmetries, layout = Symmetries(problem.engine, {}), problem.layout
     pairs = itertools.product([dict, *symmetries.relabellings], [dict, *symmetries.reflections])
     draws = np.array([[layout.flatten(first(second(case.params))) for first, second in pairs]])
-    values, changes = relabelled(problem, {}, draws, symmetries.relabellings[-1](case.params), None)
+    values, changes, _ = relabelled(problem, {}, draws, symmetries.relabellings[-1](case.params), None)
     assert_allclose(values, layout.flatten(case.params) + np.zeros_like(draws), atol=1e-12)
     assert changes > 0
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import BY_NAME
+from scipy import stats
 
 import regimejax as rj
 from regimejax.estimation.problem import Problem
@@ -119,3 +120,25 @@ def test_knots_are_bootstrapped_and_chi_squared_tests_of_them_warn():
     assert any("standard errors are approximate" in text for text in large.warnings)
     with pytest.warns(rj.FitWarning, match="rejects too often"):
         rj.wald(large, {"intercept[0]": 0.0})
+
+
+def test_a_shared_dummy_for_one_row_leaves_ordinary_nulls_regular():
+    y = rj.gdp_growth().copy()
+    y.iloc[100] = -9.0
+    fit = rj.fit(rj.RegimeModel(rj.Regression(shared=("intercept", "coef")), CHAIN), y, 1.0 * (y == -9))
+    assert rj.wald(fit, {"sigma[0]": 1.0}).df == 1
+
+
+def test_a_users_parameter_that_stops_switching_is_bootstrapped():
+    def part(start):
+        own = [rj.Parameter("level", start)]
+        return rj.CustomObservation(lambda p, s, *_: p["level"][s[0] % len(start)], lambda *_: 1.0, own)
+
+    assert "your own functions differ" in reference((part([0.0]), CHAIN), (part([0.0, 1.0]), CHAIN))
+
+
+def test_the_bootstrap_gives_a_larger_model_the_earlier_rows_that_its_lags_need():
+    y = np.random.default_rng(0).normal(size=100)
+    small, large = (rj.fit(rj.RegimeModel(rj.Regression(lags), rj.Markov(1)), y[1 - lags :]) for lags in (0, 1))
+    draws = rj.likelihood_ratio(small, large, bootstrap=True, replications=128).draws
+    assert stats.kstest(draws, stats.chi2(1).cdf).pvalue > 1e-3

@@ -25,10 +25,16 @@ def _agreements(engine: Engine, draws: Params, data: Data, reference: Reference)
     return lax.map(lambda params: reference.agreement(probabilities.function(engine, params, data)), draws)
 
 
-def relabelled(
-    problem: Problem, priors: Mapping[str, Any], values: Draws, mode: Params, key: Key | None
-) -> tuple[Draws, float]:
-    """The draws matched to the mode's labelling and then ordered all together, and how often the chains changed it.
+class Relabelled(NamedTuple):
+    values: Draws
+    changes: float
+    """How often a chain's labelling changed from one draw to the next."""
+    symmetries: Symmetries
+    """Those that the fixed values and the priors leave."""
+
+
+def relabelled(problem: Problem, priors: Mapping[str, Any], values: Draws, mode: Params, key: Key | None) -> Relabelled:
+    """The draws matched to the mode's labelling and then ordered all together.
 
     Ordering each draw alone would cut the posterior wherever the key's values overlap.
     """
@@ -45,7 +51,7 @@ def relabelled(
 
     symmetries = Symmetries(engine, problem.fixed, priors_treat_alike)
     if not (symmetries.relabellings or symmetries.reflections):
-        return values, 0.0
+        return Relabelled(values, 0.0, symmetries)
     at_mode = np.asarray(probabilities(engine, mode, problem.data))[: problem.rows]
     reference = Reference(at_mode * problem.counted[:, None], mode)
     agreements = np.asarray(_agreements(engine, layout.unflatten(flat), problem.data, reference))
@@ -54,7 +60,8 @@ def relabelled(
     order = symmetries.ordered({name: np.mean([draw[name] for draw in matched], axis=0) for name in mode}, key)
     orders = np.reshape([labelling.order for labelling in labellings], (*values.shape[:2], -1))
     changes = float(np.diff(orders, axis=1).any(2).mean())
-    return np.reshape([layout.flatten(order(draw)) for draw in matched], values.shape), changes
+    ordered = np.reshape([layout.flatten(order(draw)) for draw in matched], values.shape)
+    return Relabelled(ordered, changes, symmetries)
 
 
 class Convergence(NamedTuple):

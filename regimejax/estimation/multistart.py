@@ -110,9 +110,10 @@ def search(climber: Climber, starts: int | None, seed: Any, given: Params | None
     size = starts or engine.starts(problem.rows)
     attempts = map_in_threads(attempt, range(size), workers)
     tolerance = engine.same_optimum
+    most = min(_MOST_ROUNDS * engine.starts(problem.rows), _MOST_STARTS)
     if starts or size == 1:
-        return Search(problem, attempts)
-    most = min(_MOST_ROUNDS * size, _MOST_STARTS)
+        # One who asks for few starts knows that they are few.
+        return Search(problem, attempts, size >= most and starts_lacking(attempts, tolerance) > 0)
     _explore(attempt, attempts, size, most, tolerance, workers)
     best, tried = best_of(attempts), len(attempts)
     if not np.isfinite(best.loglikelihood):

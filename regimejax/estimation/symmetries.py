@@ -50,14 +50,14 @@ class Symmetries:
     """Those of an engine's symmetries that leave the fixed entries as they are, and that `keeps` accepts."""
 
     def __init__(self, engine: Engine, fixed: Params, keeps: Callable[[Symmetry], bool] | None = None) -> None:
-        self.engine, self._fixed, self._keeps = engine, fixed, keeps
+        self.engine, self.fixed, self._keeps = engine, fixed, keeps
         self._identity = Labelling(np.arange(engine.regimes))
         self._known: dict[bytes, Labelling | None] = {self._identity.order.tobytes(): self._identity}
         self.reflections = [each for each in engine.reflections(fixed) if self._allows(each)]
 
     def _allows(self, symmetry: Symmetry) -> bool:
-        if self._fixed:
-            pattern = {d.name: self._fixed.get(d.name, np.full(d.shape, np.nan)) for d in self.engine.declarations}
+        if self.fixed:
+            pattern = {d.name: self.fixed.get(d.name, np.full(d.shape, np.nan)) for d in self.engine.declarations}
             moved = symmetry(pattern)
             if not all(np.array_equal(moved[name], pattern[name], equal_nan=True) for name in pattern):
                 return False
@@ -68,7 +68,7 @@ class Symmetries:
             candidates = []
             if (swap := self.engine.relabelling(order)) is not None:
                 # A swap that negates a fixed entry may be put right by a reflection.
-                repaired = [Labelling(order, (swap, each)) for each in self.engine.reflections(self._fixed)]
+                repaired = [Labelling(order, (swap, each)) for each in self.engine.reflections(self.fixed)]
                 candidates = [Labelling(order, (swap,)), *repaired]
             self._known[order.tobytes()] = next(filter(self._allows, candidates), None)
         return self._known[order.tobytes()]

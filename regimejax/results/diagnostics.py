@@ -1,11 +1,13 @@
 """One-step predictions, and tests of whether the data look like draws from them."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from regimejax._warnings import FitWarning
 from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data
 from regimejax.numerics.programs import program
@@ -44,7 +46,7 @@ def autocorrelations(values: Float[np.ndarray, " T"], lags: int) -> Float[np.nda
     return np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]) / (centred @ centred)
 
 
-def _series_tests(scores: Float[np.ndarray, " T"], lags: int, estimation: Estimation | None) -> pd.DataFrame:
+def _series_tests(scores: Float[np.ndarray, " T"], lags: int, null: Null | None) -> pd.DataFrame:
     from scipy import stats
 
     present = ~np.isnan(scores)
@@ -64,8 +66,7 @@ def _series_tests(scores: Float[np.ndarray, " T"], lags: int, estimation: Estima
         rows[title] = (statistic, stats.chi2.sf(statistic, lags))
         centred = np.nan_to_num(values - np.nanmean(values))[:, None]
         moments.append((centred * lagged(centred, np.zeros((lags, 1)))[..., 0].T)[present])
-    if estimation is not None:
-        null = Null(estimation, present)
+    if null is not None:
         for (title, (statistic, at_known)), own in zip(rows.items(), moments, strict=True):
             draws = null.kolmogorov(seen) if own is None else null.portmanteau(own)
             rows[title] = (statistic, null.p_value(statistic, draws, at_known))
@@ -75,8 +76,16 @@ def _series_tests(scores: Float[np.ndarray, " T"], lags: int, estimation: Estima
 def tests(pit: Float[np.ndarray, "T N"], names: tuple, lags: int, estimation: Estimation | None) -> pd.DataFrame:
     """Each series' tests. Without an `estimation`, the parameters are known."""
     tables = {}
-    for name, transforms in zip(names, pit.T, strict=True):
+    for series, (name, transforms) in enumerate(zip(names, pit.T, strict=True)):
         if (count := (~np.isnan(transforms)).sum()) <= lags + 1:
             raise ValueError(f"{name!r} has {count} transforms, too few for {lags} lags; lower `lags`")
-        tables[name] = _series_tests(normal_scores(transforms), lags, estimation)
+        null = None if estimation is None else Null(estimation, series, ~np.isnan(transforms))
+        if null is not None and not null.is_estimable:
+            message = (
+                f"{name!r} has under two rows for each parameter, too few to allow for their estimation, so its "
+                "p-values take them as known and are too large"
+            )
+            warnings.warn(message, FitWarning, stacklevel=3)
+            null = None
+        tables[name] = _series_tests(normal_scores(transforms), lags, null)
     return tables[names[0]] if len(names) == 1 else pd.concat(tables, names=["series"])

@@ -13,6 +13,7 @@ from regimejax.estimation.problem import Problem
 from regimejax.models.engine import Engine
 from regimejax.results.labels import Columns, Entry, entries, label, listed, own_labels
 
+HIGHER = "a higher one may exist"
 JUMPS = "the likelihood jumps at the knots, which its derivatives cannot see"
 
 _MOST_SPELLS = 6
@@ -75,10 +76,14 @@ def _repeated(sample: Sample) -> str:
     return f" ({sample.y_names[column]!r} is {values[counts.argmax()]:g} in {counts.max()} rows)"
 
 
+def mostly_collapsed(estimate: Estimate) -> bool:
+    return 2 * sum(attempt.degenerate for attempt in estimate.search.attempts) > len(estimate.search.attempts)
+
+
 def collapses(estimate: Estimate, sample: Sample) -> list[str]:
     best, attempts = estimate.best, estimate.search.attempts
     collapsed = sum(attempt.degenerate for attempt in attempts)
-    if not best.degenerate and collapsed <= len(attempts) / 2:
+    if not best.degenerate and not mostly_collapsed(estimate):
         return []
     remedy = (
         f"look for outliers or repeated values{_repeated(sample)}, share the variance, or use fewer regimes or "
@@ -158,11 +163,11 @@ def higher_optima(estimate: Estimate) -> list[str]:
     if search.unsettled and optima and len(optima[0]) < max(_REASSURING * count, 2):
         found.append(
             f"only {len(optima[0])} of {count} starts reached this optimum, of {len(optima)} found, "
-            f"so a higher one may exist; try starts={4 * count}"
+            f"so {HIGHER}; try start=fit.params with starts={4 * count}"
         )
     elif close := [gap for gap in gaps if 10 * tolerance < gap < _AS_GOOD]:
         found.append(
-            f"another optimum is only {close[0]:.2f} lower in log-likelihood, so a higher one may exist, and the "
+            f"another optimum is only {close[0]:.2f} lower in log-likelihood, so {HIGHER}, and the "
             "standard errors describe this peak alone; see .starts, and fix or share what is hardly identified"
         )
     reached = max((each.loglikelihood for each in search.attempts if each.is_sound), default=np.inf)
@@ -170,7 +175,7 @@ def higher_optima(estimate: Estimate) -> list[str]:
         if value > reached + 10 * tolerance:
             found.append(
                 f"the same model with {name} reaches the higher log-likelihood {value:.3f}, from which the search "
-                "found no sound maximum, so a higher one may exist; fit that model instead"
+                f"found no sound maximum, so {HIGHER}; fit that model instead"
             )
     return found
 

@@ -9,9 +9,10 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from regimejax.estimation.curvature import FLAT
+from regimejax.parameters.layout import Layout
 
 _DRAWS = 10_000
 _MOST_BINS = 64
@@ -23,6 +24,17 @@ class Estimation(NamedTuple):
 
     scores: Float[np.ndarray, "T n"]
     share: float
+    bearing: Bool[np.ndarray, "N n"]
+    """Which coordinates bear on each series. Those of the others would only add noise to the regression."""
+
+    @classmethod
+    def of(cls, layout: Layout, scores: Float[np.ndarray, "T n"], share: float, series: int) -> "Estimation":
+        bearing = np.ones((series, layout.size), bool)
+        for slot in layout.slots:
+            if "y" in slot.declaration.axes:
+                owner = np.unravel_index(slot.owners, slot.free.shape)[slot.declaration.axes.index("y")]
+                bearing[:, slot.span] = owner == np.arange(series)[:, None]
+        return cls(scores, share, bearing)
 
 
 @functools.lru_cache(maxsize=4)
@@ -38,8 +50,9 @@ def _orthonormal(columns: Float[np.ndarray, "T m"], least: float) -> Float[np.nd
 class Null:
     """Draws of the statistics of one series' normal scores."""
 
-    def __init__(self, estimation: Estimation, seen: np.ndarray) -> None:
-        self._basis = _orthonormal(estimation.scores[seen], FLAT)
+    def __init__(self, estimation: Estimation, series: int, seen: np.ndarray) -> None:
+        self._basis = _orthonormal(estimation.scores[np.ix_(seen, estimation.bearing[series])], FLAT)
+        self.is_estimable = 2 * self._basis.shape[1] <= seen.sum()
         # Rows after the estimation's carry its error instead of absorbing it, and the two cancel at half and half.
         self.absorbed = 2 - 1 / estimation.share
 

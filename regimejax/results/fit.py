@@ -202,7 +202,8 @@ class Fit(Estimates):
             problem = self._problem
             vector = problem.layout.pack(self.params, problem.frame, inward=False)
             found = np.asarray(scores(problem.engine, problem.layout, vector, problem.frame, problem.data))
-            estimation = Estimation(found.T[: problem.rows], self._counted[: self._record.rows].sum() / self.nobs)
+            share = self._counted[: self._record.rows].sum() / self.nobs
+            estimation = Estimation.of(problem.layout, found.T[: problem.rows], share, problem.engine.dims.y)
         return diagnostics.tests(self._one_step.pit, self._sample.y_names, lags, estimation)
 
     def plot(

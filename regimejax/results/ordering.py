@@ -68,17 +68,20 @@ def with_names(engine: Engine, sample: Sample, names: Any) -> Sample:
     return dataclasses.replace(sample, regime_names=tuple(map(str, given)))
 
 
-def describe(engine: Engine, params: Params, errors: Params, fixed: Params, order: str | None) -> str:
+def describe(symmetries: Symmetries, params: Params, errors: Params, order: str | None) -> str:
     """What put an estimate's regimes in their order."""
+    engine = symmetries.engine
     if engine.consecutive:
         return "in order of time"
     possible = len(Symmetries(engine, {}).relabellings)
     if not possible:
         return "as the model names them"
-    allowed = len(Symmetries(engine, fixed).relabellings)
+    allowed = len(symmetries.relabellings)
+    by_priors = allowed < len(Symmetries(engine, symmetries.fixed).relabellings)
+    cause = "the priors" if by_priors else "the fixed values"
     if not allowed:
-        return "as the fixed values name them"
-    rest = ", where the fixed values leave a choice" if allowed < possible else ""
+        return f"as {cause} name them"
+    rest = f", where {cause} leave a choice" if allowed < possible else ""
     if order is not None:
         return f"by rising {order}{rest}"
     volatilities = engine.volatilities(params)

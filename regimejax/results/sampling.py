@@ -108,7 +108,7 @@ def sample_posterior(
     with progress_bar(shape[0] * (warmup + draws), "draw", progress) as bar:
         run, described, mode = nuts.sample(found.problem, found.params, priors, shape, accept, seed, bar.update)
     problem = found.problem
-    values, changes = relabelled(problem, priors, run.values, mode, key)
+    values, changes, symmetries = relabelled(problem, priors, run.values, mode, key)
     mean, spread = (problem.layout.unflatten(each) for each in (values.mean((0, 1)), values.std((0, 1))))
     notes = [
         *doubts.collapses(found, sample),
@@ -123,7 +123,7 @@ def sample_posterior(
             "the regimes trade places from draw to draw, so the data hardly tell them apart and their summaries "
             "overlap; use fewer regimes, or name them by `fixed` or priors"
         )
-    ordered = ordering.describe(engine, mean, spread, problem.fixed, order) if engine.regimes > 1 else None
+    ordered = ordering.describe(symmetries, mean, spread, order) if engine.regimes > 1 else None
     posterior = Posterior(
         problem.model, sample, problem, run._replace(values=values), priors, described, notes, ordered
     )

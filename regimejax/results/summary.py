@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from regimejax.estimation.symmetries import Symmetries
 from regimejax.models.engine import GUESSED
 from regimejax.results import ordering
 from regimejax.results.estimates import Estimates
@@ -108,7 +109,9 @@ def _facts(fit: Estimates) -> Block:
         )
         rows.append(("Standard errors", record.covariance_type))
         if fit._engine.regimes > 1:
-            ordered = ordering.describe(fit._engine, fit.params, fit.standard_errors, fit._fixed, record.order)
+            ordered = ordering.describe(
+                Symmetries(fit._engine, fit._fixed), fit.params, fit.standard_errors, record.order
+            )
             rows.append(("Regimes", ordered))
         if record.rows < len(sample.index):
             rows.append(("Estimated through", label(sample.index[record.rows - 1])))

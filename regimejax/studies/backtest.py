@@ -18,7 +18,7 @@ from regimejax.estimation.mle import STATUS_NAMES, Options, estimate
 from regimejax.estimation.symmetries import Reference
 from regimejax.estimation.threads import map_in_threads
 from regimejax.models.base import Model
-from regimejax.models.engine import Engine
+from regimejax.models.engine import GUESSED, Engine
 from regimejax.models.inputs import Data, one_of, whole_number
 from regimejax.numerics.programs import program
 from regimejax.numerics.regression import Design
@@ -50,6 +50,8 @@ class Window(NamedTuple):
     row: dict[str, Any]
     params: Params | None = None
     doubtful: bool = False
+    guessed: int = 0
+    """How many of the forecasts lean on stand-ins for missing shocks."""
 
 
 def _joined(parts: Sequence[Scores]) -> Scores:
@@ -100,6 +102,8 @@ class Backtest:
                 f"in {doubtful} of {len(windows)} windows a regime holds only a few rows, most starts collapsed or a "
                 "higher optimum may exist; see .windows"
             )
+        if guessed := sum(each.guessed for each in fits):
+            self.warnings.append(f"{guessed} forecasts follow gaps, and use expected values for the missing shocks")
         for name, unscored in self.loglikelihood[counted].isna().sum().items():
             if unscored:
                 self.warnings.append(f"{name} has no forecast in {unscored} periods, which its comparisons leave out")
@@ -221,8 +225,10 @@ def backtest(
         )
         row |= {"converged": found.converged and not found.notes, "loglikelihood": found.best.loglikelihood}
         params = found.params if found.converged else None
+        counted = engine.counted_rows(sample.data.y[begin:stop])
+        guessed = (counted & (engine.guessed_share(found.params, counted)[:-1] > GUESSED))[end - begin :].sum()
         return Window(
-            Scores(mean, values), predicted, row | {"status": status}, params, found.converged and bool(notes)
+            Scores(mean, values), predicted, row | {"status": status}, params, found.converged and bool(notes), guessed
         )
 
     waiting, fits = list(itertools.pairwise(cuts)), list[Window]()

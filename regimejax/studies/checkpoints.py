@@ -70,7 +70,8 @@ def _upgraded(header: dict[str, Any], table: Table) -> None:
     for number in range(len(header["study"]["estimators"])):
         errors = table[f"{number}/errors"]
         header["study"]["fixed entries"].append(np.flatnonzero((errors[done] == 0).all(0)).tolist())
-        table[f"{number}/undetermined"], table[f"{number}/thin"] = np.zeros(errors.shape, bool), np.zeros_like(done)
+        table[f"{number}/undetermined"] = np.zeros(errors.shape, bool)
+        table[f"{number}/thin"], table[f"{number}/unsure"] = np.zeros((2, len(done)), bool)
 
 
 def _as_saved(plan: Plan, header: dict[str, Any], parameters: np.ndarray) -> Plan:

@@ -12,7 +12,7 @@ from regimejax.models.inputs import one_of, whole_number
 from regimejax.results.fit import Fit
 from regimejax.results.fitting import announce
 from regimejax.results.summary import named_fits
-from regimejax.studies.premises import check_same_sample
+from regimejax.studies.premises import check_same_sample, search_doubts
 from regimejax.studies.verdict import Verdict
 
 
@@ -48,8 +48,7 @@ def vuong(first: Fit, second: Fit, *, correction: str | None = None, lags: int |
     differences = first.contributions.to_numpy()[first._counted] - second.contributions.to_numpy()[second._counted]
     if differences.std() < 1e-5:
         raise ValueError("the two fits give the same likelihood in every period, so the test cannot separate them")
-    if not (first.converged and second.converged):
-        announce(["one of the fits did not converge, so the test may be wrong"])
+    announce(search_doubts(first) + search_doubts(second))
     differences -= penalty * (first.nparams - second.nparams) / first.nobs
     statistic = t_statistic(differences, None if lags is None else whole_number(lags, "lags", 0))
     p_value = math.erfc(abs(statistic) / math.sqrt(2))

@@ -1,5 +1,6 @@
 """Simulation studies."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -99,7 +100,8 @@ def monte_carlo(
     engine.check_size(length)
     truth = {name: np.array(value) for name, value in checked_params(engine.declarations, params).items()}
     source = Fresh(model, truth, sample.data, *makers)
-    example = sample.with_data(source.draw(seed, np.arange(1))[0].data)
+    # Some starting values come from this sample, so it must be the same under every version of a checkpoint.
+    example = sample.with_data(dataclasses.replace(source, conventional=False).draw(seed, np.arange(1))[0].data)
     if not np.isfinite(example.data.y).all():
         raise ValueError("the simulated series is not finite; the autoregression is explosive at these parameters")
     estimators = {"model": model} if estimators is None else estimators

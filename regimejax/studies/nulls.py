@@ -47,16 +47,19 @@ def at_edge(problem: Problem, vector: np.ndarray) -> Bool[np.ndarray, " n"]:
 
 def loses_identification(problem: Problem, vector: np.ndarray) -> bool:
     """Whether the information has a lower rank at a point than around it, apart from coordinates on an edge."""
-    inside = ~at_edge(problem, vector)
+    inside, rng = ~at_edge(problem, vector), np.random.default_rng(0)
+    # A coefficient that fits its only row exactly has no score, until the data are shaken.
+    y = problem.data.y + 0.3 * problem.frame.baseline.noise * rng.standard_normal(problem.data.y.shape)
+    data = problem.data._replace(y=y)
 
     def eigenvalues(vector: np.ndarray) -> np.ndarray:
-        found = np.asarray(scores(problem.engine, problem.layout, vector, problem.frame, problem.data))
+        found = np.asarray(scores(problem.engine, problem.layout, vector, problem.frame, data))
         return np.linalg.svd(np.nan_to_num(found[inside]), compute_uv=False) ** 2
 
     here = eigenvalues(vector)
     if not (flat := here < 1e-9 * problem.rows).any():
         return False
-    nearby = eigenvalues(vector + 0.1 * inside * np.random.default_rng(0).standard_normal(len(vector)))
+    nearby = eigenvalues(vector + 0.1 * inside * rng.standard_normal(len(vector)))
     return bool((flat & (here < 1e-6 * nearby) & (nearby > 1e-14 * problem.rows)).any())
 
 
@@ -87,6 +90,14 @@ def _check_nested(small: Problem, large: Problem) -> None:
 
 def _shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
     return {d.name: d.shape for d in problem.engine.declarations}
+
+
+def _differ_in_own_functions(small: Problem, large: Problem) -> bool:
+    """Whether the models' parameters differ in a part that a user wrote, whose null cannot be located."""
+    differing = {name for name, _ in _shapes(small).items() ^ _shapes(large).items()}
+    transition = {*small.engine.transition_names, *large.engine.transition_names}
+    built_in = set(small.engine.linear_in) & set(large.engine.linear_in)
+    return bool(("x" not in built_in and differing - transition) or ("z" not in built_in and differing & transition))
 
 
 def reference_for(small: Problem, params: Params, large: Problem, are_uncorrelated: bool) -> Reference:
@@ -122,4 +133,6 @@ def reference_for(small: Problem, params: Params, large: Problem, are_uncorrelat
         inside = small.params(small.layout.pack(params, small.frame, inward=True))
         if loses_identification(large, large.layout.pack(inside, large.frame, inward=False)):
             return UNIDENTIFIED
+    elif _differ_in_own_functions(small, large):
+        return "your own functions differ between the models, so the null may leave a parameter unidentified"
     return CORRELATED if boundary > 1 and not are_uncorrelated else (restrictions - boundary, boundary)

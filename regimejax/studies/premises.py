@@ -7,7 +7,7 @@ import numpy as np
 
 from regimejax.estimation.attempts import probabilities
 from regimejax.estimation.evidence import weigh
-from regimejax.results.doubts import small_sample
+from regimejax.results.doubts import HIGHER, small_sample
 from regimejax.results.fit import Fit
 
 
@@ -34,11 +34,17 @@ def check_same_sample(fits: Mapping[str, Fit]) -> None:
             )
 
 
+def search_doubts(fit: Fit) -> list[str]:
+    """Why a fit may not be the maximum that a test takes it for."""
+    if not fit.converged:
+        return [f"the fit of {fit.model} did not converge, so what is built on it may be wrong; see its warnings"]
+    if any(HIGHER in message for message in fit.warnings):
+        return [f"the fit of {fit.model} is at one optimum, and {HIGHER}, which would change what is built on it"]
+    return []
+
+
 def caveats(fit: Fit) -> list[str]:
     """The doubts about a fit that carry over to large-sample results built on it."""
     problem = fit._problem
     smoothed = np.asarray(probabilities(problem.engine, fit.params, problem.data))[: problem.rows]
-    found = small_sample(problem, weigh(problem, smoothed), fit._sample)
-    if not fit.converged:
-        found.append("the fit did not converge, so what is built on it may be wrong; see its warnings")
-    return found
+    return small_sample(problem, weigh(problem, smoothed), fit._sample) + search_doubts(fit)

@@ -15,7 +15,7 @@ from regimejax.results.fitting import announce
 from regimejax.studies import nulls
 from regimejax.studies.bootstrap import refitting
 from regimejax.studies.plan import Plan
-from regimejax.studies.premises import caveats, check_same_sample, require_estimated
+from regimejax.studies.premises import caveats, check_same_sample, require_estimated, search_doubts
 from regimejax.studies.runner import run
 from regimejax.studies.sources import Parametric
 from regimejax.studies.verdict import Verdict, asymptotic
@@ -60,10 +60,9 @@ def likelihood_ratio(
         )
     statistic = max(statistic, 0.0)
     if not bootstrap and not isinstance(reference, str):
-        announce(caveats(large) or caveats(small))
+        announce(caveats(large) + search_doubts(small))
         return asymptotic("Likelihood ratio", statistic, *reference)
-    if not (small.converged and large.converged):
-        announce(["one of the fits did not converge, so the likelihood ratio may be wrong"])
+    announce(search_doubts(large) + search_doubts(small))
     starts = large._record.starts_asked if starts is None else whole_number(starts, "starts", 1)
     draws = _ratios(small, large, replications, starts, seed, executor, progress)
     p_value = (1 + np.sum(draws >= statistic - 1e-9)) / (1 + len(draws))
@@ -96,13 +95,13 @@ def _ratios(
 ) -> np.ndarray:
     """Likelihood ratios under the null. A refit that collapses counts as infinite, which cannot favour rejection."""
     own, other = small._sample.data, large._sample.data
-    if own.length != other.length:
+    if not np.array_equal(own.y, other.y[-own.length :], equal_nan=True):
         raise ValueError(
             "the bootstrap needs both models fitted to the same rows; "
             "give them equal lags and fix the extra ones at zero"
         )
     estimators = {"small": refitting(small, True), "large": refitting(large, False, starts)}
-    estimators["large"] = dataclasses.replace(estimators["large"], covariates=(other.x, other.z))
+    estimators["large"] = dataclasses.replace(estimators["large"], observed=other)
     plan = Plan(Parametric(small.model, small.params, own), estimators, whole_number(seed, "seed", 0), None)
     table = run(plan, replications, executor, None, None, progress)
     null, alternative = plan.refits(table, "small"), plan.refits(table, "large")

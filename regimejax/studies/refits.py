@@ -17,6 +17,7 @@ from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data, Dims
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Layout, layout_of
+from regimejax.results import doubts
 from regimejax.studies.sources import BLOCK, Drawn, Source
 
 ABSENT = len(mle.STATUS_NAMES)
@@ -33,8 +34,8 @@ class Estimator:
     start: Params | None
     """Where one local search begins, or None for a search from several starts."""
     starts: int | None = None
-    covariates: tuple[np.ndarray, np.ndarray] | None = None
-    """Its own x and z, where they differ from those behind the samples."""
+    observed: Data | None = None
+    """Its own x and z, where they differ from those behind the samples, and any earlier rows of y for its lags."""
 
     @property
     def engine(self) -> Engine:
@@ -45,9 +46,9 @@ class Estimator:
         return layout_of(self.engine.declarations, self.fixed)[0]
 
     def sees(self, data: Data) -> Data:
-        if self.covariates is None:
+        if self.observed is None:
             return data._replace(z=data.z[:, : self.dims.z])
-        return Data(data.y, *self.covariates)
+        return self.observed._replace(y=np.concatenate([self.observed.y[: -data.length], data.y]))
 
     def has_regimes_of(self, source: Source) -> bool:
         return self.engine.regime_labels == source.engine.regime_labels
@@ -67,6 +68,8 @@ class Refits(NamedTuple):
     undetermined: Bool[np.ndarray, "B P"]
     thin: Bool[np.ndarray, " B"]
     """Whether an estimated regime holds only a few rows."""
+    unsure: Bool[np.ndarray, " B"]
+    """Whether most starts collapsed, or a higher optimum may exist."""
 
     def outcomes(self, estimator: Estimator, source: Source) -> Int[np.ndarray, " B"]:
         """`status`, with what only a study can know: that a sample holds nothing of a regime to be estimated."""
@@ -96,6 +99,8 @@ def _kept(estimate: Estimate, states: Int[np.ndarray, " T"], regimes: int) -> tu
         bool(estimate.notes),
         estimate.undetermined,
         estimate.evidence.thin.any(),
+        len(estimate.search.attempts) > 1
+        and (doubts.mostly_collapsed(estimate) or bool(doubts.higher_optima(estimate))),
     )
 
 
@@ -111,8 +116,11 @@ def refit(estimator: Estimator, source: Source, kind: str | None, seed: int, dra
             for data, each in zip(samples, drawn, strict=True)
         ]
     references: list[Reference | None] = [None] * len(drawn)
+    paths = [each.states for each in drawn]
+    if earlier := samples[0].length - len(paths[0]):
+        paths = [np.pad(path, (earlier, 0), mode="edge") for path in paths]
     if estimator.has_regimes_of(source):
-        references = [Reference(np.eye(regimes)[each.states], source.params) for each in drawn]
+        references = [Reference(np.eye(regimes)[path], source.params) for path in paths]
     estimates = mle.conclude(searches, options, references, BLOCK)
-    rows = [_kept(estimate, each.states, regimes) for estimate, each in zip(estimates, drawn, strict=True)]
+    rows = [_kept(estimate, path, regimes) for estimate, path in zip(estimates, paths, strict=True)]
     return Refits(*map(np.array, zip(*rows, strict=True)))

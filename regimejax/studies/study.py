@@ -89,11 +89,13 @@ class Study:
         return found
 
     def _doubts(self, label: str) -> list[str]:
-        """Why the intervals' coverage may mislead."""
+        """Why the averages and the coverage may mislead."""
         estimator, fit, good = self._plan.estimators[label], self._refits[label], self.converged[label]
         found, notable = [], _NOTABLE * good.sum()
         if (thin := fit.thin[good].sum()) > notable:
             found.append(f"in {thin} fits of {label!r} a regime holds only a few rows, too few for normal theory")
+        if (unsure := fit.unsure[good].sum()) > notable:
+            found.append(f"in {unsure} fits of {label!r} most starts collapsed, or a higher optimum may exist")
         lacking = (np.isnan(fit.errors) & ~fit.undetermined)[good].sum(0)
         if self._plan.covariance is not None and (lacking > notable).any():
             found.append(
