@@ -3,13 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint optima speed calibration notebooks api
+.PHONY: demo test lowest lint optima speed calibration notebooks api
 
 demo: $(VENV)/.has-base
 	$(BIN)/regimejax demo
 
 test: $(VENV)/.has-dev
 	$(BIN)/pytest -n 2 --dist loadgroup
+
+lowest: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
+	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct --editable ".[dev]"
+	$(VENV)/lowest/bin/pytest -n 2 --dist loadgroup
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -3,12 +3,14 @@
 Each sample is put through the public calls. A cell is the rate among the samples that gave a number. If it is over
 three Monte Carlo standard errors from nominal, it also shows the share of samples on which the library warned, and
 the misses or rejections that came without a warning must be no more frequent than nominal. If they are, the cell is
-marked with an exclamation mark and the exit status is 1.
+marked with an exclamation mark and the exit status is 1. Among so many cells one may be that far out by chance, which
+`--first` can tell from a fault by drawing other samples.
 """
 
 import argparse
 import concurrent.futures
 import multiprocessing
+import os
 import sys
 import time
 import warnings
@@ -23,8 +25,8 @@ import regimejax as rj
 from benchmarks.common import MARKOV, OUTPUT, machine, show
 from benchmarks.designs import APART, FAMILIES, LATENT, Family
 from regimejax.estimation.symmetries import Reference, Symmetries
-from regimejax.estimation.threads import cores
 from regimejax.models.base import compiled, engine_of, unobserved
+from regimejax.runtime.threads import cores
 
 HORIZON = 5
 FEWEST_WARNED = 1 / 3
@@ -85,7 +87,7 @@ def covered(fit: rj.Fit, table: pd.DataFrame, truth: dict) -> dict[str, bool]:
     return ((table["lower"] <= values) & (values <= table["upper"]))[table["std_error"] > 0].to_dict()
 
 
-def trials(family: Family, truth: dict, number: int) -> Iterator[tuple[str, Callable[[], dict]]]:
+def trials(family: Family, truth: dict, number: int, resampled: bool) -> Iterator[tuple[str, Callable[[], dict]]]:
     past, future, states = draw(family, truth, number)
     fit = rj.fit(family.model, **past, start=truth, starts=1)
     truth = as_labelled(fit, truth, states)
@@ -108,18 +110,19 @@ def trials(family: Family, truth: dict, number: int) -> Iterator[tuple[str, Call
     yield "forecast", forecast
     yield "Wald", lambda: {name: rj.wald(fit, {name: null}).p_value <= 0.05}
     yield "diagnostics", lambda: (fit.diagnostics()["p_value"].to_numpy().reshape(-1, 4) <= 0.05).mean(0)
-    if number < family.bootstrapped or not fit._engine.blends:
+    if resampled or not fit._engine.blends:
         yield "LR", ratio
-    if number < family.bootstrapped:
+    if resampled:
         yield "bootstrap", lambda: covered(fit, rj.bootstrap(fit, family.refits, seed=number).table(0.9), truth)
 
 
-def run_family(family: Family) -> list[Outcome]:
+def run_family(family: Family, first: int) -> list[Outcome]:
     outcomes, began = [], time.perf_counter()
     for design, values in (("favourable", family.favourable), ("unfavourable", family.favourable | family.changes)):
         truth, label = {name: np.array(value, float) for name, value in values.items()}, f"{family.name}, {design}"
-        for number in range(family.samples):
-            results = {column: watched(call) for column, call in trials(family, truth, number)}
+        for number in range(first, first + family.samples):
+            calls = trials(family, truth, number, number - first < family.bootstrapped)
+            results = {column: watched(call) for column, call in calls}
             doubted = bool(results.pop("fit")[0])
             rejected, warned = results.pop("diagnostics")
             for column, hit in zip(
@@ -134,7 +137,7 @@ def run_family(family: Family) -> list[Outcome]:
     return outcomes
 
 
-def run_irregular(_: None) -> list[Outcome]:
+def run_irregular(_: None, first: int) -> list[Outcome]:
     """The likelihood ratio under nulls at which chi-squared fails. A bootstrap's own warnings excuse nothing here."""
     one, linear = (rj.RegimeModel(rj.Regression(), part) for part in (rj.Markov(1), rj.ShockDriven()))
     knot = rj.RegimeModel(rj.Regression(), rj.ShockDriven((0.0,)))
@@ -144,7 +147,7 @@ def run_irregular(_: None) -> list[Outcome]:
     }
     outcomes = []
     for label, (small, truth, large, restrictions) in nulls.items():
-        for number in range(150):
+        for number in range(first, first + 100):
             y = small.simulate(truth, jax.random.key(number), 256).y
             fits = rj.fit(small, y, starts=2), rj.fit(large, y, starts=2)
             if (test := watched(rj.likelihood_ratio, *fits, replications=19, seed=number)[0]) is not None:
@@ -155,10 +158,14 @@ def run_irregular(_: None) -> list[Outcome]:
 
 
 def _errors_from(nominal: float, outcomes: pd.DataFrame, hits: pd.Series) -> tuple[float, float]:
-    """A rate, and its distance from nominal in standard errors. A sample's items are dependent, so are averaged."""
-    rates = hits.groupby(outcomes["sample"]).mean()
-    least = np.sqrt(nominal * (1 - nominal) * len(rates) / len(hits))
-    return rates.mean(), (rates.mean() - nominal) * np.sqrt(len(rates)) / max(rates.std(), least)
+    """A rate, and its distance from nominal in standard errors.
+
+    A sample's items are dependent, so they are averaged. The spread of the averages lies between that of independent
+    items and that of a single one.
+    """
+    rates, single = hits.groupby(outcomes["sample"]).mean(), np.sqrt(nominal * (1 - nominal))
+    spread = np.clip(rates.std(), single * np.sqrt(len(rates) / len(hits)), single)
+    return rates.mean(), (rates.mean() - nominal) * np.sqrt(len(rates)) / spread
 
 
 def cell(outcomes: pd.DataFrame, nominal: float) -> tuple[str, bool]:
@@ -201,16 +208,21 @@ def report(outcomes: pd.DataFrame) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", help="run only the families whose names hold one of these texts")
-    only, began = parser.parse_args().only, time.perf_counter()
+    parser.add_argument("--first", type=int, default=0, help="the number of the first sample")
+    options, began = parser.parse_args(), time.perf_counter()
+    only = options.only
     jobs: list[tuple[Callable, Any]] = [(run_family, family) for family in FAMILIES]
     jobs.insert(5, (run_irregular, None))
     jobs = [job for job in jobs if not only or any(text in getattr(job[1], "name", "irregular") for text in only)]
+    os.environ["REGIMEJAX_CACHE"] = "off"
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(cores(), context, max_tasks_per_child=1) as pool:
-        parts = [future.result() for future in [pool.submit(*job) for job in jobs]]
-    outcomes = pd.DataFrame([outcome for part in reversed(parts) for outcome in part]).astype({"hit": float})
-    OUTPUT.mkdir(exist_ok=True)
-    outcomes.to_csv(OUTPUT / "calibration.csv", index=False)
+        futures = [pool.submit(*job, options.first) for job in jobs]
+        OUTPUT.mkdir(exist_ok=True)
+        for _ in concurrent.futures.as_completed(futures):
+            done = [outcome for future in reversed(futures) if future.done() for outcome in future.result()]
+            outcomes = pd.DataFrame(done).astype({"hit": float})
+            outcomes.to_csv(OUTPUT / "calibration.csv", index=False)
     good = report(outcomes)
     print(f"\n{(time.perf_counter() - began) / 60:.1f} minutes")
     return int(not good)

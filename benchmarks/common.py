@@ -78,12 +78,16 @@ def value_and_gradient(model: rj.Model, params: Mapping[str, Any], *data: Any) -
     return lambda: compiled(*arguments)
 
 
-def in_fresh_process(code: str) -> tuple[float, float, str]:
-    """The seconds, the peak memory in GB and the output of a script."""
+def in_fresh_process(code: str, cache: str = "off") -> tuple[float, float, str]:
+    """The seconds, the peak memory in GB and the output of a script, with this folder of compiled code."""
     # Unlike getrusage, this does not count what the process held before it replaced its parent's image.
     report = "\nprint(next(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"
     began = time.perf_counter()
-    result = subprocess.run([sys.executable, "-c", code + report], capture_output=True, text=True, check=True)
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"} | {
+        "REGIMEJAX_CACHE": cache
+    }
+    command = [sys.executable, "-c", code + report]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     *lines, peak = result.stdout.splitlines()
     return time.perf_counter() - began, int(peak) * 1024 / 1e9, "\n".join(lines)
 

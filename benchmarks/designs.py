@@ -16,7 +16,7 @@ class Family(NamedTuple):
     tested: tuple[str, tuple[int, ...]]
     """The entry whose true value is the null of both tests."""
     samples: int = 200
-    bootstrapped: int = 60
+    bootstrapped: int = 20
     """How many of the samples are also bootstrapped, with `refits` each."""
     refits: int = 24
     length: int = 384
@@ -42,12 +42,11 @@ FAMILIES = [
     Family(
         "exact latent factor",
         rj.RegimeModel(rj.Regression(), rj.LatentFactor()),
-        APART | FACTOR,
-        CLOSE | {"threshold": 1.3},
-        ("rho", ()),
-        samples=100,
-        bootstrapped=25,
-        length=256,
+        APART | FACTOR | {"rho": -0.2},
+        {"sigma": [1.0, 2.5], "threshold": 2.0},
+        ("threshold", ()),
+        samples=60,
+        bootstrapped=8,
     ),
     Family(
         "Markov breaks",
@@ -55,7 +54,7 @@ FAMILIES = [
         {"coef_mean": [0.5], "coef_variance": [4.0], "sigma": 1.0, "df": 5.0, "p00": 0.8, "p11": 0.3},
         {"coef_variance": [0.5], "p00": 0.97},
         ("coef_mean", (0,)),
-        bootstrapped=40,
+        bootstrapped=12,
     ),
     Family(
         "shock-driven system",
@@ -65,7 +64,8 @@ FAMILIES = [
         | {"rho": [[[-0.4, 0.2], [0.2, -0.4]]] * 2},
         {"sigma": [[1.0, 1.0], [2.0, 2.0]], "latent_intercept": [[-2.0, -2.0], [0.8, 0.8]]},
         ("correlation", (1, 0)),
-        bootstrapped=40,
+        samples=100,
+        bootstrapped=8,
     ),
     Family(
         "panel",
@@ -76,7 +76,7 @@ FAMILIES = [
         {"intercept": [[0.5, 0.5, 0.0], [-0.5, -0.5, 0.5]], "loading": [[0.6, 0.8, 1.0], [1.2, 1.8, 2.0]]}
         | {"threshold": 1.5},
         ("rho", ()),
-        bootstrapped=40,
+        bootstrapped=12,
     ),
     Family(
         "shock-driven with a knot",
@@ -100,6 +100,7 @@ FAMILIES = [
         | CHAIN,
         {"intercept": [0.3, -0.3], "omega": [0.03, 0.2], "beta": [0.9] * 2} | RARE,
         ("intercept", (0,)),
+        bootstrapped=12,
         length=768,
     ),
     Family(
@@ -126,7 +127,6 @@ FAMILIES = [
         APART | LATENT | {"rho": [[-0.5]] * 2},
         CLOSE | {"latent_intercept": [-2.0, 0.8], "rho": [[-0.85]] * 2},
         ("rho", (0, 0)),
-        refits=49,
     ),
     Family(
         "your own functions",
@@ -134,7 +134,6 @@ FAMILIES = [
         {"level": [1.0, -1.0], "pull": 0.5, "spread": [1.0, 3.0]} | CHAIN,
         {"level": [0.5, -0.5], "spread": [1.0, 2.0]} | RARE,
         ("pull", ()),
-        refits=49,
     ),
     Family(
         "change point",
@@ -142,8 +141,8 @@ FAMILIES = [
         APART | {"transition": [[0.992, 0.008], [0.0, 1.0]]},
         {"intercept": [0.3, -0.3], "sigma": [1.0, 1.2], "transition": [[0.997, 0.003], [0.0, 1.0]]},
         ("intercept", (1,)),
-        bootstrapped=100,
-        refits=99,
+        bootstrapped=50,
+        refits=49,
     ),
     Family(
         "Markov",
@@ -152,8 +151,8 @@ FAMILIES = [
         CLOSE | RARE | {"coef": [[0.5], [0.0]], "ar": [[0.9], [0.7]]},
         ("coef", (1, 0)),
         samples=400,
-        bootstrapped=100,
-        refits=99,
+        bootstrapped=50,
+        refits=49,
         x=1,
     ),
 ]

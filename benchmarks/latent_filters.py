@@ -5,8 +5,6 @@ import numpy as np
 
 import regimejax as rj
 from benchmarks.common import FACTOR, latent, show
-from regimejax.estimation.refinement import finer_if_needed
-from regimejax.models.base import as_data
 
 
 def bias() -> None:
@@ -35,6 +33,7 @@ def accuracy() -> None:
         (0.9, -0.7, 25),
         (0.99, -0.7, 0),
         (0.9, -0.99, 0),
+        (0.985, -0.93, 0),
         (0.99, 0.99, 0),
         (0.99, -0.99, 0),
         (0.99, -0.99, -25),
@@ -42,22 +41,21 @@ def accuracy() -> None:
         params = {name: np.array(value) for name, value in (FACTOR | {"persistence": persistence, "rho": rho}).items()}
         y = np.array(latent().simulate(params, jax.random.key(0), 1000).y)
         y[500] = outlier * 0.055 if outlier else y[500]
-        model, data = latent(), as_data(y, None, None)
-        while (
-            finer := finer_if_needed(model, params, data, 1000, float(model.loglikelihood(params, y)))[0]
-        ) is not None:
-            model = finer
-        far_finer = latent(nodes=min(max(4 * model.transition.nodes, 512), 1024), width=10)
-        error = abs(model.loglikelihood(params, y) - far_finer.loglikelihood(params, y))
+        model = rj.evaluate(latent(), params, y).model
+        # This size is no multiple of a tile, so the reference is dense and on other nodes.
+        ours, dense = (each.smooth(params, y) for each in (model, latent(nodes=900, width=8)))
+        errors = {
+            name: f"{np.abs(getattr(ours, name) - getattr(dense, name)).max():.0e}"
+            for name in ("loglikelihood", "smoothed", "factor")
+        }
         rows.append(
             {
                 "persistence": persistence,
                 "rho": rho,
                 "outlier": outlier,
                 "nodes chosen": model.transition.nodes,
-                "reference nodes": far_finer.transition.nodes,
-                "error": f"{error:.0e}",
             }
+            | errors
         )
     show("The log-likelihood of 1,000 periods against a far finer, wider grid", rows, "g")
 

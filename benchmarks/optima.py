@@ -11,12 +11,12 @@ import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 import regimejax as rj
 from benchmarks.common import download, factors, latent, portfolios, show, threshold_data
+from regimejax.runtime import programs
 
 HAMILTON = rj.Regression(lags=4, form="mean", shared=("ar", "sigma"))
 SHOCK_FORMS = {
@@ -74,7 +74,7 @@ def targets() -> Iterator[Target]:
 def outcome(target: Target, seeds: int) -> dict[str, Any]:
     began = time.perf_counter()
     fits = [rj.fit(target.model, **target.arguments, seed=seed) for seed in range(seeds)]
-    jax.clear_caches()
+    programs.forget()
     worst = min(fits, key=lambda fit: fit.loglikelihood)
     reached = np.array([fit.converged and fit.loglikelihood > target.best_known - target.slack for fit in fits])
     warned = np.array([any("a higher one may exist" in text for text in fit.warnings) for fit in fits])

@@ -1,12 +1,12 @@
 """Tables 1 to 5 of Charoensom (2024). Published values are in brackets."""
 
-import jax
 import numpy as np
 from scipy import integrate, optimize, special, stats
 
 import regimejax as rj
 from benchmarks.common import factors, show
 from benchmarks.optima import SHOCK_FORMS
+from regimejax.runtime import programs
 
 PERSISTENCE = {"high": (0.95, 0.90), "low": (0.85, 0.70)}
 PAIRS = ((-0.3, -0.7), (-0.1, -0.9), (-0.7, -0.3), (-0.9, -0.1))
@@ -83,7 +83,7 @@ def simulations(table: int) -> None:
         row["power"] = f"{100 * study.rejection_rate('linear', 'true'):.0f} [{published[4]:.0f}]"
         rows.append(row | {"failed": sum(int((~good).sum()) for good in study.converged.values())})
     show(f"Table {table}, with the power from Table 4: 300 samples of 500", rows)
-    jax.clear_caches()
+    programs.forget()
 
 
 def market() -> None:

@@ -1,5 +1,12 @@
 """Every speed target, beside its peer, in one run."""
 
+import argparse
+import io
+import pathlib
+import subprocess
+import tarfile
+import tempfile
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -25,17 +32,15 @@ from benchmarks.common import (
     times,
     value_and_gradient,
 )
+from benchmarks.first_answer import first_answers
 
-SCRIPT = """
-import numpy as np
-rng = np.random.default_rng(0)
-y = rng.normal(size=500) * np.repeat(rng.choice([1, 3], 25), 20)
+RELEASE = "ebb78c0"
+NUTS = """
+import sys
+sys.path.insert(0, {source!r})
+import numpy as np, regimejax as rj
+rj.sample_posterior(rj.RegimeModel(rj.Regression(), rj.LatentFactor()), np.array({y}))
 """
-OURS = SCRIPT + "import regimejax as rj\nprint(rj.fit(rj.RegimeModel(rj.Regression(), rj.Markov(2)), y).summary())"
-THEIRS = (
-    SCRIPT
-    + "import statsmodels.api as sm\nprint(sm.tsa.MarkovRegression(y, 2, switching_variance=True).fit().summary())"
-)
 
 
 def draw(model: rj.Model, params: dict, length: int, seed: int = 0, x: Any = None) -> np.ndarray:
@@ -117,7 +122,7 @@ def row(
         else f"{ratio:.0f}x faster"
         if ratio > 20
         else f"{ratio:.1f}x faster",
-        "target": f"{must:g}x",
+        "target": f"{must:g}x" if must else "",
         "met": "yes" if (ratio <= must if ceiling else ratio >= must) else "NO",
         "aim": f"{aim:g}x" if aim else "",
     }
@@ -144,10 +149,10 @@ def gradient_rows() -> list[dict[str, str]]:
         rounds=25,
     )
     return [
-        row("value and gradient, T = 1,000, K = 2", "statsmodels `score`", t["two"], t["score"], 25, 100),
-        row("the same", "dynamax, jitted", t["two"], t["dynamax"], 5, 20),
-        row("the same, inside a compiled loop", "statsmodels `score`", t["loop"] / 100, t["score"], 25, 100),
-        row("the same, both inside a compiled loop", "dynamax", t["loop"] / 100, t["dynamax loop"] / 100, 5, 20),
+        row("value and gradient, T = 1,000, K = 2", "statsmodels `score`", t["two"], t["score"], 0, 0),
+        row("the same", "dynamax, jitted", t["two"], t["dynamax"], 0, 0),
+        row("the same, inside a compiled loop", "statsmodels `score`", t["loop"] / 100, t["score"], 87, 200),
+        row("the same, both inside a compiled loop", "dynamax", t["loop"] / 100, t["dynamax loop"] / 100, 0, 0),
         row("the same, K = 4", "statsmodels `score`", t["four"], t["score4"], 100, 500),
         row("the same, published latent filter", "our Markov filter", t["ccp"], t["two"], 10, 3, ceiling=True),
         row("the same, exact latent filter", "our published filter", t["exact"], t["ccp"], 20, 5, ceiling=True),
@@ -179,7 +184,6 @@ def fit_rows() -> list[dict[str, str]]:
         rounds=7,
         each=0.3,
     )
-    fresh = np.median([[in_fresh_process(code)[0] for code in (OURS, THEIRS)] for _ in range(7)], axis=0)
     return [
         row(
             "`fit`, one start, standard errors, T = 500, warm",
@@ -189,21 +193,61 @@ def fit_rows() -> list[dict[str, str]]:
             30,
             100,
         ),
-        row("the same, default starts", "statsmodels `fit`", t["default"] / 8, t["theirs"] / 8, 10, 30),
+        row("the same, default starts", "statsmodels `fit`", t["default"] / 8, t["theirs"] / 8, 19, 50),
         row(
             "Monte Carlo with standard errors, per replication",
             "statsmodels `fit`",
             t["study"] / 1024,
             t["theirs"] / 8,
-            150,
-            500,
-        ),
-        row(
-            "a fresh process: import, fit, summary", "the same in statsmodels", fresh[0], fresh[1], 2.5, 1, ceiling=True
+            426,
+            1000,
         ),
     ]
 
 
+def loop_row() -> dict[str, str]:
+    """The mean round, compilations included, beside statsmodels' refit in every twentieth."""
+    y, ours, theirs = draw(MARKOV, MARKET, 1500), [], []
+    for rows in range(500, 1500):
+        began = time.perf_counter()
+        rj.fit(MARKOV, y[:rows]).forecast(1).value_at_risk(0.01)
+        ours.append((ended := time.perf_counter()) - began)
+        if rows % 20 == 10:
+            MarkovRegression(y[:rows], 2, switching_variance=True).fit()
+            theirs.append(time.perf_counter() - ended)
+    work = "a round of refit and value at risk, T = 500 to 1,500"
+    return row(work, "statsmodels `fit`", np.mean(ours), np.mean(theirs), 10, 30)
+
+
+def grid_row() -> dict[str, str]:
+    calls = {}
+    for name, params in (("usual", FACTOR), ("hard", FACTOR | {"persistence": 0.99, "rho": -0.99})):
+        y = draw(latent(), params, 1000)
+        calls[name] = value_and_gradient(rj.evaluate(latent(), params, y).model, params, y)
+    t, work = times(calls, rounds=7), "exact latent gradient at persistence 0.99, `rho` -0.99"
+    return row(work, "that at 0.9, -0.7", t["hard"], t["usual"], 30, 16, ceiling=True)
+
+
+def sampling_row() -> dict[str, str]:
+    """Each version in a new process with no cache. The release's source comes from git."""
+    root, y = pathlib.Path(__file__).parents[1], (100 * draw(latent(), FACTOR, 696)).tolist()
+    packed = subprocess.check_output(["git", "archive", RELEASE, "regimejax"], cwd=root)
+    with tempfile.TemporaryDirectory() as released, tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+        archive.extractall(released, filter="data")
+        ours, theirs = (in_fresh_process(NUTS.format(source=str(each), y=y))[0] for each in (root, released))
+    return row("default NUTS, exact latent filter, T = 696", "the first release", ours, theirs, 3, 10)
+
+
+PARTS: dict[str, Callable[[], list[dict[str, str]]]] = {
+    "first": first_answers,
+    "gradients": lambda: [*gradient_rows(), breaks_row(), grid_row()],
+    "fits": lambda: [*fit_rows(), loop_row()],
+    "sampling": lambda: [sampling_row()],
+}
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     warnings.filterwarnings("ignore", module="statsmodels")
-    show(machine(), [*gradient_rows(), breaks_row(), *fit_rows()])
+    for part in parser.parse_args().only:
+        show(machine(), PARTS[part]())

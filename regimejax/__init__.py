@@ -20,9 +20,10 @@ from regimejax.models.transitions.latent import LatentFactor
 from regimejax.models.transitions.markov import ChangePoint, Markov
 from regimejax.models.transitions.shock import ShockDriven
 from regimejax.models.transitions.time_varying import TimeVarying
-from regimejax.results.fit import Fit, load
+from regimejax.results.fit import Fit
 from regimejax.results.fitting import evaluate, fit
 from regimejax.results.forecast import Forecast
+from regimejax.results.loading import load
 from regimejax.results.posterior import Posterior
 from regimejax.results.sampling import numpyro_model, sample_posterior
 from regimejax.results.summary import table

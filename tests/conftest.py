@@ -1,10 +1,16 @@
+import atexit
 import contextlib
 import gc
 import os
+import shutil
+import tempfile
 
 # The tests spend their time compiling, not running, so they ask for little optimisation.
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
 os.environ["MPLBACKEND"] = "agg"
+if "PYTEST_XDIST_WORKER" not in os.environ:  # one new cache for the run, which its workers inherit
+    os.environ["REGIMEJAX_CACHE"] = tempfile.mkdtemp(prefix="regimejax-tests-")
+    atexit.register(shutil.rmtree, os.environ["REGIMEJAX_CACHE"], ignore_errors=True)
 
 import hypothesis
 import jax
@@ -32,7 +38,9 @@ def pytest_collection_modifyitems(items):
 def _release_compiled_code():
     """Each compiled kernel holds memory maps, of which a process may have only 65,530."""
     yield
-    jax.clear_caches()
+    from regimejax.runtime import programs  # not above, since the package must see the settings made there
+
+    programs.forget()
 
 
 @pytest.fixture

@@ -68,7 +68,9 @@ def test_a_systems_transforms_equal_those_of_its_simulation_and_never_reach_the_
     params = case.params | {"correlation": np.tile(case.params["correlation"], (4, 1, 1))}
     simulated = rj.evaluate(rj.ShockDrivenSystem(switching_correlation=True), params, y)
     assert_allclose(simulated.pit, exact.pit, atol=0.01)
-    assert_allclose(*(stats.norm.ppf(fit.pit.iloc[[10, 20]]) for fit in (simulated, exact)), atol=0.6)
+    far, true = (stats.norm.ppf(fit.pit.iloc[[10, 20]]) for fit in (simulated, exact))
+    assert np.isfinite(far).all()
+    assert (far * np.sign(true) > 4.5).all(), "beyond the reach of the draws, and on the right side"
     assert np.abs(stats.norm.ppf(exact.pit)).max() < 7
     assert (exact.forecast(2).simulated, simulated.forecast(2).simulated) == ((), ("moments", "quantiles"))
 
@@ -174,4 +176,6 @@ def test_diagnostics_keep_their_size_in_a_panel_with_more_parameters_than_rows()
     truth["transition"] = np.array([[0.9, 0.1], [0.1, 0.9]])
     fit = rj.fit(model, model.simulate(truth, jax.random.key(0), 96).y, start=truth)
     assert fit.nparams > fit.nobs
-    assert (fit.diagnostics()["p_value"] < 0.05).mean() < 0.25  # the series share one shock, so reject together
+    with pytest.warns(rj.FitWarning, match="allow only for its own"):
+        table = fit.diagnostics()
+    assert (table["p_value"] < 0.05).mean() < 0.25  # the series share one shock, so reject together

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import regimejax as rj
+from regimejax.runtime import programs
 
 LENGTH = 100
 
@@ -38,7 +39,7 @@ FAMILIES = [
 @pytest.fixture(params=FAMILIES, ids=lambda family: family.name, scope="module")
 def case(request):
     yield request.param
-    jax.clear_caches()
+    programs.forget()
 
 
 def awkward(kind, series):

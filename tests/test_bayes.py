@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import pathlib
+import pickle
 import subprocess
 import sys
 
@@ -17,6 +19,7 @@ from numpyro import handlers, infer, optim
 from scipy import special, stats
 
 import regimejax as rj
+from regimejax.cli import main
 from regimejax.data.sample import align
 from regimejax.estimation.draws import Convergence
 from regimejax.models.base import as_data, engine_of
@@ -252,3 +255,26 @@ def test_bands_over_several_draws_are_quantiles_of_their_mixture(name):
     first, draws = fits[0], [fit.params for fit in fits for _ in range(200)]
     upper = np.ravel(path_bands(first._engine, draws, first._sample, first.paths, path, 0.9)[1])
     assert_allclose(stats.norm.cdf(upper, scale=[[1], [2]]).mean(0), 0.95, atol=4 * np.sqrt(0.05 * 0.95 / 20_000))
+
+
+@short_chains
+def test_a_stored_posterior_opens_and_forecasts_from_the_command_line(capsys):
+    path = pathlib.Path(__file__).parent / "fixtures" / "saved" / "v1-markov.posterior"
+    stored = rj.load(path)
+    assert stored.samples["sigma"].shape == (2, 200, 2)
+    assert (abs(stored.samples["sigma"].mean((0, 1)) - TRUTH["sigma"]) < 3 * stored.samples["sigma"].std((0, 1))).all()
+    assert main(["forecast", str(path), "--horizon", "2"]) == 0
+    assert f"{stored.forecast(2).mean.iloc[0]:.4g}" in capsys.readouterr().out
+
+
+def test_a_posterior_pickles_and_is_saved(posterior, tmp_path):
+    posterior.save(tmp_path / "posterior")
+    for other in (rj.load(tmp_path / "posterior"), pickle.loads(pickle.dumps(posterior))):
+        assert other.summary() == posterior.summary()
+        assert other.forecast(2).table().equals(posterior.forecast(2).table())
+        assert_allclose(other.prior_predictive(3), posterior.prior_predictive(3))
+    own = copy.copy(posterior)
+    own._given = {"sigma": dist.HalfNormal()}
+    own.save(tmp_path / "own")
+    with pytest.raises(ValueError, match="does not hold your own priors"):
+        rj.load(tmp_path / "own").prior_predictive()

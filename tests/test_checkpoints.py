@@ -11,14 +11,14 @@ from checkpointed import MODEL, TRUTH
 from numpy.testing import assert_allclose, assert_array_equal
 
 import regimejax as rj
-from regimejax.results.storage import read_archive
+from regimejax.results.archives import read_archive
 
 SAVED = pathlib.Path(__file__).parent / "fixtures" / "saved"
 
 
 def released(name, folder):
     path = shutil.copy(SAVED / f"v1-{name}.checkpoint", folder)
-    return path, read_archive(path, "regimejax.checkpoint", 1)[1]
+    return path, read_archive(path, {"regimejax.checkpoint": 1}, ("results",))[1]
 
 
 def test_a_released_study_resumes_with_its_results_and_then_as_a_new_one_would(tmp_path):

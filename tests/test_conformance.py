@@ -16,7 +16,8 @@ from scipy import stats
 import regimejax as rj
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.symmetries import Labelling, Symmetries
-from regimejax.results.forecasting import _continue, future_of
+from regimejax.results.forecasting import continuations, future_of
+from regimejax.runtime import programs
 
 SHORT = 32
 SAVED = pathlib.Path(__file__).parent / "fixtures" / "saved"
@@ -25,7 +26,7 @@ SAVED = pathlib.Path(__file__).parent / "fixtures" / "saved"
 @pytest.fixture(params=CASES, ids=lambda case: case.name, scope="module")
 def case(request):
     yield request.param
-    jax.clear_caches()
+    programs.forget()
 
 
 def rows(data, span):
@@ -205,9 +206,7 @@ def test_forecasts_agree_with_continued_simulation(case):
     future, count = case.covariates(4, seed=1), 20_000
     forecast = fit.forecast(4, **future, draws=count)
     data = future_of(fit._sample, fit._engine, 4, future.get("x"), future.get("z")).data
-    drawn = jax.tree.map(
-        np.asarray, _continue(fit._engine, fit.params, data, fit.state, jax.random.split(jax.random.key(1), count))
-    )
+    drawn = continuations(fit._engine, fit.params, data, fit.state, count, seed=1)
     mean, variance, quantile, shortfall = (
         np.asarray(a).reshape(4, -1)
         for a in (forecast.mean, forecast.variance, forecast.quantile(0.1), forecast.expected_shortfall(0.1))
@@ -324,10 +323,14 @@ def test_spellings_of_a_regular_null_agree(case):
     (name, estimate), (label, row) = next(iter(fit.params.items())), next(fit.table().iterrows())
     value = row["estimate"] + 0.3 * row["std_error"]
     pattern = np.where(np.arange(estimate.size) == 0, value, np.nan).reshape(estimate.shape)
-    for null in ({label: value}, {name: pattern}, *spellings(lambda p: p[name].ravel()[0], lambda _: value)):
+    nulls = ({label: value}, {name: pattern}, *spellings(lambda p: p[name].ravel()[0], lambda _: value))
+    # The delta method sees each spelling's value over its slope, which for the last two is not the plain gap.
+    gap = value - row["estimate"]
+    distances = [gap] * 4 + [np.expm1(gap), gap + gap**2 / (2 * (row["estimate"] + 9))]
+    for null, distance in zip(nulls, distances, strict=True):
         test = rj.wald(fit, null)
         assert test.distribution == "chi-squared(1)"
-        assert_allclose(test.statistic, 0.3**2, rtol=0.1)
+        assert_allclose(test.statistic, (distance / row["std_error"]) ** 2, rtol=1e-6)
 
 
 def test_every_spelling_of_a_null_on_an_edge_is_refused(case):

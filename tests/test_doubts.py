@@ -188,9 +188,9 @@ def test_a_restrained_search_fits_the_nested_model(large, label, small):
 
 
 def test_a_default_fit_reaches_a_nested_optimum_that_its_own_starts_miss(monkeypatch):
-    """Every start is made to have a strong feedback, under which it ends where both regimes are alike."""
+    """Each of the model's own starts is put where both regimes are alike, a saddle that no climb leaves."""
     model, y, start = rj.RegimeModel(rj.Regression(), rj.ShockDriven()), rj.gdp_growth(), Problem.start
-    trap = {"intercept": y.mean(), "sigma": y.std(ddof=0), "latent_intercept": 30.0}
+    trap = {"intercept": np.full(2, y.mean()), "sigma": np.full(2, y.std(ddof=0)), "rho": np.zeros((2, 1))}
     monkeypatch.setattr(
         Problem, "start", lambda self, number, seed, given=None: start(self, number, seed, given or trap)
     )

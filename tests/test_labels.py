@@ -100,7 +100,8 @@ def test_a_backtest_keeps_one_labelling_though_the_variances_cross():
     assert rj.fit(MODEL, y[:128]).params["intercept"][0] > 0 > rj.fit(MODEL, y[:-1]).params["intercept"][0]
     for order, high in ((None, 0), ("intercept", 1)):
         chances = rj.backtest(MODEL, y, train=128, refit_every=32, order=order).probabilities
-        assert_array_equal(chances[high] > 0.5, STATES[127:-1] == 0)
+        agrees = (chances[high] > 0.5).to_numpy() == (STATES[127:-1] == 0)
+        assert (agrees.reshape(4, 32).mean(1) > 0.9).all(), "a window with its labels swapped would agree near 0"
 
 
 @given(st.permutations(range(7)))

@@ -153,4 +153,35 @@ def test_fit_adds_nodes_until_its_quadrature_is_accurate():
 
 def test_a_coarse_grid_warns():
     with pytest.warns(rj.FitWarning, match="nodes are too few"):
-        latent().loglikelihood(PARAMS | {"persistence": 0.99, "rho": -0.99}, Y)
+        latent(nodes=40).loglikelihood(PARAMS | {"persistence": 0.99, "rho": -0.99}, Y)
+
+
+@pytest.mark.parametrize(("persistence", "rho", "outlier"), [(0.985, -0.93, 0), (-0.99, 0.99, 0), (0.9, -0.7, 25)])
+def test_the_default_grid_holds_its_accuracy_and_carries_on_from_its_state(persistence, rho, outlier):
+    """The reference's size is no multiple of a tile, so it is dense, on Gauss-Legendre nodes."""
+    params = PARAMS | {"persistence": persistence, "rho": rho}
+    y = np.array(latent().simulate(params, jax.random.key(0), 64).y)
+    y[20], y[30] = np.nan, y[30] + outlier * PARAMS["sigma"][1]
+    ours, dense = (model.smooth(params, y) for model in (latent(), latent(nodes=700, width=7)))
+    for name in ("loglikelihood", "filtered", "smoothed", "factor"):
+        assert_allclose(getattr(ours, name), getattr(dense, name), atol=1e-4, rtol=0, err_msg=name)
+    assert_allclose(rj.evaluate(latent(), params, y).loglikelihood, ours.loglikelihood)
+    rest = latent().filter(params, y[40:], state=latent().filter(params, y[:40]).state)
+    assert_allclose(rest.contributions, ours.contributions[40:], atol=1e-6)
+
+
+def test_a_banded_kernel_has_the_dense_ones_derivatives_and_bands():
+    params = {name: np.array(value) for name, value in (PARAMS | {"persistence": 0.95, "rho": -0.95}).items()}
+    params["threshold_coef"], z = np.array([0.5]), np.sin(np.arange(30.0))
+    y = np.array(latent().simulate(params, jax.random.key(0), 30, z=z).y)
+    y[12] = np.nan
+
+    def derivatives(nodes):
+        gradient = jax.grad(lambda p: latent(nodes=nodes).loglikelihood(p, y, z=z))
+        both = jax.jit(lambda p: jax.jvp(gradient, (p,), (p,)))(params)
+        bands = rj.evaluate(latent(nodes=nodes), params, y, z=z).bands("factor")
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(both)]), bands
+
+    (banded, our_bands), (dense, bands) = derivatives(192), derivatives(200)
+    assert_allclose(banded, dense, rtol=1e-5, atol=1e-5)
+    assert_allclose(our_bands, bands, atol=5e-3)

@@ -148,7 +148,7 @@ def test_a_dask_cluster_survives_the_loss_of_a_worker(tmp_path, reference):
     assert_same(result, reference)
 
 
-@pytest.mark.filterwarnings("ignore:.* fits of .* failed")
+@pytest.mark.filterwarnings("ignore:.* fits of .* (failed|most starts collapsed)")
 def test_estimators_unlike_the_truth():
     truth = {"coef_mean": [0.0], "coef_variance": [0.5], "sigma": 1.0, "df": 3.0, "p00": 0.95, "p11": 0.2}
     estimators = {"plain": MODEL, "lagged": rj.RegimeModel(rj.Regression(1), rj.TimeVarying())}

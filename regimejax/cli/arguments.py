@@ -131,6 +131,7 @@ def _add_estimation(command: argparse.ArgumentParser) -> None:
     add("--method", choices=("lbfgs", "em"), help="the optimiser")
     add("--covariance", choices=("hessian", "opg", "sandwich"), help="the kind of standard errors")
     add("--seed", type=int, help="the seed of the starts")
+    add("--workers", type=int, metavar="N", help="the most threads to use")
     add("--order", metavar="NAME", help="the parameter that rises from regime to regime, such as intercept")
     add("--names", nargs="+", metavar="NAME", help="a name for each regime, in that order")
 

@@ -7,8 +7,8 @@ from regimejax.cli import inputs, outputs
 from regimejax.cli.inputs import Options, take
 from regimejax.data.bundled import gdp_growth
 from regimejax.results import fitting
-from regimejax.results.fit import load
 from regimejax.results.labels import label
+from regimejax.results.loading import load
 
 
 def _without_window() -> None:
@@ -33,7 +33,7 @@ def fit(options: Options) -> None:
         take(options, "save", "json", "probabilities", "html", "latex", "plot"),
     )
     outputs.check_targets(targets, [path])
-    settings = take(options, "starts", "method", "covariance", "seed", "order", "names")
+    settings = take(options, "starts", "method", "covariance", "seed", "order", "names", "workers")
     settings["fixed"] = dict(options.pop("fixed", ()))
     y, x, z = inputs.data(path, options)
     with warnings.catch_warnings():

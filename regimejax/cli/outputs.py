@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from regimejax.results.archives import replacing
 from regimejax.results.encoding import encode_model
 from regimejax.results.fit import Fit
 from regimejax.results.labels import label
-from regimejax.results.storage import replacing
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 

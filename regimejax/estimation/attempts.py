@@ -1,20 +1,21 @@
 """One start's climb, and whether the point that it reached can be an estimate."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from regimejax.estimation import em, lbfgs, local
 from regimejax.estimation.local import Outcome, Restraint
 from regimejax.estimation.problem import Problem
+from regimejax.models.base import compiled
 from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data
-from regimejax.numerics.programs import program
 from regimejax.parameters.declaration import Params
+from regimejax.runtime.batches import run_each
+from regimejax.runtime.programs import Program, program
 
 _FEWEST_ROWS = 5.0
 _VERY_CALM = 0.15
@@ -22,8 +23,13 @@ _VERY_CALM = 0.15
 
 @program(0)
 def probabilities(engine: Engine, params: Params, data: Data) -> Float[Array, "T K"]:
-    """The smoothed probabilities alone, which compile faster than all the paths."""
+    """The smoothed probabilities alone, for many samples or draws."""
     return engine.smooth(params, data, None).smoothed
+
+
+def smoothed_at(problem: Problem, params: Params) -> Float[np.ndarray, "rows K"]:
+    """The same for one sample, from the program that a `Fit` will need anyway."""
+    return compiled("smooth")(problem.engine, params, problem.data, None).smoothed[: problem.rows]
 
 
 def _is_spurious(problem: Problem, params: Params) -> bool:
@@ -31,7 +37,7 @@ def _is_spurious(problem: Problem, params: Params) -> bool:
     scales = problem.engine.volatilities(params)
     if scales is None or scales.min() > _VERY_CALM * scales.max():
         return False
-    rows = problem.counted @ np.asarray(probabilities(problem.engine, params, problem.data))[: problem.rows]
+    rows = problem.counted @ smoothed_at(problem, params)
     few = rows < _FEWEST_ROWS + 2 * problem.design.regressors.shape[1]
     return bool((few & (scales < _VERY_CALM * scales.max())).any())
 
@@ -78,20 +84,24 @@ class Climber:
     method: str
     restraint: Restraint | None = None
 
-    def program(self, start: np.ndarray) -> tuple[Any, tuple]:
-        """The compiled function and its arguments."""
+    def program(self) -> tuple[Program, tuple, tuple]:
+        """The compiled function, its static arguments, and those that follow the start."""
         problem = self.problem
-        arguments = (start, problem.frame, problem.data)
+        static, rest = (problem.engine, problem.layout), (problem.frame, problem.data)
         if self.method == "lbfgs":
-            restraint = self.restraint or Restraint.none(len(start))
-            return local.search, (problem.engine, problem.layout, *arguments, restraint)
+            return local.search, static, (*rest, self.restraint or Restraint.none(problem.layout.size))
         balanced = bool(np.array_equal(problem.design.usable.max(1), problem.design.usable.min(1)))
-        return em.search, (problem.engine, problem.layout, balanced, *arguments)
+        return em.search, (*static, balanced), rest
+
+    def each(self, starts: Iterable[np.ndarray], workers: int | None) -> list[Attempt]:
+        function, static, rest = self.program()
+        attempts = []
+        for result in run_each(function, static, ((start, *rest) for start in starts), workers=workers):
+            found, history = result, None
+            if self.method == "em":
+                found, history = result[0], result[1][: result[0].iterations + 1]
+            attempts.append(Attempt.of(self.problem, found, self.problem.params(found.vector), history))
+        return attempts
 
     def __call__(self, start: np.ndarray) -> Attempt:
-        function, arguments = self.program(start)
-        result = jax.tree.map(np.asarray, function(*arguments))
-        found, history = (
-            (result, None) if self.method == "lbfgs" else (result[0], result[1][: result[0].iterations + 1])
-        )
-        return Attempt.of(self.problem, found, self.problem.params(found.vector), history)
+        return self.each([start], 1)[0]

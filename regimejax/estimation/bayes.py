@@ -11,7 +11,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from regimejax.estimation import priors as prior_rules
 from regimejax.estimation.local import baseline_of
@@ -24,6 +24,7 @@ from regimejax.parameters.baseline import Baseline
 from regimejax.parameters.declaration import Params, check_names
 from regimejax.parameters.joint import Budget
 from regimejax.parameters.layout import Frame, Layout, Slot, layout_of, resolve_fixed
+from regimejax.runtime.programs import program
 
 _MOST_TRIES = 100_000
 
@@ -174,6 +175,18 @@ class Sites:
                     dict(zip(names, (value,) if prior.split is None else prior.split(value), strict=False)),
                 )
             known[slot.name] = value
+
+
+@program(0, 1)
+def prior_draws(
+    engine: Engine, layout: Layout, frame: Frame, priors: dict[str, Any], seed: int, numbers: Int[Array, " draws"]
+) -> Float[Array, "draws P"]:
+    def one(number: Array) -> Array:
+        # The second fold keeps these keys apart from those of the samples that are drawn at them.
+        key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), number), 2**31 - 1)
+        return layout.flatten(numpyro.handlers.seed(Sites(layout, frame, priors).sample, key)())
+
+    return jax.vmap(one)(numbers)
 
 
 def _unit_baseline(engine: Engine) -> Baseline:

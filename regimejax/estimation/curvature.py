@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from regimejax.estimation.local import likelihood_of
 from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data
-from regimejax.numerics.programs import program
 from regimejax.parameters.layout import Frame, Layout, Vector
+from regimejax.runtime.programs import program
 
 FLAT = 1e-3
 """In standardised coordinates, a curvature this small means a standard error of over 30 of the data's own units."""
@@ -34,8 +34,13 @@ class Curvature(NamedTuple):
 
 
 @program(0, 1)
-def curvature(engine: Engine, layout: Layout, vector: Vector, frame: Frame, data: Data) -> Curvature:
-    """One column at a time, so that memory does not grow with the number of parameters."""
+def curvature(
+    engine: Engine, layout: Layout, vector: Vector, frame: Frame, data: Data, probe: Bool[Array, ""]
+) -> Curvature:
+    """One column at a time, so that memory does not grow with the number of parameters.
+
+    Probing doubles the cost. Without it the losses are infinite.
+    """
 
     def value(vector: Vector) -> tuple[Array, Array]:
         params = layout.unpack(vector, frame)
@@ -46,7 +51,11 @@ def curvature(engine: Engine, layout: Layout, vector: Vector, frame: Frame, data
         both = jax.value_and_grad(value, has_aux=True)
         ((top, _), gradient), ((_, jacobian), second) = jax.jvp(both, (vector,), (direction,))
         steps = jnp.array([-PROBE, PROBE]) * lax.rsqrt(jnp.maximum(-(second * direction).sum(), FLAT))
-        losses = lax.map(lambda step: top - value(vector + step * direction)[0], steps)
+        losses = lax.cond(
+            probe,
+            lambda: lax.map(lambda step: top - value(vector + step * direction)[0], steps),
+            lambda: jnp.full(2, jnp.inf),
+        )
         return (gradient * direction).sum(), -second, jacobian, steps, losses
 
     return Curvature(*lax.map(column, jnp.arange(layout.size)))

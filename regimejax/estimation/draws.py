@@ -5,19 +5,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from regimejax.estimation.attempts import probabilities
+from regimejax.estimation.attempts import probabilities, smoothed_at
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.symmetries import Reference, Symmetries
 from regimejax.models.engine import Engine, Key, Symmetry
 from regimejax.models.inputs import Data
-from regimejax.numerics.programs import program
 from regimejax.parameters.declaration import Params
+from regimejax.runtime.batches import over_rows
+from regimejax.runtime.programs import program
 
 Draws = Float[np.ndarray, "chains draws P"]
 
 _WITNESSES = 8  # the draws on which priors are tried for symmetry
+
+
+class Chains(NamedTuple):
+    """A sampler's output."""
+
+    values: Draws
+    diverging: Bool[np.ndarray, "chains draws"]
+    steps: Float[np.ndarray, "chains draws"]
+    acceptance: Float[np.ndarray, "chains draws"]
+    energy: Float[np.ndarray, "chains draws"]
 
 
 @program(0)
@@ -52,9 +63,9 @@ def relabelled(problem: Problem, priors: Mapping[str, Any], values: Draws, mode:
     symmetries = Symmetries(engine, problem.fixed, priors_treat_alike)
     if not (symmetries.relabellings or symmetries.reflections):
         return Relabelled(values, 0.0, symmetries)
-    at_mode = np.asarray(probabilities(engine, mode, problem.data))[: problem.rows]
-    reference = Reference(at_mode * problem.counted[:, None], mode)
-    agreements = np.asarray(_agreements(engine, layout.unflatten(flat), problem.data, reference))
+    at_mode = smoothed_at(problem, mode) * problem.counted[:, None]
+    reference = Reference(np.pad(at_mode, ((0, problem.data.length - problem.rows), (0, 0))), mode)
+    agreements = over_rows(lambda rows: _agreements(engine, layout.unflatten(rows), problem.data, reference), flat)
     labellings = [symmetries.matched(draw, each, mode) for draw, each in zip(draws, agreements, strict=True)]
     matched = [labelling(draw) for labelling, draw in zip(labellings, draws, strict=True)]
     order = symmetries.ordered({name: np.mean([draw[name] for draw in matched], axis=0) for name in mode}, key)

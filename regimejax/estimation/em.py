@@ -11,15 +11,15 @@ from regimejax.estimation import lbfgs
 from regimejax.estimation.local import Outcome, finish, observations
 from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data
-from regimejax.numerics.programs import program
 from regimejax.parameters.layout import Frame, Layout, Vector
+from regimejax.runtime.programs import program
 
 ITERATIONS = 5000
 _LEAST_GAIN = 1e-12  # for each observation
 _INNER_ITERATIONS = 20
 
 
-@program(0, 1, 2)
+@program(0, 1, 2, repeats=True)
 def search(
     engine: Engine, layout: Layout, balanced: bool, start: Vector, frame: Frame, data: Data
 ) -> tuple[Outcome, Float[Array, " iterations"]]:

@@ -1,5 +1,6 @@
 """How many rows stand behind each regime and each coefficient."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -83,11 +84,26 @@ def clear_rows(problem: Problem, evidence: Evidence) -> Float[np.ndarray, "own c
     return ((weights - shares) ** 2).sum(0) / np.maximum(1 - shares, 1e-12)
 
 
+@functools.lru_cache(maxsize=16)
+def _unshared(layout: Layout, series: int) -> float:
+    """The unshared parameters that bear on one series: its own, and all that belong to no series."""
+    total = 0.0
+    for slot in layout.slots:
+        d = slot.declaration
+        if not d.happens_once:
+            count = (slot.has_coordinate & ~np.broadcast_to(d.shared, slot.free.shape)).sum()
+            total += count / series if "y" in d.axes else count
+    return total
+
+
 def rows_needed(problem: Problem, evidence: Evidence) -> float:
     """The clear rows that normal theory needs in each regime: ten for each of its own parameters in a series."""
-    own = sum(
-        (slot.has_coordinate & ~np.broadcast_to(slot.declaration.shared, slot.free.shape)).sum()
-        for slot in problem.layout.slots
-        if not slot.declaration.happens_once
-    )
-    return _ROWS_A_PARAMETER * own / (len(evidence.thin) * problem.engine.dims.y)
+    return _ROWS_A_PARAMETER * _unshared(problem.layout, problem.engine.dims.y) / len(evidence.thin)
+
+
+def is_ample(problem: Problem, evidence: Evidence) -> bool:
+    """Whether many rows plainly bear on every parameter. Any regressor may owe its variation to one row."""
+    engine = problem.engine
+    if engine.dims.x or engine.dims.z or engine.dynamic or not engine.orderable or "z" not in engine.linear_in:
+        return False
+    return bool(clear_rows(problem, evidence).min() >= rows_needed(problem, evidence))

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -71,6 +70,8 @@ def minimize(
     if not start.size:
         value = objective(start)
         return Minimum(start, value, jnp.where(jnp.isfinite(value), CONVERGED, NOT_FINITE), jnp.zeros((), int))
+    import optax  # a process that finds its code on disk never needs it
+
     directions = optax.scale_by_lbfgs(memory_size=min(max(2 * start.size, 10), 60))
     evaluate = jax.value_and_grad(objective)
 

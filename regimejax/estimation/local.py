@@ -1,7 +1,6 @@
 """One local search for the maximum of a likelihood."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -16,11 +15,11 @@ from regimejax.models.base import Model, Series, as_data, bind
 from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data
 from regimejax.numerics.arrays import is_traced
-from regimejax.numerics.programs import program
 from regimejax.numerics.regression import Design, least_squares
 from regimejax.parameters.baseline import Baseline
 from regimejax.parameters.declaration import Params, check_names
 from regimejax.parameters.layout import Frame, Layout, Vector, layout_of, resolve_fixed
+from regimejax.runtime.programs import program
 
 # (width, iterations). The first leaves the estimate just clear of a jump, so that rounding cannot push it over,
 # and the second only evaluates the likelihood there.
@@ -75,7 +74,7 @@ def finish(layout: Layout, found: lbfgs.Minimum, loglikelihood: Array) -> Outcom
     return Outcome(found.vector, loglikelihood, status, found.iterations)
 
 
-@program(0, 1)
+@program(0, 1, repeats=True)
 def search(
     engine: Engine, layout: Layout, start: Vector, frame: Frame, data: Data, restraint: Restraint | None = None
 ) -> Outcome:
@@ -128,12 +127,15 @@ class Maximum:
     status: Int[Array, ""]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(0, 1, repeats=True)
 def _maximize(engine: Engine, layout: Layout, start: Params, fixed: Params, data: Data) -> Maximum:
     frame = Frame(baseline_of(engine, data), fixed)
     found = search.function(engine, layout, layout.pack(start, frame, inward=True), frame, data)
     params = layout.unpack(found.vector, frame)
     return Maximum(params, found.loglikelihood, found.status == lbfgs.CONVERGED, found.iterations, found.status)
+
+
+_transformable = jax.jit(_maximize.function, static_argnums=(0, 1))
 
 
 def maximize(
@@ -161,4 +163,6 @@ def maximize(
     }
     known = resolve_fixed(engine.declarations, {name: fixed[name] for name in fixed if name not in traced})
     layout, values = layout_of(engine.declarations, known | {name: np.zeros(v.shape) for name, v in traced.items()})
-    return _maximize(engine, layout, start, values | traced, data)
+    if is_traced(start, traced, data):
+        return _transformable(engine, layout, start, values | traced, data)
+    return jax.device_put(_maximize(engine, layout, start, values, Data(*map(np.asarray, data[:3])).padded()))

@@ -6,29 +6,30 @@ A fit, a study's replication, a bootstrap draw and a backtest's window all end i
 import dataclasses
 import weakref
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from regimejax.estimation import covariance, lbfgs, local, multistart
-from regimejax.estimation.attempts import Attempt, Climber, best_of, probabilities
-from regimejax.estimation.batches import run_each
+from regimejax.estimation.attempts import Attempt, Climber, best_of, probabilities, smoothed_at
 from regimejax.estimation.covariance import Inference, Point
 from regimejax.estimation.curvature import curvature, scores
-from regimejax.estimation.evidence import Evidence, weigh
+from regimejax.estimation.evidence import Evidence, is_ample, weigh
 from regimejax.estimation.local import Outcome
 from regimejax.estimation.multistart import Search
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.refinement import refined
 from regimejax.estimation.symmetries import Reference, Symmetries
-from regimejax.models.base import Model, engine_of
+from regimejax.models.base import Model, compiled, engine_of
 from regimejax.models.engine import Engine, Key
 from regimejax.models.inputs import Data
-from regimejax.numerics.programs import program
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Frame, Layout, layout_of
+from regimejax.runtime import batches, tasks
+from regimejax.runtime.batches import run_each
+from regimejax.runtime.programs import program
+from regimejax.runtime.threads import map_in_threads
 
 INDEFINITE = len(lbfgs.STATUS_NAMES)
 STATUS_NAMES = (*lbfgs.STATUS_NAMES, "indefinite Hessian")
@@ -89,26 +90,30 @@ class Estimate:
         return found if self.inference is None else found | self.inference.unidentified
 
 
-def _compile_together(climber: Climber, options: Options) -> None:
-    """On first use, compile a fit's programs side by side, and before threads could each do it."""
-    problem = climber.problem
+def _compile_together(problem: Problem, options: Options) -> None:
+    """On first use, compile a fit's programs side by side."""
     key = (problem.data.length, options.method, options.covariance)
     seen = _compiled.setdefault(problem.layout, set())
-    if key in seen:
+    is_provisional = not (problem.engine.finite_state or problem.engine.is_truncated)  # its grid may yet change
+    if key in seen or is_provisional or options.workers == 1 or batches.mode() != "threads":
         return
-    start = problem.start(0, 0)
-    programs = [climber.program(start), (probabilities, (problem.engine, problem.params(start), problem.data))]
+    start, (function, static, rest) = problem.start(0, 0), Climber(problem, options.method).program()
+    programs = [
+        (function, (*static, start, *rest)),
+        (compiled("smooth"), (problem.engine, problem.params(start), problem.data, None)),
+    ]
     if options.covariance and problem.layout.size:
-        programs.insert(0, (curvature, (problem.engine, problem.layout, start, problem.frame, problem.data)))
-    with ThreadPoolExecutor(len(programs)) as pool:
-        for future in [pool.submit(function.lower(*arguments).compile) for function, arguments in programs]:
-            future.result()
+        programs.insert(0, (curvature, (problem.engine, problem.layout, start, problem.frame, problem.data, True)))
+    map_in_threads(lambda each: each[0].prepare(*each[1]), programs, options.workers or len(programs))
     seen.add(key)
 
 
 def search(problem: Problem, options: Options) -> Search:
     """Search one sample from the starts that the options ask for."""
     given = None if options.start is None else dict(options.start)
+    if given is not None and problem.engine.blends and len(given) == len(problem.engine.declarations):
+        # Rounding decides where a search stops along a jump, so mirror images of a start must become one start.
+        given = Symmetries(problem.engine, problem.fixed).ordered(given)(given)
     return multistart.search(Climber(problem, options.method), options.starts, options.seed, given, options.workers)
 
 
@@ -145,7 +150,8 @@ def _judged(found: Search, method: str) -> tuple[Search, Attempt, list[str]]:
     return found._replace(problem=problem), best, notes
 
 
-def _inferred(problems: Sequence[Problem], vectors: Sequence[np.ndarray], kind: str, width: int) -> list[Inference]:
+def _inferred(estimates: Sequence[Estimate], vectors: Sequence[np.ndarray], kind: str, width: int) -> list[Inference]:
+    problems = [each.problem for each in estimates]
     engine, layout = static = problems[0].engine, problems[0].layout
     if not layout.size:
         none = np.zeros(len(layout.free), bool)
@@ -156,10 +162,11 @@ def _inferred(problems: Sequence[Problem], vectors: Sequence[np.ndarray], kind: 
         return [each @ each.T for each in run_each(scores, static, chosen, width)]
 
     outers = [None] * len(problems) if kind == "hessian" else outer_products(arguments)
+    probed = [(*one, not is_ample(each.problem, each.evidence)) for one, each in zip(arguments, estimates, strict=True)]
     points = [
         Point(frame, vector, found, outer)
         for (vector, frame, _), found, outer in zip(
-            arguments, run_each(curvature, static, arguments, width), outers, strict=True
+            arguments, run_each(curvature, static, probed, width), outers, strict=True
         )
     ]
     inferences = covariance.infer_each(layout, points, kind)
@@ -182,9 +189,11 @@ def _finish(
     problems = [found.problem for found, _, _ in judged]
     engine, layout = problems[0].engine, problems[0].layout
     symmetries = Symmetries(engine, problems[0].fixed)
-    unlabelled = run_each(
-        probabilities, (engine,), [(best.params, each.problem.data) for each, best, _ in judged], width
-    )
+    if width == 1:
+        unlabelled = [smoothed_at(found.problem, best.params) for found, best, _ in judged]
+    else:
+        arguments = [(best.params, found.problem.data) for found, best, _ in judged]
+        unlabelled = run_each(probabilities, (engine,), arguments, width)
     estimates, vectors = [], []
     for (found, best, notes), smoothed, reference in zip(judged, unlabelled, references, strict=True):
         problem, params, vector = found.problem, best.params, best.vector
@@ -201,9 +210,10 @@ def _finish(
         vectors.append(vector)
     if options.covariance is None:
         return estimates
+    tasks.report("computing standard errors")
     return [
         dataclasses.replace(each, inference=inference.without(each.undetermined))
-        for each, inference in zip(estimates, _inferred(problems, vectors, options.covariance, width), strict=True)
+        for each, inference in zip(estimates, _inferred(estimates, vectors, options.covariance, width), strict=True)
     ]
 
 
@@ -226,7 +236,7 @@ def conclude(
 
 def estimate(problem: Problem, options: Options, reference: Reference | None = None) -> Estimate:
     """Estimate one problem. Trouble is reported in the result, and only an impossible likelihood raises."""
-    _compile_together(Climber(problem, options.method), options)
+    _compile_together(problem, options)
     found = search(problem, options)
     if not np.isfinite(best_of(found.attempts).loglikelihood):
         raise ValueError(

@@ -9,8 +9,8 @@ from regimejax.estimation.attempts import Attempt, Climber, best_of
 from regimejax.estimation.nested import Smaller, smaller_models
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.symmetries import Symmetries
-from regimejax.estimation.threads import map_in_threads
 from regimejax.parameters.declaration import Params
+from regimejax.runtime import tasks
 
 _MOST_ROUNDS = 8
 _MOST_STARTS = 512
@@ -56,12 +56,12 @@ def starts_lacking(attempts: Sequence[Attempt], tolerance: float) -> int:
 
 
 def _explore(
-    attempt: Callable[[int], Attempt], attempts: list[Attempt], number: int, most: int, tolerance: float, workers: Any
+    climb: Callable[[range], list[Attempt]], attempts: list[Attempt], number: int, most: int, tolerance: float
 ) -> None:
     """Add starts from `number` on, until the rule is met or `most` is reached."""
     while number < most and (lacking := starts_lacking(attempts, tolerance)):
         numbers = range(number, min(number + lacking + lacking % 2, most))
-        attempts += map_in_threads(attempt, numbers, workers)
+        attempts += climb(numbers)
         number = numbers.stop
 
 
@@ -71,12 +71,13 @@ def _fit_nested(
     """A nested model's two best optima."""
     climber, tolerance = Climber(problem, "lbfgs", smaller.restraint), problem.engine.same_optimum
 
-    def attempt(number: int) -> Attempt:
-        return climber(smaller.start(problem, number, seed))
+    def climb(numbers: range) -> list[Attempt]:
+        tasks.report(f"fitting the nested model with {smaller.description.label}")
+        return climber.each((smaller.start(problem, number, seed) for number in numbers), workers)
 
-    attempts = map_in_threads(attempt, range(_SMALLEST_ROUND), workers)
+    attempts = climb(range(_SMALLEST_ROUND))
     if not best_of(attempts).loglikelihood < incumbent - _FAR_BEHIND:
-        _explore(attempt, attempts, len(attempts), most, tolerance, workers)
+        _explore(climb, attempts, len(attempts), most, tolerance)
     return [group[0] for group in distinct_optima(attempts, tolerance)[:2]]
 
 
@@ -102,19 +103,21 @@ def search(climber: Climber, starts: int | None, seed: Any, given: Params | None
     """Try exactly `starts` starts, or without a count as many as the likelihood turns out to need."""
     problem, engine = climber.problem, climber.problem.engine
 
-    def attempt(number: int) -> Attempt:
-        return climber(problem.start(number, seed, None if number else given))
+    def climb(numbers: range) -> list[Attempt]:
+        tasks.report(f"searching from starts {numbers.start + 1} to {numbers.stop}")
+        return climber.each((problem.start(number, seed, None if number else given) for number in numbers), workers)
 
     if starts is None and (given is not None or not problem.layout.size):
         starts = 1
     size = starts or engine.starts(problem.rows)
-    attempts = map_in_threads(attempt, range(size), workers)
+    workers = 1 if size == 1 else workers
+    attempts = climb(range(size))
     tolerance = engine.same_optimum
     most = min(_MOST_ROUNDS * engine.starts(problem.rows), _MOST_STARTS)
     if starts or size == 1:
         # One who asks for few starts knows that they are few.
         return Search(problem, attempts, size >= most and starts_lacking(attempts, tolerance) > 0)
-    _explore(attempt, attempts, size, most, tolerance, workers)
+    _explore(climb, attempts, size, most, tolerance)
     best, tried = best_of(attempts), len(attempts)
     if not np.isfinite(best.loglikelihood):
         return Search(problem, attempts)
@@ -125,7 +128,7 @@ def search(climber: Climber, starts: int | None, seed: Any, given: Params | None
         if optima := _fit_nested(problem, smaller, seed, most // 2, incumbent, workers):
             nested.append((smaller.description.label, optima[0].loglikelihood))
             points += [_released(problem, each) for each in optima]
-    attempts += map_in_threads(climber, points, workers)
-    attempts += map_in_threads(climber, _between_rivals(problem, attempts), workers)
-    _explore(attempt, attempts, tried, most, tolerance, workers)
+    attempts += climber.each(points, workers)
+    attempts += climber.each(_between_rivals(problem, attempts), workers)
+    _explore(climb, attempts, tried, most, tolerance)
     return Search(problem, attempts, starts_lacking(attempts, tolerance) > 0, tuple(nested))

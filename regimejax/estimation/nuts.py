@@ -1,4 +1,4 @@
-"""NumPyro's NUTS kernel, run from the posterior mode in whitened coordinates, one chain a thread."""
+"""NumPyro's NUTS kernel, run from the posterior mode in whitened coordinates."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -8,38 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 
 from regimejax.estimation.bayes import Sites
+from regimejax.estimation.draws import Chains
 from regimejax.estimation.local import likelihood_of
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.symmetries import Symmetries
-from regimejax.estimation.threads import map_in_threads
 from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data
-from regimejax.numerics.programs import program
 from regimejax.parameters.constraints import Real
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.joint import Simplex
 from regimejax.parameters.layout import Frame, Layout
+from regimejax.runtime.batches import run_each
+from regimejax.runtime.programs import program
 
 _STRIDE = 25  # iterations between updates of the progress bar
+_LONG_RUN = 1000  # iterations
 _DENSE_UP_TO = 40
 _ENOUGH_TO_ADAPT = 150  # a shorter warmup would replace the whitening with noise
 _GUIDE_BLEND = 0.15
 _MOST_LABELLINGS = 119  # all the others of five regimes
-
-
-class Chains(NamedTuple):
-    values: Float[np.ndarray, "chains draws P"]
-    diverging: Bool[np.ndarray, "chains draws"]
-    steps: Float[np.ndarray, "chains draws"]
-    acceptance: Float[np.ndarray, "chains draws"]
-    energy: Float[np.ndarray, "chains draws"]
 
 
 class Target(NamedTuple):
@@ -86,8 +80,8 @@ def _evaluate(engine: Engine, layout: Layout, target: Target, vector: Array) -> 
     return jax.value_and_grad(lambda vector: target.potential(engine, layout, vector))(vector)
 
 
-@program(0)
-def _params(layout: Layout, target: Target, vector: Array) -> Params:
+@program(0, 1)
+def _params(engine: Engine, layout: Layout, target: Target, vector: Array) -> Params:
     return target.params(layout, vector)
 
 
@@ -168,13 +162,14 @@ def sample(
     accept: float,
     seed: int,
     advance: Callable[[int], Any],
+    workers: int | None,
 ) -> tuple[Chains, dict[str, str], Params]:
     """Run chains of the given (chains, warmup, draws). Also returns the priors in words, and the mode."""
     (chains, warmup, draws), engine, layout = shape, problem.engine, problem.layout
     near = problem.params(layout.pack(estimate, problem.frame, inward=True))
     sites = Sites(layout, problem.frame, priors)
     candidates = [_unconstrained(sites, params) for params in (_labellings(problem, near) if priors else [near])]
-    target = jax.device_put(Target(problem.frame, problem.data, dict(priors), candidates[0][0]))
+    target = jax.tree.map(np.asarray, Target(problem.frame, problem.data, dict(priors), candidates[0][0]))
 
     def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = _evaluate(engine, layout, target, vector)
@@ -195,17 +190,16 @@ def sample(
         value, gradient = evaluate(centre + root @ white)
         return _begin(warmup, accept, ParamInfo(white, np.float64(value), root.T @ gradient), key)
 
-    states = [begin(key) for key in jax.random.split(jax.random.key(seed), chains)]
-    run_stride = _stride.lower(engine, layout, warmup, accept, target, centre, root, states[0]).compile()
-
-    def run(state: Any) -> Chains:
-        parts = []
-        for done in range(0, warmup + draws, _STRIDE):
-            state, part = run_stride(target, centre, root, state)
-            parts.append(jax.tree.map(np.asarray, part))
-            advance(min(_STRIDE, warmup + draws - done))
-        return jax.tree.map(lambda *a: np.concatenate(a)[warmup : warmup + draws], *parts)
-
+    states: Any = [begin(key) for key in np.asarray(jax.random.split(jax.random.PRNGKey(seed), chains))]
+    hot, strides = chains * (warmup + draws) >= _LONG_RUN, []
+    for done in range(0, warmup + draws, _STRIDE):
+        arguments = [(target, centre, root, state) for state in states]
+        states, parts = zip(
+            *run_each(_stride, (engine, layout, warmup, accept), arguments, workers=workers, hot=hot), strict=True
+        )
+        strides.append(jax.tree.map(lambda *each: np.stack(each), *parts))
+        advance(chains * min(_STRIDE, warmup + draws - done))
+    run = jax.tree.map(lambda *each: np.concatenate(each, axis=1)[:, warmup : warmup + draws], *strides)
     described = {slot.name: prior.text() for slot, prior, _ in sites.at(near)}
-    mode = jax.tree.map(np.asarray, _params(layout, target, centre))
-    return jax.tree.map(lambda *a: np.stack(a), *map_in_threads(run, states)), described, mode
+    mode = _params(engine, layout, target, centre)
+    return run, described, mode

@@ -44,6 +44,10 @@ class Problem:
         vars(problem).update(design=design, pooled=pooled)
         return problem
 
+    def __reduce__(self) -> tuple:
+        """Engines and layouts belong to their process, so a copy builds its own."""
+        return Problem.of, (self.model, self.data.rows(slice(self.rows)), self.fixed, self.data.length)
+
     def under(self, model: Model) -> "Problem":
         """The same problem for a closer approximation to the model."""
         engine = engine_of(model, self.engine.dims)

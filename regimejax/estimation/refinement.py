@@ -5,13 +5,12 @@ from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model, compiled, engine_of
 from regimejax.models.inputs import Data
 from regimejax.parameters.declaration import Params
+from regimejax.runtime import tasks
 
 
-def finer_if_needed(
-    model: Model, params: Params, data: Data, length: int, loglikelihood: float
-) -> tuple[Model | None, list[str]]:
+def finer_if_needed(model: Model, params: Params, data: Data, loglikelihood: float) -> tuple[Model | None, list[str]]:
     """A closer approximation to adopt, if it would change the log-likelihood, or else any doubt that remains."""
-    finer = model._refinement(params, data.dims, length)
+    finer = model._refinement(params, data)
     if finer is None or finer.tolerance is None:
         return None, []
     engine = engine_of(finer.model, data.dims)
@@ -30,10 +29,11 @@ def finer_if_needed(
 
 def refined(problem: Problem, best: Attempt, method: str) -> tuple[Problem, Attempt, list[str]]:
     """Refit with a closer approximation for as long as it changes the log-likelihood."""
-    while not best.degenerate:
-        finer, notes = finer_if_needed(problem.model, best.params, problem.data, problem.rows, best.loglikelihood)
+    while not (best.degenerate or problem.engine.finite_state):
+        finer, notes = finer_if_needed(problem.model, best.params, problem.data, best.loglikelihood)
         if finer is None:
             return problem, best, notes
+        tasks.report("refitting on a finer grid")
         problem = problem.under(finer)
         best = Climber(problem, method)(problem.layout.pack(best.params, problem.frame, inward=True))
     return problem, best, []

@@ -62,6 +62,8 @@ class Steps(NamedTuple):
     before: Belief
     after: Belief
     state: State
+    final: Bool[Array, " T"]
+    """The rows that nothing follows but padding, which must not age their hypotheses into the merged one."""
 
 
 def predict(belief: Belief, x: Float[Array, "r ..."]) -> tuple[Array, Array]:
@@ -156,12 +158,12 @@ def _rates(p00: Array, p11: Array, size: int) -> tuple[Float[Array, " k+1"], Flo
     return jnp.where(just_broke, p11, 1 - p00), jnp.where(just_broke, 1 - p11, p00)
 
 
-def run(prior: Belief, p00: Array, p11: Array, rows: Rows, state: State, fresh: Bool[Array, ""]) -> Steps:
-    """Filter from `state`. If `fresh`, the first row is a break."""
+def run(prior: Belief, p00: Array, p11: Array, rows: Rows, state: State, fresh: Bool[Array, ""], end: Any) -> Steps:
+    """Filter from `state`. If `fresh`, the first row is a break. Rows from `end` on are padding."""
     size = len(state.log_weights)
     young = _each(state.beliefs._replace(spread=state.factors), lambda a: a[..., :-1])
     oldest, density, before, after = _young(prior, young, rows)
-    factors = jnp.concatenate([after.spread[..., -1], prior.spread[..., None]], -1)
+    factors = jnp.concatenate([after.spread[..., end - 1], prior.spread[..., None]], -1)
     oldest, before, after = map(_multiplied_out, (oldest, before, after))
     log_break, log_hold = _each(_rates(p00, p11, size), safe_log)
     certain_break = jnp.where(jnp.arange(size) == 0, 0.0, -jnp.inf)
@@ -189,8 +191,9 @@ def run(prior: Belief, p00: Array, p11: Array, rows: Rows, state: State, fresh: 
         [before, after],
         merged,
     )
-    last = State(joint[-1] - sums[-1], _each(after, lambda a: a[..., -1]), factors)
-    return Steps(sums - excess, log_normalize(predicted, 1)[1], filtered, newcomer, before, after, last)
+    last = State(joint[end - 1] - sums[end - 1], _each(after, lambda a: a[..., end - 1]), factors)
+    final = jnp.arange(len(rows.y)) >= end - 1
+    return Steps(sums - excess, log_normalize(predicted, 1)[1], filtered, newcomer, before, after, last, final)
 
 
 def smooth(
@@ -203,7 +206,7 @@ def smooth(
     without truncation. The merged hypothesis passes the same moments back to both of its sources.
     """
     size = steps.filtered.shape[1]
-    to_break = steps.filtered[:-1] * _rates(p00, p11, size)[0]
+    to_break = steps.filtered * _rates(p00, p11, size)[0]
     total = to_break.sum(1, keepdims=True)
     break_shares = to_break / jnp.where(total == 0, 1.0, total)
 
@@ -212,15 +215,14 @@ def smooth(
         return jnp.concatenate([later[..., 1:-1], weighted(shares, later[..., -1:])], -1)
 
     def step(later: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], Any]:
-        shares, newcomer, current = row
-        ends_here = shares * later[0][0]
-        probabilities = ends_here + pass_back(later[0], newcomer)
-        sums = weighted(ends_here, current) + pass_back(later[1], newcomer)
+        shares, newcomer, current, final, filtered = row
+        ends_here = jnp.where(final, filtered, shares * later[0][0])
+        probabilities = ends_here + jnp.where(final, 0.0, pass_back(later[0], newcomer))
+        sums = weighted(ends_here, current) + jnp.where(final, 0.0, pass_back(later[1], newcomer))
         return (probabilities, sums), (probabilities, sums.sum(1))
 
-    last = (steps.filtered[-1], weighted(steps.filtered[-1], moments[-1]))
-    _, (probabilities, means) = lax.scan(step, last, (break_shares, steps.newcomer[1:], moments[:-1]), reverse=True)
-    return jnp.concatenate([probabilities, last[0][None]]), jnp.concatenate([means, last[1].sum(1)[None]])
+    rows = (break_shares, jnp.roll(steps.newcomer, -1), moments, steps.final, steps.filtered)
+    return lax.scan(step, (jnp.zeros(size), jnp.zeros(moments.shape[1:])), rows, reverse=True)[1]
 
 
 def _draw_coefficients(beliefs: Belief, age: Int[Array, " n"], key: PRNGKeyArray) -> Float[Array, "n r"]:
@@ -244,19 +246,19 @@ def coefficient_draws(
     periods, size = steps.filtered.shape
     weights = steps.filtered
     if smoothed:
-        weights = weights.at[:-1].multiply(_rates(p00, p11, size)[0])
+        weights = jnp.where(steps.final[:, None], weights, weights * _rates(p00, p11, size)[0])
 
     def step(later: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
-        (later_age, later_draw), (weight, newcomer, beliefs, key) = later, row
+        (later_age, later_draw), (weight, newcomer, final, beliefs, key) = later, row
         first, second = jax.random.split(key)
         for_age, for_merge = jax.random.uniform(first, (2, count))
-        ends_here = (later_age == 0) | (not smoothed)
+        ends_here = (later_age == 0) | final | (not smoothed)
         stays_merged = (later_age == size - 1) & (for_merge >= newcomer)
         age = jnp.where(ends_here, categorical(weight[:, None], for_age), later_age - 1 + stays_merged)
         draw = jnp.where(ends_here[:, None], _draw_coefficients(beliefs, age, second), later_draw)
         return (age, draw), draw
 
     beliefs = _each(steps.after, lambda a: jnp.moveaxis(a, -1, 0))
-    rows = (weights, jnp.roll(steps.newcomer, -1), beliefs, jax.random.split(key, periods))
+    rows = (weights, jnp.roll(steps.newcomer, -1), steps.final, beliefs, jax.random.split(key, periods))
     last = (jnp.zeros(count, int), jnp.zeros((count, len(steps.after.mean))))
     return jnp.swapaxes(lax.scan(step, last, rows, reverse=True)[1], 0, 1)

@@ -4,7 +4,7 @@ w_t = alpha w_{t-1} + m + c v_t, where m and c may depend on the history of side
 probability of each pair of a history (H of them, newest side first) and a quadrature node on that side.
 """
 
-import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,12 +13,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from regimejax.filters.transport import LARGEST_EXPONENT, REACH, TILE, Move, push
 from regimejax.numerics.arrays import finite_max, safe_log
-from regimejax.numerics.quadrature import half_legendre
+from regimejax.numerics.quadrature import CROWDED, Rule, crowded_trapezoid, half_legendre
 
-_LARGEST_EXPONENT = 150.0
 _UNREACHABLE = 1e-140
 _CELLS_PER_NODE = 16
+LARGEST_DENSE = 128
+"""Up to this many nodes a side, a dense kernel on Gauss-Legendre nodes is the faster."""
 
 
 class Grid(NamedTuple):
@@ -56,100 +58,45 @@ class Steps(NamedTuple):
     """The probability of each earlier history and the next side, before the row is seen."""
 
 
+def is_even(nodes: int) -> bool:
+    """Whether a grid of this size is evenly spread, and so has a banded kernel."""
+    return nodes > LARGEST_DENSE and nodes % TILE == 0
+
+
+def _rule(nodes: int) -> Rule:
+    return crowded_trapezoid(nodes) if is_even(nodes) else half_legendre(nodes)
+
+
+def band_for(nodes: int, density: float) -> int:
+    """The targets that a tile of sources reaches on a grid of `density` nodes to a standard deviation of the move."""
+    width = TILE + 2 * CROWDED + math.ceil(2 * REACH * density) + 1
+    return min(-(-width // 8) * 8, 2 * nodes) if is_even(nodes) else 0
+
+
 def place(
     threshold: Float[Array, "*T"],
     low: Float[Array, "*T"],
     high: Float[Array, "*T"],
     margin: Array,
     nodes: int,
+    spacing: Array,
 ) -> Grid:
-    """Cover [low, high], split at the threshold. A side that misses that range keeps a strip of `margin`."""
+    """Cover [low, high], split at the threshold. A side that misses that range keeps a strip of `margin`.
+
+    An even grid has one spacing on both sides. Nodes that it has to spare extend it, and do not make it finer than
+    `spacing`, so that the kernel's band keeps its width.
+    """
     inner = jnp.stack([jnp.minimum(threshold, high), jnp.maximum(threshold, low)], -1)
     outer = jnp.stack([jnp.minimum(low, threshold - margin), jnp.maximum(high, threshold + margin)], -1)
-    points, weights = half_legendre(nodes)
+    points, weights = _rule(nodes)
     span = (outer - inner)[..., None]
+    if is_even(nodes):
+        span = np.array([[-1.0], [1.0]]) * jnp.maximum(jnp.abs(span).max(-2, keepdims=True), spacing / weights[-1])
     return Grid(inner[..., None] + span * points, jnp.abs(span) * weights)
 
 
 def _by_history(nodes: Float[Array, "2 n"], histories: int) -> Float[Array, "H n"]:
     return jnp.repeat(nodes, histories // 2, axis=0)
-
-
-class _Move(NamedTuple):
-    """One period's kernel exp(-(target - source - mean)^2 / 2 variance), where `source` is alpha w."""
-
-    source: Float[Array, "H n"]
-    mean: Float[Array, " H"]
-    variance: Float[Array, " H"]
-    target: Float[Array, " 2*n"]
-
-    def matrix(self, transposed: bool) -> Float[Array, "H rows columns"]:
-        centre = self.source + self.mean[:, None]
-        gap = self.target[:, None] - centre[:, None] if transposed else self.target - centre[..., None]
-        return jnp.exp(gap * gap * (-0.5 / self.variance)[:, None, None])
-
-
-Shortcut = tuple[Bool[Array, ""], Float[Array, "H n 2*n"], Float[Array, "H 2*n n"]] | None
-"""Whether a period's kernel at a mean of zero is the given matrix, which also comes transposed."""
-
-
-@functools.partial(jax.checkpoint, static_argnums=3)
-def _apply(
-    vectors: list[Float[Array, "H n"]], move: _Move, shortcut: Shortcut, transposed: bool
-) -> list[Float[Array, "H 2*n"]]:
-    """Multiply row vectors by the kernel.
-
-    (w' - alpha w - m)^2 expands into terms that hold m with only one of w and w'. So in a usual period the
-    kernel is a fixed matrix between two diagonal scalings, which spares n^2 exponentials.
-
-    Sums down a matrix's columns vectorise and sums along its rows do not. `transposed` stores the kernel the
-    other way round, for products that reverse-mode differentiation will transpose again.
-    """
-
-    def times(vector: Array, matrix: Array) -> Array:
-        # One vector at a time: XLA keeps these inside the fused loop, but sends matrix products to a library.
-        return jnp.einsum("hi,hji->hj" if transposed else "hi,hij->hj", vector, matrix)
-
-    def direct() -> list[Array]:
-        matrix = move.matrix(transposed)
-        return [times(vector, matrix) for vector in vectors]
-
-    if shortcut is None:
-        return direct()
-
-    def factored() -> list[Array]:
-        mean, pull = move.mean[:, None], (move.mean / move.variance)[:, None]
-        # The clip acts only under vmap, which runs this branch for every period.
-        left, right = (
-            jnp.exp(jnp.minimum(exponent, _LARGEST_EXPONENT))
-            for exponent in (-pull * (move.source + 0.5 * mean), pull * move.target)
-        )
-        return [times(vector * left, shortcut[2] if transposed else shortcut[1]) * right for vector in vectors]
-
-    return lax.cond(shortcut[0], factored, direct)
-
-
-@jax.custom_jvp
-def _push(mass: Float[Array, "H n"], move: _Move, shortcut: Shortcut) -> Float[Array, "H 2*n"]:
-    return _apply([mass], move, shortcut, False)[0]
-
-
-@_push.defjvp
-def _push_rule(primals: tuple[Array, _Move, Shortcut], tangents: tuple) -> tuple[Array, Array]:
-    """With mu = source + mean, d log kernel = (w' - mu)(d mu - d w') / v + (w' - mu)^2 dv / 2 v^2.
-
-    Expanding the powers of w' - mu leaves products of the kernel with a few vectors, so no derivative of a
-    matrix is ever formed. The shortcut's matrix only restates the move, and its tangent is not needed.
-    """
-    (mass, move, shortcut), (d_mass, d_move, _) = primals, tangents
-    mu, d_mu = (m.source + m.mean[:, None] for m in (move, d_move))
-    w, precision = move.target, 1 / move.variance[:, None]
-    p0, p1, p2 = _apply([mass, mass * mu, mass * mu**2], move, shortcut, False)
-    pulled = mass * precision * d_mu
-    t0, t1 = _apply([d_mass - mu * pulled, pulled], move, shortcut, True)
-    by_target = (p1 - w * p0) * precision
-    by_variance = 0.5 * (w * w * p0 - 2 * w * p1 + p2) * precision**2
-    return p0, t0 + w * t1 + by_target * d_move.target + by_variance * d_move.variance[:, None]
 
 
 def run(
@@ -158,6 +105,7 @@ def run(
     alpha: Float[Array, ""],
     rows: Rows,
     usual: Usual | None,
+    band: int,
     tilt: Float[Array, "T H n"] | None = None,
 ) -> Steps:
     """Filter from the probabilities `mass` on `nodes`. `tilt` is an extra log factor on each node."""
@@ -165,15 +113,15 @@ def run(
     shortcuts = None
     if usual is not None:
         base = usual.grid.nodes
-        at_rest = _Move(alpha * _by_history(base, histories), jnp.zeros(histories), usual.variance, base.ravel())
+        at_rest = Move(alpha * _by_history(base, histories), jnp.zeros(histories), usual.variance, base.ravel())
         fixed = at_rest.matrix(False), at_rest.matrix(True)
         reach = jnp.abs(rows.mean) / usual.variance * (jnp.abs(base).max() + jnp.abs(rows.mean))
-        shortcuts = usual.applies & (reach.max(1) < _LARGEST_EXPONENT)
+        shortcuts = usual.applies & (reach.max(1) < LARGEST_EXPONENT)
 
     def step(carry: tuple[Array, Array], inputs: tuple[Rows, Array | None, Array | None]) -> tuple[tuple, Steps]:
         row, shortcut, tilted = inputs
-        move = _Move(alpha * _by_history(carry[1], histories), row.mean, row.variance, row.grid.nodes.ravel())
-        pushed = _push(carry[0], move, None if shortcut is None else (shortcut, *fixed))
+        move = Move(alpha * _by_history(carry[1], histories), row.mean, row.variance, row.grid.nodes.ravel())
+        pushed = push(carry[0], move, None if shortcut is None else (shortcut, *fixed), band)
         pushed = pushed.reshape(histories, 2, size) * row.grid.weights * lax.rsqrt(row.variance)[:, None, None]
         # Renormalising keeps the prediction a probability distribution even on a grid that is too coarse, so
         # that an optimiser cannot gain from quadrature error.
@@ -199,6 +147,7 @@ def smooth(
     alpha: Float[Array, ""],
     rows: Rows,
     usual: Usual | None,
+    band: int,
 ) -> tuple[Steps, Float[Array, "T H n"]]:
     """The filter, and each node's probability given all the rows.
 
@@ -207,7 +156,7 @@ def smooth(
     """
 
     def tilted(tilt: Array) -> tuple[Array, Steps]:
-        steps = run(mass, nodes, alpha, rows, usual, tilt)
+        steps = run(mass, nodes, alpha, rows, usual, band, tilt)
         return steps.contributions.sum(), steps
 
     smoothed, steps = jax.grad(tilted, has_aux=True)(jnp.zeros((len(rows.mean), *mass.shape)))
@@ -220,7 +169,7 @@ def quantiles(grid: Grid, mass: Float[Array, "T 2 n"], levels: Float[Array, " L"
     The log density is smooth on each side. It is interpolated by parabolas onto a finer grid, and summed there.
     """
     size = mass.shape[-1]
-    points, edges = half_legendre(size)[0], np.linspace(0.0, 1.0, _CELLS_PER_NODE * size + 1)
+    points, edges = _rule(size)[0], np.linspace(0.0, 1.0, _CELLS_PER_NODE * size + 1)
     centres = 0.5 * (edges[:-1] + edges[1:])
     near = np.clip(np.abs(centres[:, None] - points).argmin(1), 1, size - 2) + np.arange(-1, 2)[:, None]
     at = points[near]

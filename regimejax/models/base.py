@@ -18,13 +18,13 @@ from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data, Dims, as_matrix, check_finite, whole_number
 from regimejax.models.outputs import Filtered, Simulated, Smoothed
 from regimejax.numerics.arrays import is_traced
-from regimejax.numerics.programs import Program
 from regimejax.parameters.declaration import Params, check_names, checked_params
+from regimejax.runtime.programs import Program
 
 Series = Float[ArrayLike, "T *columns"]
 
 
-_STATIC = {"simulate": (0, 5), "sample_paths": (0, 4), "path_quantiles": (0, 3), "path_draws": (0, 3, 5)}
+_STATIC = {"simulate": (0, 5), "path_quantiles": (0, 3), "path_draws": (0, 3, 5)}
 
 
 class Structure(eqx.Module):
@@ -96,7 +96,7 @@ def _method(name: str) -> tuple[Callable, tuple[int, ...]]:
     def call(engine: Engine, *args: Any) -> Any:
         return getattr(engine, name)(*args)
 
-    call.__name__ = name
+    call.__name__ = call.__qualname__ = name
     return call, _STATIC.get(name, (0,))
 
 
@@ -115,7 +115,7 @@ def _transformable(name: str) -> Callable:
 
 def smooth(engine: Engine, params: Params, data: Data) -> Smoothed:
     """The smoother for the library's own use. Its paths may run on beyond the sample."""
-    return compiled("smooth")(engine, params, data.padded() if engine.smooths_padded else data, None)
+    return compiled("smooth")(engine, params, engine.padded(data), None)
 
 
 class _Keyed:
@@ -133,7 +133,9 @@ class _Keyed:
 
 @functools.lru_cache(maxsize=512)
 def _engine(keyed: _Keyed, dims: Dims) -> Engine:
-    return keyed.model._build(dims)
+    engine = keyed.model._build(dims)
+    engine.identity = (keyed.key, tuple(dims))
+    return engine
 
 
 def require_model(model: Any) -> "Model":
@@ -206,13 +208,26 @@ class Model(Structure):
     def _uses_z(self) -> bool:
         return True
 
-    def _refinement(self, params: Params, dims: Dims, length: int) -> Refinement | None:
+    def _resolved(self, params: Params, data: Data, state: Any) -> "Model":
+        """The model with any numerical setting that was left to the library chosen for these parameters."""
+        return self
+
+    def _refinement(self, params: Params, data: Data) -> Refinement | None:
         return None
 
     def _call(self, method: str, params: Params, y: Any, x: Any, z: Any, *state: Any) -> Any:
         data = as_data(y, x, z)
-        engine, params = bind(self, params, data, continued=any(s is not None for s in state))
-        return _transformable(method)(engine, params, data, *state)
+        engine, params = bind(
+            self._resolved(params, data, state[0] if state else None),
+            params,
+            data,
+            continued=any(s is not None for s in state),
+        )
+        if is_traced(params, data, state):
+            return _transformable(method)(engine, params, data, *state)
+        padded = engine.padded(Data(*map(np.asarray, data[:3])))
+        result = compiled(method)(engine, params, padded, *state)
+        return jax.device_put(result._first(data.length) if state else result)
 
     def loglikelihood(
         self, params: Params, y: Series, x: Series | None = None, z: Series | None = None
@@ -263,10 +278,13 @@ class Model(Structure):
             raise ValueError("x holds NaN or an infinity, but simulation needs it in every row")
         if not is_traced(data):
             check_finite(data, 0, 0)
-        engine = engine_of(self, data.dims)
+        model = self if state is None else self._resolved(params, data, state)
+        engine = engine_of(model, data.dims)
         if is_traced(params):
-            engine, params = bind(self, params, data)
+            engine, params = bind(model, params, data)
         else:
             params = checked_params(engine.declarations, params)
-        result = _transformable("simulate")(engine, params, key, data, state, False)
-        return result if series else dataclasses.replace(result, y=result.y[:, 0])
+        launch = _transformable("simulate") if is_traced(params, key, data, state) else compiled("simulate")
+        result = launch(engine, params, key, data, state, False)
+        result = result if series else dataclasses.replace(result, y=result.y[:, 0])
+        return jax.tree.map(jnp.asarray, result)

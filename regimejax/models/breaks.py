@@ -7,7 +7,7 @@ import numpy as np
 from regimejax.models.base import Model, Refinement, setting
 from regimejax.models.breaks_engine import BreaksEngine
 from regimejax.models.engine import Engine
-from regimejax.models.inputs import Dims, flag, whole_number
+from regimejax.models.inputs import Data, Dims, flag, whole_number
 from regimejax.models.observations.base import MAX_LAGS
 from regimejax.models.observations.regression import check_single
 from regimejax.numerics.arrays import namespace
@@ -103,7 +103,7 @@ class MarkovBreaks(Model):
     def _uses_z(self) -> bool:
         return False
 
-    def _refinement(self, params: Params, dims: Dims, length: int) -> Refinement | None:
-        if self.k is None or self.k >= length:
+    def _refinement(self, params: Params, data: Data) -> Refinement | None:
+        if self.k is None or self.k >= data.end:
             return None
         return Refinement(self._replace(k=2 * self.k), f"k = {2 * self.k}", None)

@@ -72,8 +72,8 @@ class BreaksEngine(Engine):
 
     regimes = 2
     rows_are_classified = False
+    is_truncated = True
     few_rows_remedy = "the law of a break is hard to estimate from so few; fix some of it, or use ChangePoint"
-    smooths_padded = False  # later rows would age the last hypotheses into the merged one
 
     def __init__(
         self, k: int | None, lags: int, intercept: bool, dims: Dims, declarations: tuple[Declaration, ...]
@@ -88,6 +88,10 @@ class BreaksEngine(Engine):
 
     def starts(self, length: int) -> int:
         return 6
+
+    def padded(self, data: Data) -> Data:
+        """Without truncation the state has a hypothesis for every row, and would get one for each padded row too."""
+        return data if self.k is None else data.padded()
 
     def nested(self) -> list[Nested]:
         return [
@@ -134,9 +138,9 @@ class BreaksEngine(Engine):
         rows = Rows(jnp.where(observed, data.y[:, 0] + unknown, 0.0), jnp.where(observed, x, 0.0), observed)
         size = len(state.hidden.log_weights) + data.length if self.k is None else self.k + 1
         hidden = self._extended(params, state.hidden, size)
-        steps = breaks.run(self._prior(params), params["p00"], params["p11"], rows, hidden, state.time == 0)
+        steps = breaks.run(self._prior(params), params["p00"], params["p11"], rows, hidden, state.time == 0, data.end)
         steps = steps._replace(contributions=jnp.where(observed, steps.contributions, 0.0))
-        return steps, state, State(steps.state, memory, state.time + data.length)
+        return steps, state, State(steps.state, memory, state.time + data.end)
 
     def loglikelihood(self, params: Params, data: Data) -> Float[Array, ""]:
         return self._run(params, data, None)[0].contributions.sum()

@@ -80,6 +80,8 @@ class Engine(abc.ABC):
     sample. Engines are cached and compared by identity, which is what compiled code is keyed on.
     """
 
+    identity: tuple
+    """The model's signature and the dims, which name this engine's compiled code on disk."""
     dims: Dims
     regimes: int
     declarations: tuple[Declaration, ...]
@@ -98,11 +100,11 @@ class Engine(abc.ABC):
     exact_horizon: float = math.inf
     transition_names: tuple[str, ...] = ()
     """The parameters that govern only how the regimes change."""
-    smooths_padded: bool = True
-    """Whether missing rows after a sample leave its smoothed paths exactly as they are."""
     linear_in: tuple[str, ...] = ("x", "z")
     """Which inputs enter through slopes beside any intercept, and so must not be collinear."""
     finite_state: bool = False
+    is_truncated: bool = False
+    """Whether the model itself sets a limit, whose effect a summary reports and a fit does not remove."""
     shock_driven: bool = False
     """Whether the regime responds to the current shock, so that the engine has a `switching_curve`."""
     supports_em: bool = False
@@ -128,6 +130,10 @@ class Engine(abc.ABC):
     @property
     def regime_labels(self) -> tuple[Any, ...]:
         return tuple(range(self.regimes))
+
+    def padded(self, data: Data) -> Data:
+        """The data at a length that shares compiled code, for a call whose paths or state are wanted."""
+        return data.padded()
 
     def counted_rows(self, y: Float[np.ndarray, "T N"]) -> Bool[np.ndarray, " T"]:
         """The rows that contribute to the likelihood."""

@@ -102,24 +102,26 @@ class FiniteEngine(SwitchingEngine):
         kernel: Kernel,
         result: Forward,
         after: State,
+        end: Any,
     ) -> tuple[Filtered, Float[Array, "K S T"]]:
         """The filter's result, and the log predicted probability of each edge."""
         ahead = result.before + self.transition._log_moves(params, context)
         edges = log_normalize(result.before + kernel.total(), (0, 1))[1]
         latent = self.transition._paths(params, context, edges)
-        predicted, state = jnp.exp(ahead).sum(1), after._replace(hidden=result.last)
+        hidden = jnp.concatenate([result.before, result.last[:, None]], axis=1)[:, end]
+        predicted, state = jnp.exp(ahead).sum(1), after._replace(hidden=hidden)
         return self._result(result.contributions, law, predicted, edges.sum(1), state, latent), ahead
 
     def filter(self, params: Params, data: Data, state: Any) -> Filtered:
         law, context, state, after = self._prepare(params, data, state)
         kernel = self._kernel(params, law, context, state)
-        return self._filtered(params, law, context, kernel, self.recursion.forward(kernel), after)[0]
+        return self._filtered(params, law, context, kernel, self.recursion.forward(kernel), after, data.end)[0]
 
     def smooth(self, params: Params, data: Data, state: Any) -> Smoothed:
         law, context, state, after = self._prepare(params, data, state)
         kernel = self._kernel(params, law, context, state)
         result, edges = self.recursion.smooth(kernel)
-        filtered, _ = self._filtered(params, law, context, kernel, result, after)
+        filtered, _ = self._filtered(params, law, context, kernel, result, after, data.end)
         # A regime that is impossible still has moves, so its histories are then weighted equally.
         shape = (self.regimes, -1, data.length)
         shares = log_normalize(jnp.maximum(result.before, -1e300).reshape(shape), 1)[1]
@@ -179,7 +181,7 @@ class FiniteEngine(SwitchingEngine):
         return jnp.swapaxes(jnp.exp(given[:, :: (given.shape[1] - 1) // (self.regimes - 1)]), 0, 1)
 
     def most_likely_path(self, params: Params, data: Data) -> Int[Array, " T"]:
-        return paths.most_likely(self.kernel(params, data), self.depth)
+        return paths.most_likely(self.kernel(params, data), self.depth, data.end)
 
     def sample_paths(self, params: Params, data: Data, key: PRNGKeyArray, draws: int) -> Int[Array, "draws T"]:
         return paths.sample(self.kernel(params, data), key, draws)

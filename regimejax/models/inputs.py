@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from regimejax.numerics.arrays import namespace
+from regimejax.runtime.sizes import rounded_rows
 
 
 class Dims(NamedTuple):
@@ -28,6 +29,13 @@ class Data(NamedTuple):
     z: Float[Any, "T q"]
     blend: Float[Any, ""] = None
     """The width over which a search smooths the jumps of a likelihood. None leaves them sharp."""
+    real: Int[Any, ""] = None
+    """How many rows precede any padding. It is an argument of compiled code, not part of its shape."""
+
+    @property
+    def end(self) -> Any:
+        """The number of rows after which a filter's state is taken."""
+        return self.length if self.real is None else self.real
 
     @property
     def dims(self) -> Dims:
@@ -43,17 +51,12 @@ class Data(NamedTuple):
     def padded(self, length: int | None = None) -> "Data":
         """The data followed by missing rows, which change no likelihood and no earlier probability.
 
-        By default lengths are rounded up to one of four sizes in each octave, so that they share compiled code.
+        By default the length is rounded up, so that samples of similar lengths share compiled code.
         """
-        if length is None:
-            step = max(1 << max(self.length.bit_length() - 3, 0), 32)
-            length = -(-self.length // step) * step
-        if not (extra := length - self.length):
-            return self
-        xp = namespace(self)
+        extra, xp = (length or rounded_rows(self.length)) - self.length, namespace(self)
         y = xp.concatenate([self.y, np.full((extra, self.y.shape[1]), np.nan)])
         x, z = (xp.concatenate([a, xp.repeat(a[-1:], extra, axis=0)]) for a in (self.x, self.z))
-        return Data(y, x, z, self.blend)
+        return Data(y, x, z, self.blend, np.int64(self.end))
 
 
 def as_matrix(values: Any, name: str, length: int | None = None) -> Float[Any, "T n"]:
@@ -132,3 +135,8 @@ def one_of(value: Any, name: str, *choices: Any) -> Any:
 def flag(value: Any, name: str) -> bool:
     """A validated boolean setting."""
     return one_of(value, name, True, False)
+
+
+def worker_count(value: Any) -> int | None:
+    """A validated cap on threads."""
+    return None if value is None else whole_number(value, "workers", 1)

@@ -1,7 +1,7 @@
 """What the pure functions return. Each is a pytree."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 from jaxtyping import Array, Float, Int
@@ -33,6 +33,11 @@ class Filtered(_WithPaths):
     filtered: Float[Array, "T K"]
     state: Any
     paths: dict[str, Float[Array, "T ..."]]
+
+    def _first(self, rows: int) -> Self:
+        """Without the rows that padding added."""
+        over_time = {name: value for name, value in vars(self).items() if name not in ("loglikelihood", "state")}
+        return dataclasses.replace(self, **jax.tree.map(lambda values: values[:rows], over_time))
 
     def _with_smoothed(self, smoothed: Float[Array, "T K"], paths: dict[str, Array]) -> "Smoothed":
         return Smoothed(

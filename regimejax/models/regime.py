@@ -5,17 +5,17 @@ from typing import Any
 
 from regimejax.models.base import Model, Refinement, engine_of, setting
 from regimejax.models.engine import Engine
-from regimejax.models.exact import ExactEngine
+from regimejax.models.exact import SIZES, Belief, ExactEngine
 from regimejax.models.finite import FiniteEngine
-from regimejax.models.inputs import Dims, flag
+from regimejax.models.inputs import Data, Dims, flag
 from regimejax.models.observations.base import Observation, with_positions
 from regimejax.models.transitions.base import Transition
 from regimejax.models.transitions.latent import MAX_NODES, LatentFactor
 from regimejax.models.transitions.markov import ChangePoint, Markov
-from regimejax.parameters.declaration import Params
+from regimejax.numerics.arrays import is_traced
+from regimejax.parameters.declaration import Params, checked_params
 
-QUADRATURE_TOLERANCE = 5e-4
-_LARGEST_REFIT = 1.2e9  # kernel entries in one evaluation, which then takes a few seconds
+QUADRATURE_TOLERANCE = 1e-4
 
 
 class RegimeModel(Model):
@@ -68,13 +68,28 @@ class RegimeModel(Model):
             return self
         return self._replace(observation=self.observation._replace(shared=resolved))
 
-    def _refinement(self, params: Params, dims: Dims, length: int) -> Refinement | None:
-        """A wider grid with at least twice the nodes, in powers of two so that fits share compiled code."""
-        engine = engine_of(self, dims)
+    def _with_nodes(self, nodes: int, **changes: Any) -> "RegimeModel":
+        return self._replace(transition=self.transition._replace(nodes=nodes, **changes))
+
+    def _resolved(self, params: Params, data: Data, state: Any) -> Model:
+        """The default grid is only the smallest. A filter that carries on keeps the grid of its state."""
+        if not self._on_grid or getattr(self.transition, "nodes", None) != SIZES[0]:
+            return self
+        if state is not None:
+            belief = getattr(state, "hidden", None)
+            return self._with_nodes(belief.nodes.shape[-1]) if isinstance(belief, Belief) else self
+        if is_traced(params, data):
+            return self
+        engine = engine_of(self, data.dims)
+        assert isinstance(engine, ExactEngine)
+        return self._with_nodes(min(engine.nodes_needed(checked_params(engine.declarations, params), data), MAX_NODES))
+
+    def _refinement(self, params: Params, data: Data) -> Refinement | None:
+        """A wider and finer grid, of one of a few sizes so that fits share compiled code."""
+        engine = engine_of(self, data.dims)
         if not isinstance(engine, ExactEngine):
             return None
-        needed = engine.nodes_needed(params, length)
-        nodes = min(max(2 * engine.transition.nodes, 1 << (needed - 1).bit_length()), MAX_NODES)
-        finer = engine.transition._replace(nodes=nodes, width=min(engine.transition.width + 0.5, 40.0))
-        affordable = nodes < MAX_NODES and 2 * engine.states * nodes**2 * length <= _LARGEST_REFIT
-        return Refinement(self._replace(transition=finer), f"{nodes} nodes", QUADRATURE_TOLERANCE, affordable)
+        least = max(1.3 * engine.transition.nodes, engine.nodes_needed(params, data))
+        nodes = next((size for size in SIZES if size >= least), MAX_NODES)
+        finer = self._with_nodes(nodes, width=min(engine.transition.width + 0.5, 40.0))
+        return Refinement(finer, f"{nodes} nodes", QUADRATURE_TOLERANCE, engine.transition.nodes < MAX_NODES)

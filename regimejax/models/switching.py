@@ -17,7 +17,7 @@ from regimejax.models.observations.base import Conditional, Memory, Observation
 from regimejax.models.outputs import Filtered, Simulated
 from regimejax.models.predictive import Mixture, Predictive
 from regimejax.models.transitions.base import Context, Transition
-from regimejax.numerics.arrays import pick
+from regimejax.numerics.arrays import pick, window
 from regimejax.numerics.chains import histories, newest, widen
 from regimejax.numerics.regression import lagged
 from regimejax.parameters.declaration import Declaration, Params
@@ -148,8 +148,8 @@ class SwitchingEngine(Engine):
             widen(variance[:, :-1], self.regimes, 0, self.depth) if lags and len(variance) > 1 else variance[:1, :-1],
             data.blend,
         )
-        recent = jnp.moveaxis(shocks[..., data.length :], -1, 0)
-        after = State(None, memory, state.time + data.length, data.z[-1], recent, variance[:, -1] + jnp.zeros(count))
+        recent, z = jnp.moveaxis(window(shocks, data.end, lags, axis=-1), -1, 0), jnp.asarray(data.z)[data.end - 1]
+        after = State(None, memory, state.time + data.end, z, recent, variance[:, data.end] + jnp.zeros(count))
         return law, context, state, after
 
     def _result(
@@ -201,7 +201,7 @@ class SwitchingEngine(Engine):
     def mean_entries(self, params: Params, data: Data) -> Params:
         if self.observation._is_linear:
             return super().mean_entries(params, data)
-        by_mean, by_scale = compiled("sensitivities")(self, params, data)
+        by_mean, by_scale = compiled("sensitivities")(self, params, data.padded())
         return {name: np.asarray((by_mean[name] != 0) & (by_scale[name] == 0)) for name in params}
 
     def sensitivities(self, params: Params, data: Data) -> tuple[Params, Params]:

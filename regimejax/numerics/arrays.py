@@ -87,3 +87,8 @@ def pick(values: Float[Array, "n ... #T"], index: Int[Array, " T"]) -> Float[Arr
 def weighted(weights: Float[Array, "..."], values: Float[Array, "..."]) -> Float[Array, "..."]:
     """weights x values, where an infinite value that has no weight counts for nothing."""
     return weights * jnp.where(weights > 0, values, 0.0)
+
+
+def window(values: Float[Array, "..."], start: Any, size: int, axis: int = 0) -> Float[Array, "..."]:
+    """`size` entries along an axis, from a start that may be traced."""
+    return jax.lax.dynamic_slice_in_dim(values, start, size, axis % values.ndim)

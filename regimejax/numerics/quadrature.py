@@ -29,6 +29,23 @@ def half_legendre(nodes: int) -> Rule:
     return 2 * x[:nodes], 2 * w[:nodes]
 
 
+CROWDED = 6
+
+
+@functools.cache
+def crowded_trapezoid(nodes: int) -> Rule:
+    """A rule on [0, 1] for the same integrands, with even steps but for the first `CROWDED` nodes.
+
+    It is the trapezoid rule under a smooth map that sends minus infinity to the cut doubly exponentially. It
+    integrates a normal density that is cut anywhere to 3e-7, if its standard deviation is at least 1.1 steps.
+    """
+    u = np.arange(nodes) - float(CROWDED)
+    pull = np.exp(-0.8 * (u + 3.5))
+    v = u - pull / 0.8
+    points, weights = np.logaddexp(0.0, v), (1 + pull) / (1 + np.exp(-v))
+    return points / points[-1], weights / points[-1]
+
+
 @functools.cache
 def hermite(nodes: int) -> Rule:
     """Nodes and weights for the expectation of a smooth function of a standard normal."""

@@ -62,7 +62,7 @@ def moments(values: Float[Matrix, "T n"], weights: Float[Matrix, "T #n"], centre
     mean = (shares * values).sum(0) * centre
     variance = (shares * (values - mean) ** 2).sum(0)
     constant = variance <= (_ROUNDING * mean) ** 2
-    return mean, xp.sqrt(xp.where(constant, xp.where(mean == 0, 1.0, mean**2), variance))
+    return mean, xp.where(constant, xp.where(mean == 0, 1.0, abs(mean)), xp.sqrt(xp.where(constant, 1.0, variance)))
 
 
 def least_squares(design: Design, weights: Float[Matrix, " T"] | None, intercept: bool) -> LeastSquares:

@@ -123,6 +123,8 @@ class Layout:
             self.slots.append(Slot(declaration, free[declaration.name], self.size))
             self.size = self.slots[-1].span.stop
         self.free = self.flatten({slot.name: slot.free for slot in self.slots})
+        self.identity = self.free.tobytes()
+        """What tells it from the other layouts of its engine, which a compiled program must be given too."""
 
     def unpack(self, vector: Vector, frame: Frame) -> Params:
         """The parameters at a vector."""

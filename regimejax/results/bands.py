@@ -12,6 +12,7 @@ from regimejax.models.engine import Engine
 from regimejax.parameters.declaration import Params
 from regimejax.results.estimates import probability
 from regimejax.results.labels import Columns, labelled_paths
+from regimejax.runtime.sizes import rounded_rows
 
 _MOST_DRAWS, _FEWEST_DRAWS = 20_000, 2_000
 _CELLS = 20_000_000
@@ -21,7 +22,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 def _points(engine: Engine, draws: Sequence[Params], sample: Sample, name: str, count: int) -> np.ndarray:
     """About `count` values of the path in each period, shared equally among the draws of the parameters."""
-    data, points = sample.data.padded() if engine.smooths_padded else sample.data, []
+    data, points = engine.padded(sample.data), []
     for number, params in enumerate(draws):
         # Each draw takes one level from each stratum, at a place that fills the strata evenly over the draws.
         levels = (np.arange(_STRATA) + (0.5 + number * _GOLDEN) % 1) / _STRATA
@@ -42,7 +43,11 @@ def path_bands(
     if len(draws) == 1:
         ends = compiled("path_quantiles")(engine, draws[0], sample.data.padded(), name, levels)
     if ends is None:
-        count = int(np.clip(_CELLS / max(paths[name].size, 1), _FEWEST_DRAWS, _MOST_DRAWS))
+        count = int(
+            np.clip(
+                _CELLS / max(rounded_rows(len(sample.index)) * paths[name].iloc[:1].size, 1), _FEWEST_DRAWS, _MOST_DRAWS
+            )
+        )
         ends = np.quantile(_points(engine, draws, sample, name, count), levels, axis=0, method="hazen")
     lower, upper = (labelled_paths({name: end}, sample.index, engine, Columns.of(sample))[name] for end in ends)
     return lower, upper

@@ -10,10 +10,10 @@ from jaxtyping import Float
 from regimejax._warnings import FitWarning
 from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data
-from regimejax.numerics.programs import program
 from regimejax.numerics.regression import lagged
 from regimejax.parameters.declaration import Params
 from regimejax.results.estimation_effect import Estimation, Null
+from regimejax.runtime.programs import program
 
 
 class OneStep(NamedTuple):
@@ -76,6 +76,12 @@ def _series_tests(scores: Float[np.ndarray, " T"], lags: int, null: Null | None)
 def tests(pit: Float[np.ndarray, "T N"], names: tuple, lags: int, estimation: Estimation | None) -> pd.DataFrame:
     """Each series' tests. Without an `estimation`, the parameters are known."""
     tables = {}
+    if estimation is not None and not estimation.bearing.all():
+        message = (
+            "there are too few rows to allow for the estimation of every series' parameters at once, so each series' "
+            "p-values allow only for its own and are somewhat too large"
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
     for series, (name, transforms) in enumerate(zip(names, pit.T, strict=True)):
         if (count := (~np.isnan(transforms)).sum()) <= lags + 1:
             raise ValueError(f"{name!r} has {count} transforms, too few for {lags} lags; lower `lags`")

@@ -1,11 +1,18 @@
 """Tables that describe how a fitted model moves: episodes, impulse responses and switching curves."""
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Int
 
 from regimejax.models.base import compiled
+from regimejax.models.engine import Engine
+from regimejax.models.inputs import Data
+from regimejax.parameters.declaration import Params
 from regimejax.results.estimates import Estimates
 from regimejax.results.labels import own_labels
+from regimejax.runtime.programs import program
+from regimejax.runtime.sizes import draws_at_once
 
 
 def episodes(path: pd.Series, probabilities: pd.DataFrame) -> pd.DataFrame:
@@ -27,6 +34,18 @@ def episodes(path: pd.Series, probabilities: pd.DataFrame) -> pd.DataFrame:
         "probability": np.add.reduceat(own, first) / periods,
     }
     return pd.DataFrame(table).rename_axis("episode")
+
+
+@program(0, 1)
+def _paths(engine: Engine, draws: int, params: Params, data: Data, seed: int, batch: int) -> Int[Array, "draws T"]:
+    return engine.sample_paths(params, data, jax.random.fold_in(jax.random.key(seed), batch), draws)
+
+
+def sample_paths(fit: Estimates, draws: int, seed: int) -> Int[np.ndarray, "draws T"]:
+    data = fit._sample.data.padded()
+    size = draws_at_once(data.length, most=64)
+    batches = [_paths(fit._engine, size, fit.params, data, seed, batch) for batch in range(-(-draws // size))]
+    return np.concatenate(batches)[:draws, : len(fit._sample.index)]
 
 
 def _error_sd(fit: Estimates) -> np.ndarray:

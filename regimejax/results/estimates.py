@@ -46,7 +46,7 @@ def interval_ends(
     if any(d.happens_once for d in layout.declarations):
         once = layout.flatten({d.name: np.full(d.shape, d.happens_once) for d in layout.declarations}) & (errors > 0)
         stays = layout.flatten(
-            {d.name: np.eye(*d.shape) > 0 if d.happens_once else np.zeros(d.shape, bool) for d in layout.declarations}
+            {d.name: np.eye(d.shape[0]) > 0 if d.happens_once else np.zeros(d.shape, bool) for d in layout.declarations}
         )
         least, most = waiting_interval(np.where(stays, 1 - values, values), errors, level)
         lower = np.where(once, np.where(stays, 1 - most, least), lower)
@@ -201,7 +201,9 @@ class Estimates:
     def _approximation_check(self) -> tuple[str, float] | None:
         """What a closer approximation that the fit did not adopt would add to the log-likelihood."""
         data = self._sample.data
-        finer = self.model._refinement(self.params, data.dims, data.length)
+        if not self._engine.is_truncated:
+            return None
+        finer = self.model._refinement(self.params, data.padded())
         if finer is None or finer.tolerance is not None:
             return None
         engine = engine_of(finer.model, data.dims)

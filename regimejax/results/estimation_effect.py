@@ -16,6 +16,7 @@ from regimejax.parameters.layout import Layout
 
 _DRAWS = 10_000
 _MOST_BINS = 64
+_ROWS_A_SCORE = 8
 _OVERSHOOT = 0.5826  # by which Brownian motion passes its largest value on a grid, in steps' standard deviations
 
 
@@ -25,11 +26,13 @@ class Estimation(NamedTuple):
     scores: Float[np.ndarray, "T n"]
     share: float
     bearing: Bool[np.ndarray, "N n"]
-    """Which coordinates bear on each series. Those of the others would only add noise to the regression."""
+    """The coordinates allowed for in each series: all, or its own where the rest would swamp the regression."""
 
     @classmethod
     def of(cls, layout: Layout, scores: Float[np.ndarray, "T n"], share: float, series: int) -> "Estimation":
         bearing = np.ones((series, layout.size), bool)
+        if len(scores) >= _ROWS_A_SCORE * layout.size:
+            return cls(scores, share, bearing)
         for slot in layout.slots:
             if "y" in slot.declaration.axes:
                 owner = np.unravel_index(slot.owners, slot.free.shape)[slot.declaration.axes.index("y")]

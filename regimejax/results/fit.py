@@ -1,6 +1,5 @@
 """A fitted model."""
 
-import dataclasses
 import functools
 import os
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,7 +11,7 @@ import pandas as pd
 from regimejax.data.checks import check_sample
 from regimejax.data.later import extend
 from regimejax.estimation.curvature import scores
-from regimejax.models.base import Model, compiled, smooth
+from regimejax.models.base import compiled, smooth
 from regimejax.models.inputs import whole_number
 from regimejax.models.outputs import Smoothed
 from regimejax.results import diagnostics, dynamics, plots, storage
@@ -48,6 +47,9 @@ class Fit(Estimates):
         doubts = f", {len(self.warnings)} warning(s)" * bool(self.warnings)
         return f"<Fit of {self.model}: log-likelihood {self.loglikelihood:.3f}, {self.nobs} observations{doubts}>"
 
+    def __reduce__(self) -> tuple:
+        return Fit, (self.model, self.params, self._sample, self.loglikelihood, self._record)
+
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and not hasattr(type(self), name) and name in self.paths:
             return self.paths[name]
@@ -59,12 +61,12 @@ class Fit(Estimates):
 
     @functools.cached_property
     def _forward(self) -> _Forward:
-        result = compiled("filter")(self._engine, self.params, self._sample.data, None)
-        return _Forward(result.state, *map(np.asarray, (result.contributions, result.predicted, result.filtered)))
+        """`update` sets this, so that it never has to smooth."""
+        found = self._smoothed._first(len(self._sample.index))
+        return _Forward(found.state, *map(np.asarray, (found.contributions, found.predicted, found.filtered)))
 
     def _from_filter(self, name: str) -> np.ndarray:
-        # Whichever pass has already run is used, so that `update` never has to smooth.
-        return np.array(getattr(vars(self).get("_forward") or self._smoothed, name))[: len(self._sample.index)]
+        return getattr(self._forward, name).copy()
 
     @property
     def predicted(self) -> pd.DataFrame:
@@ -89,7 +91,7 @@ class Fit(Estimates):
     @property
     def state(self) -> Any:
         """The filter's state after the last row, for `model.filter` and `model.simulate` to continue from."""
-        return self._forward.state
+        return jax.device_put(self._forward.state)
 
     @property
     def regimes(self) -> pd.Series:
@@ -123,7 +125,9 @@ class Fit(Estimates):
         """A fit over the old rows and these new ones, with the same parameters. Only the new rows are filtered."""
         sample, rows = extend(self._sample, y, x, z)
         check_sample(self._engine, sample)
-        new = compiled("filter")(self._engine, self.params, rows, self.state)
+        new = compiled("filter")(self._engine, self.params, self._engine.padded(rows), self._forward.state)._first(
+            rows.length
+        )
         if not np.isfinite(new.loglikelihood):
             raise ValueError("the new rows are impossible at the fitted parameters; check them, or fit again")
         result = Fit(self.model, self.params, sample, self.loglikelihood + float(new.loglikelihood), self._record)
@@ -141,14 +145,13 @@ class Fit(Estimates):
     def most_likely_path(self) -> pd.Series:
         """The single most probable sequence of regimes, by Viterbi's algorithm."""
         self._require_finite_state()
-        path = compiled("most_likely_path")(self._engine, self.params, self._sample.data)
-        return pd.Series(self._named(path), self._sample.index, name="regime")
+        path = compiled("most_likely_path")(self._engine, self.params, self._sample.data.padded())
+        return pd.Series(self._named(path[: len(self._sample.index)]), self._sample.index, name="regime")
 
     def sample_paths(self, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
         """Sequences of regimes drawn from their distribution given the sample, one in each column."""
         self._require_finite_state()
-        key, draws = jax.random.key(seed), whole_number(draws, "draws", 1)
-        paths = compiled("sample_paths")(self._engine, self.params, self._sample.data, key, draws)
+        paths = dynamics.sample_paths(self, whole_number(draws, "draws", 1), seed)
         return pd.DataFrame(self._named(paths).T, self._sample.index).rename_axis(columns="draw")
 
     def episodes(self, path: pd.Series | None = None) -> pd.DataFrame:
@@ -207,15 +210,22 @@ class Fit(Estimates):
         return diagnostics.tests(self._one_step.pit, self._sample.y_names, lags, estimation)
 
     def plot(
-        self, path: str | os.PathLike | None = None, *, overlay: Any = None, regime: Any = None, smoothed: bool = True
+        self,
+        path: str | os.PathLike | None = None,
+        *,
+        overlay: Any = None,
+        regime: Any = None,
+        smoothed: bool = True,
+        axes: Any = None,
     ) -> "Figure":
         """Draw the series with shaded regimes, any latent paths with bands, and the regime probabilities.
 
         Args:
-            path: A file to save the picture in.
+            path: A file to save the picture in. The figure is then closed, unless it is yours.
             overlay: A series of zeros and ones, such as recessions, to mark beside the probabilities.
             regime: The one regime to show. Of two, the default is regime 1, or the one that an overlay matches.
             smoothed: If False, show what was known at each date instead.
+            axes: Your own Matplotlib axes, one for each panel: the series, any paths, and the probabilities.
         """
         shown = (
             (self.smoothed, self.paths, self.bands, "", "smoothed")
@@ -223,29 +233,22 @@ class Fit(Estimates):
             else (self.filtered, self.paths, self.bands, "filtered_", "filtered")
         )
         picture = plots.Picture(self._sample, *shown)
-        return plots.finish(plots.regimes(picture, overlay, regime), path)
+        return plots.finish(plots.regimes(picture, overlay, regime, axes), path, axes)
 
-    def plot_diagnostics(self, path: str | os.PathLike | None = None, *, series: Any = None) -> "Figure":
+    def plot_diagnostics(
+        self, path: str | os.PathLike | None = None, *, series: Any = None, axes: Any = None
+    ) -> "Figure":
         """Draw one series' transforms: through time, as a histogram, against normal quantiles, and by lag."""
         column = plots.column_of(self._sample.y_names, series)
-        return plots.finish(plots.diagnostics(self._sample.index, self._one_step.pit[:, column]), path)
+        return plots.finish(plots.diagnostics(self._sample.index, self._one_step.pit[:, column], axes), path, axes)
 
-    def plot_switching(self, path: str | os.PathLike | None = None, *, series: Any = None) -> "Figure":
+    def plot_switching(
+        self, path: str | os.PathLike | None = None, *, series: Any = None, axes: Any = None
+    ) -> "Figure":
         """Draw the probability of leaving each regime against the current shock, at the mean of z."""
         column = plots.column_of(self._sample.y_names, series)
-        return plots.finish(plots.switching(dynamics.switching_curve(self, column)), path)
+        return plots.finish(plots.switching(dynamics.switching_curve(self, column), axes), path, axes)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit and its data to a file that `load` reads. An earlier file is replaced only when done."""
         storage.write(path, storage.Stored(self.model, self.params, self._sample, self.loglikelihood, self._record))
-
-
-def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
-    """Read a fit that `Fit.save` wrote. Pass `model` if it has functions of your own, which files do not hold."""
-    stored = storage.read(path, model)
-    result = Fit(*(getattr(stored, field.name) for field in dataclasses.fields(stored)))
-    if model is not None and not np.isclose(result.contributions.sum(), result.loglikelihood, rtol=1e-7, atol=1e-5):
-        raise ValueError(
-            f"this model does not give the log-likelihood saved in {path}; its functions differ from the fitted ones"
-        )
-    return result

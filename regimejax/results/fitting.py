@@ -13,13 +13,14 @@ from regimejax.estimation.mle import Options, estimate
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model, compiled, engine_of, require_model
 from regimejax.models.engine import Engine
-from regimejax.models.inputs import one_of, whole_number
+from regimejax.models.inputs import one_of, whole_number, worker_count
 from regimejax.parameters.declaration import Params, as_values, check_names, check_values, checked_params
 from regimejax.parameters.layout import layout_of, resolve_fixed
 from regimejax.results.doubts import all_doubts
 from regimejax.results.fit import Fit
 from regimejax.results.ordering import disorder, key_for, with_names
 from regimejax.results.record import Record
+from regimejax.runtime.progress import watched
 
 
 def bound(model: Model, sample: Sample) -> tuple[Model, Engine]:
@@ -77,6 +78,8 @@ def fit(
     seed: int = 0,
     order: str | None = None,
     names: Sequence[str] | None = None,
+    progress: bool | None = None,
+    workers: int | None = None,
 ) -> Fit:
     """Estimate a model by maximum likelihood.
 
@@ -98,6 +101,8 @@ def fit(
             default it is the volatility, or the intercept if that is shared. Regimes that `fixed`, `ChangePoint`
             or a part of your own has named keep their order.
         names: A name for each regime, in that order, for all tables and plots.
+        progress: Whether to show what the fit is doing. By default, in terminals and notebooks after two seconds.
+        workers: The most threads to use. By default there is one for each core that the process may use.
     """
     method = one_of(method, "method", "lbfgs", "em")
     covariance = one_of(covariance, "covariance", "hessian", "opg", "sandwich")
@@ -107,8 +112,9 @@ def fit(
         raise ValueError("EM needs Markov, ChangePoint or TimeVarying transitions; use method='lbfgs'")
     given = None if start is None else _checked_start(engine, start)
     sample, key = with_names(engine, sample, names), key_for(engine, sample, order)
-    options = Options(given, starts, method, covariance, whole_number(seed, "seed", 0), order=key)
-    found = estimate(posed(model, sample, fixed), options)
+    options = Options(given, starts, method, covariance, whole_number(seed, "seed", 0), worker_count(workers), key)
+    problem = posed(model, sample, fixed)
+    found = watched(lambda: estimate(problem, options), progress)
     doubts = all_doubts(found, sample, covariance) + disorder(engine, found.params, key)
     announce(doubts)
     params = {name: np.asarray(value) for name, value in found.params.items()}
@@ -122,6 +128,7 @@ def evaluate(
     model, engine, sample = prepared(model, y, x, z)
     sample = with_names(engine, sample, names)
     params = {name: np.array(value) for name, value in checked_params(engine.declarations, params).items()}
+    model, engine = bound(model._resolved(params, sample.data, None), sample)
     loglikelihood = float(compiled("loglikelihood")(engine, params, sample.data.padded()))
     if not np.isfinite(loglikelihood):
         raise ValueError(

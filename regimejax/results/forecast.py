@@ -99,11 +99,11 @@ class Forecast:
         return self.table().to_string(float_format="{:.4g}".format, max_rows=60)
 
     def plot(
-        self, path: str | os.PathLike | None = None, *, series: Any = None, history: int | None = None
+        self, path: str | os.PathLike | None = None, *, series: Any = None, history: int | None = None, axes: Any = None
     ) -> "Figure":
         """Draw a fan chart of one series, after its last `history` rows."""
         column = plots.column_of(self._sample.y_names, series)
         fan = {q: self._tail(q)[0][:, column] for q in (0.025, 0.1, 0.25, 0.75, 0.9, 0.975)}
         mean = np.asarray(self.mean).reshape(len(self.probabilities), -1)[:, column]
         recent = self._sample.rows(slice(-(history or max(4 * len(mean), 40)), None))
-        return plots.finish(plots.fan(recent, column, self.probabilities.index, mean, fan), path)
+        return plots.finish(plots.fan(recent, column, self.probabilities.index, mean, fan, axes), path, axes)

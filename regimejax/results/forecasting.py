@@ -5,21 +5,24 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Float
 
 from regimejax._warnings import FitWarning
 from regimejax.data.later import later_columns, later_index
 from regimejax.data.sample import Sample
-from regimejax.models.base import compiled
+from regimejax.models.base import smooth
 from regimejax.models.engine import GUESSED, Engine, check_cells
 from regimejax.models.inputs import Data, whole_number
 from regimejax.models.outputs import Simulated
-from regimejax.numerics.programs import program
 from regimejax.parameters.declaration import Params
 from regimejax.results.forecast import Forecast, empirical_moments, empirical_tail
 from regimejax.results.labels import Columns, by_regime, labelled_paths
+from regimejax.runtime.programs import program
+from regimejax.runtime.sizes import draws_at_once, rounded_horizon
 
 DRAWS = 20_000
 
@@ -107,46 +110,62 @@ def future_of(sample: Sample, engine: Engine, horizon: int, x: Any, z: Any) -> F
     return Future(Data(np.full((gap + horizon, engine.dims.y), np.nan), x, z), index, gap)
 
 
+class _Closed(NamedTuple):
+    """What has a closed form, over the padded horizon."""
+
+    probabilities: Any
+    moments: Any
+    """At every horizon."""
+    near: Any
+    tail: Any
+    """The moments, and the quantile at a level with the mean below it, where the predictive law is exact."""
+    paths: dict[str, Any]
+
+
 @program(0)
-def _closed_forms(engine: Engine, params: Params, data: Data, state: Any) -> tuple:
+def _closed_forms(engine: Engine, params: Params, data: Data, state: Any, level: Float[Array, ""]) -> _Closed:
+    """One program serves the forecast and its quantiles. A level of zero asks for none."""
     outlook = engine.outlook(params, data, state)
-    moments = outlook.predictive.moments() if engine.exact_horizon else None
-    return outlook.probabilities, outlook.moments, moments, outlook.paths
+    if not engine.exact_horizon:
+        return _Closed(outlook.probabilities, outlook.moments, None, None, outlook.paths)
+    predictive = outlook.predictive
+
+    def tail() -> Float[Array, "2 T N"]:
+        quantile = predictive.quantile(level)
+        return jnp.stack([quantile.T, predictive.below(quantile)[1].T / level])
+
+    found = lax.cond(level > 0, tail, lambda: jnp.zeros((2, *data.y.shape)))
+    return _Closed(outlook.probabilities, outlook.moments, predictive.moments(), found, outlook.paths)
 
 
-@program(0)
-def _exact_tail(
-    engine: Engine, params: Params, data: Data, state: Any, level: Float[Array, ""]
-) -> Float[Array, "2 T N"]:
-    predictive = engine.outlook(params, data, state).predictive
-    quantile = predictive.quantile(level)
-    return jax.numpy.stack([quantile.T, predictive.below(quantile)[1].T / level])
-
-
-@program(0)
-def _continue(engine: Engine, params: Params, data: Data, state: Any, keys: PRNGKeyArray) -> Simulated:
+@program(0, 1)
+def _continue(engine: Engine, draws: int, params: Params, data: Data, state: Any, seed: int, batch: int) -> Simulated:
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), batch), draws)
     result = jax.vmap(lambda key: engine.simulate(params, key, data, state, True))(keys)
     return Simulated(result.y, result.states, {})
+
+
+def continuations(engine: Engine, params: Params, data: Data, state: Any, draws: int, seed: int) -> Simulated:
+    """Simulated paths over the rows of `data`, draw first."""
+    check_cells(draws * data.y.size, f"{draws:,} draws of {data.length:,} periods", "lower `draws`")
+    padded = data.padded(rounded_horizon(data.length))
+    size = draws_at_once(padded.y.size)
+    batches = [_continue(engine, size, params, padded, state, seed, batch) for batch in range(-(-draws // size))]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:draws, : data.length], *batches)
 
 
 def forecast(fit: Any, horizon: int, x: Any, z: Any, draws: int, seed: int) -> Forecast:
     engine, params, sample = fit._engine, fit.params, fit._sample
     future, draws = future_of(sample, engine, horizon, x, z), whole_number(draws, "draws", 2)
-    data, shown = future.data, slice(future.gap, None)
-    state = compiled("filter")(engine, params, future.origin(sample), None).state if future.gap else fit.state
+    data, shown = future.data, slice(future.gap, future.data.length)
+    padded = data.padded(rounded_horizon(data.length))
+    state = smooth(engine, params, future.origin(sample)).state if future.gap else fit._forward.state
     exact, least_df = int(min(engine.exact_horizon, data.length)), engine.least_df(params)
-    probabilities, moments, near, paths = jax.tree.map(np.array, _closed_forms(engine, params, data, state))
+    probabilities, moments, near, _, paths = _closed_forms(engine, params, padded, state, 0.0)
 
     @functools.cache
     def continued() -> Simulated:
-        check_cells(
-            draws * data.length * engine.dims.y,
-            f"{draws:,} draws of {data.length:,} periods",
-            "lower `draws`",
-        )
-        return jax.tree.map(
-            np.asarray, _continue(engine, params, data, state, jax.random.split(jax.random.key(seed), draws))
-        )
+        return continuations(engine, params, data, state, draws, seed)
 
     def spliced(closed: Any, simulated: Any) -> np.ndarray:
         """Closed forms for the first periods and simulation beyond, each computed only if it is used."""
@@ -156,7 +175,8 @@ def forecast(fit: Any, horizon: int, x: Any, z: Any, draws: int, seed: int) -> F
 
     def tail(level: float) -> tuple[np.ndarray, np.ndarray]:
         quantile, below = spliced(
-            lambda: _exact_tail(engine, params, data, state, level), lambda y: empirical_tail(y, least_df, level)
+            lambda: _closed_forms(engine, params, padded, state, level).tail,
+            lambda y: empirical_tail(y, least_df, level),
         )
         return quantile[shown], below[shown]
 
@@ -169,7 +189,7 @@ def forecast(fit: Any, horizon: int, x: Any, z: Any, draws: int, seed: int) -> F
         mean, variance = spliced(lambda: np.swapaxes(near, 1, 2), lambda y: empirical_moments(y, least_df))
     else:
         mean, variance = np.swapaxes(moments, 1, 2)
-    warn_of_approximations(engine, params, future.origin(sample), variance)
+    warn_of_approximations(engine, params, future.origin(sample), variance[shown])
     if probabilities is None:
         probabilities = np.stack([(continued().states == regime).mean(0) for regime in range(engine.regimes)], axis=1)
     latent = labelled_paths(

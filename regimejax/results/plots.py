@@ -56,7 +56,20 @@ def _axis(index: pd.Index) -> np.ndarray:
     return index.to_numpy() if index.dtype.kind in "iuf" else np.arange(len(index))
 
 
-def _canvas(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple["Figure", list["Axes"]]:
+def _canvas(
+    given: Any, rows: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple["Figure", list["Axes"]]:
+    """The user's axes, one for each panel, or else those of a new figure."""
+    from matplotlib.axes import Axes
+
+    if given is not None:
+        panels = list(np.ravel(given))
+        if len(panels) != rows * columns or not all(isinstance(each, Axes) for each in panels):
+            raise ValueError(
+                f"this plot has {rows * columns} panel(s), so axes must be as many Matplotlib axes, "
+                f"as from plt.subplots({rows}, {columns})[1]"
+            )
+        return panels[0].figure.figure, panels
     import matplotlib.pyplot as plt
 
     figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained", **options)
@@ -78,9 +91,16 @@ def _legend(axes: "Axes") -> None:
         )
 
 
-def finish(figure: "Figure", path: str | os.PathLike | None) -> "Figure":
+def finish(figure: "Figure", path: str | os.PathLike | None, given: Any) -> "Figure":
+    """Save the figure if asked. One of our own is then closed, so that a loop does not pile them up in pyplot."""
     if path is not None:
-        figure.savefig(path, dpi=120)
+        try:
+            figure.savefig(path, dpi=120)
+        finally:
+            if given is None:
+                import matplotlib.pyplot as plt
+
+                plt.close(figure)
     return figure
 
 
@@ -134,7 +154,7 @@ def _shown(probabilities: pd.DataFrame, marks: np.ndarray | None, regime: Any) -
     return [int(probabilities.iloc[:, 1].to_numpy() @ (marks - marks.mean()) >= 0)]
 
 
-def regimes(picture: Picture, overlay: Any, chosen: Any) -> "Figure":
+def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure":
     sample, probabilities = picture.sample, picture.probabilities
     time = _axis(sample.index)
     marks = None if overlay is None else _marks(overlay, sample.index)
@@ -157,7 +177,9 @@ def regimes(picture: Picture, overlay: Any, chosen: Any) -> "Figure":
     if len(series) > _MOST_SERIES:
         series = [(f"mean of {len(series)} series", pd.DataFrame(sample.data.y).mean(axis=1).to_numpy())]
     heights = [2.0 if len(series) == 1 else 1.3] * len(series) + [1.5] * len(bands) + [1.2]
-    figure, panels = _canvas(len(heights), 1, (10, 0.9 + 1.25 * sum(heights)), sharex=True, height_ratios=heights)
+    figure, panels = _canvas(
+        given, len(heights), 1, (10, 0.9 + 1.25 * sum(heights)), sharex=True, height_ratios=heights
+    )
     titles = [_title(label) for label in probabilities.columns]
     likeliest = probabilities.to_numpy().argmax(1)
     for axes, (name, values) in zip(panels, series, strict=False):
@@ -206,12 +228,14 @@ def regimes(picture: Picture, overlay: Any, chosen: Any) -> "Figure":
     bottom.set(ylim=(-0.03, 1.03), ylabel=f"{picture.kind}\nprobability")
     bottom.margins(x=0.005)
     _legend(bottom)
-    figure.align_ylabels()
+    figure.align_ylabels(panels)
     return figure
 
 
-def fan(recent: Sample, column: int, index: pd.Index, mean: np.ndarray, quantiles: dict[float, np.ndarray]) -> "Figure":
-    figure, (axes,) = _canvas(1, 1, (9, 4))
+def fan(
+    recent: Sample, column: int, index: pd.Index, mean: np.ndarray, quantiles: dict[float, np.ndarray], given: Any
+) -> "Figure":
+    figure, (axes,) = _canvas(given, 1, 1, (9, 4))
     past, future = _axis(recent.index), _axis(index)
     if index.name == "horizon" or past.dtype.kind != future.dtype.kind:
         past, future = np.arange(1 - len(past), 1), np.arange(1, len(future) + 1)
@@ -228,8 +252,8 @@ def fan(recent: Sample, column: int, index: pd.Index, mean: np.ndarray, quantile
     return figure
 
 
-def diagnostics(index: pd.Index, pit: np.ndarray) -> "Figure":
-    figure, (through, histogram, quantiles, by_lag) = _canvas(2, 2, (10, 6.5))
+def diagnostics(index: pd.Index, pit: np.ndarray, given: Any) -> "Figure":
+    figure, (through, histogram, quantiles, by_lag) = _canvas(given, 2, 2, (10, 6.5))
     scores = normal_scores(pit)
     seen = np.sort(scores[~np.isnan(scores)])
     through.plot(_axis(index), scores, color=_INK, linewidth=0.6)
@@ -257,8 +281,8 @@ def diagnostics(index: pd.Index, pit: np.ndarray) -> "Figure":
     return figure
 
 
-def switching(curves: pd.DataFrame) -> "Figure":
-    figure, (axes,) = _canvas(1, 1, (7, 4))
+def switching(curves: pd.DataFrame, given: Any) -> "Figure":
+    figure, (axes,) = _canvas(given, 1, 1, (7, 4))
     for number, regime in enumerate(curves):
         axes.plot(curves.index, curves[regime], color=_colour(number), label=f"from {_title(regime)}")
     axes.set(xlabel="current shock (standard deviations)", ylabel="probability of switching", ylim=(-0.02, 1.02))

@@ -11,30 +11,33 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from regimejax._warnings import FitWarning
 from regimejax.data.sample import Sample
 from regimejax.estimation.draws import Convergence
 from regimejax.estimation.problem import Problem
-from regimejax.models.base import Model, smooth
+from regimejax.models.base import Model, compiled, smooth
 from regimejax.models.engine import Engine, check_cells
 from regimejax.models.inputs import Data, whole_number
 from regimejax.models.resampling import kept_rows, simulate_like
-from regimejax.numerics.programs import program
 from regimejax.parameters.declaration import Params
-from regimejax.results import exporting, plots
+from regimejax.results import exporting, plots, storage
 from regimejax.results.bands import path_bands
 from regimejax.results.estimates import probability
 from regimejax.results.forecast import Forecast, empirical_moments, empirical_tail
 from regimejax.results.forecasting import DRAWS, future_of, warn_of_approximations
 from regimejax.results.labels import Columns, by_regime, entries, labelled_paths
 from regimejax.results.summary import Block, Summary
+from regimejax.runtime.batches import over_rows
+from regimejax.runtime.programs import program
+from regimejax.runtime.sizes import rounded_horizon
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _THINNED = 400  # the draws behind averaged paths and forecasts
+_PATHS_A_DRAW = 50
 
 
 def require(package: str) -> Any:
@@ -52,18 +55,26 @@ def _contributions(engine: Engine, draws: Params, data: Data) -> Float[Array, "d
 
 
 @program(0)
-def _futures(engine: Engine, draws: Params, past: Data, future: Data, keys: PRNGKeyArray) -> tuple[Array, Array]:
-    def one(inputs: tuple[Params, PRNGKeyArray]) -> tuple[Array, Array]:
+def _futures(
+    engine: Engine, draws: Params, past: Data, future: Data, seed: int, numbers: Int[Array, " draws"]
+) -> tuple[Array, Array]:
+    def one(inputs: tuple[Params, Array]) -> tuple[Array, Array]:
         state = engine.filter(inputs[0], past, None).state
-        drawn = jax.vmap(lambda key: engine.simulate(inputs[0], key, future, state, True))(inputs[1])
+        keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), inputs[1]), _PATHS_A_DRAW)
+        drawn = jax.vmap(lambda key: engine.simulate(inputs[0], key, future, state, True))(keys)
         return drawn.y, drawn.states
 
-    return lax.map(one, (draws, keys))
+    return lax.map(one, (draws, numbers))
 
 
 @program(0, 1)
-def _samples(engine: Engine, kept: int, draws: Params, data: Data, keys: PRNGKeyArray) -> Float[Array, "draws T N"]:
-    return jax.vmap(lambda params, key: simulate_like(engine, kept, params, key, data)[0])(draws, keys)
+def _samples(
+    engine: Engine, kept: int, draws: Params, data: Data, seed: int, numbers: Int[Array, " draws"]
+) -> Float[Array, "draws T N"]:
+    def one(params: Params, number: Array) -> Array:
+        return simulate_like(engine, kept, params, jax.random.fold_in(jax.random.key(seed), number), data)[0]
+
+    return jax.vmap(one)(draws, numbers)
 
 
 class Posterior:
@@ -83,7 +94,7 @@ class Posterior:
         sample: Sample,
         problem: Problem,
         run: Any,
-        given: Mapping[str, Any],
+        given: Mapping[str, Any] | None,
         priors: dict[str, str],
         notes: list[str],
         ordered: str | None = None,
@@ -118,6 +129,11 @@ class Posterior:
                 f"{run.diverging.mean():.1%} of the transitions diverged; raise target_accept or tighten the priors"
             )
         self.warnings += notes
+        self._notes = notes
+
+    def __reduce__(self) -> tuple:
+        parts = (self._problem, self._run, self._given, self.priors, self._notes, self._ordered)
+        return Posterior, (self.model, self._sample, *parts)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Each free parameter's mean, standard deviation, central interval, effective sample size and R-hat."""
@@ -202,22 +218,28 @@ class Posterior:
             upper, self._sample.index, self._engine, self._columns
         )
 
-    def plot(self, path: str | os.PathLike | None = None, *, overlay: Any = None, regime: Any = None) -> "Figure":
+    def plot(
+        self, path: str | os.PathLike | None = None, *, overlay: Any = None, regime: Any = None, axes: Any = None
+    ) -> "Figure":
         """Draw what `Fit.plot` does, averaged over the draws."""
         picture = plots.Picture(self._sample, self.smoothed, self.paths, self.bands, "", "posterior", self.bands())
-        return plots.finish(plots.regimes(picture, overlay, regime), path)
+        return plots.finish(plots.regimes(picture, overlay, regime, axes), path, axes)
 
     def forecast(self, horizon: int, x: Any = None, z: Any = None, *, draws: int = DRAWS, seed: int = 0) -> Forecast:
         """A simulated forecast whose spread includes the uncertainty about the parameters."""
         future = future_of(self._sample, self._engine, horizon, x, z)
-        count = min(_THINNED, whole_number(draws, "draws", 2))
+        count = -(-whole_number(draws, "draws", 2) // _PATHS_A_DRAW)
         check_cells(draws * future.data.y.size, f"{draws:,} draws of {horizon:,} periods", "lower `draws`")
-        keys = jax.random.split(jax.random.key(seed), (count, draws // count))
-        params = self._problem.layout.unflatten(self._spread(count))
-        y, states = (
-            np.asarray(a).reshape(-1, *a.shape[2:])[:, future.gap :]
-            for a in _futures(self._engine, params, future.origin(self._sample), future.data, keys)
-        )
+        values, unflatten = self._spread(max(count, min(draws, _THINNED))), self._problem.layout.unflatten
+        past = self._engine.padded(future.origin(self._sample))
+        ahead, each = future.data.padded(rounded_horizon(future.data.length)), -(-draws // len(values))
+
+        def launch(numbers: np.ndarray) -> tuple:
+            found = _futures(self._engine, unflatten(values[numbers]), past, ahead, seed, numbers)
+            return tuple(a[:, :each, future.gap : future.data.length] for a in found)
+
+        y, states = (a.reshape(-1, *a.shape[2:]) for a in over_rows(launch, np.arange(len(values)), 20))
+        params = unflatten(values)
         shares = np.stack([(states == regime).mean(0) for regime in range(self._engine.regimes)], axis=1)
         least_df = self._engine.least_df(params)
         mean, variance = empirical_moments(y, least_df)
@@ -233,11 +255,13 @@ class Posterior:
             ("probabilities", "moments", "quantiles"),
         )
 
-    def _simulate(self, params: Params, count: int, key: PRNGKeyArray) -> np.ndarray:
-        data = self._sample.data
-        y = np.asarray(
-            _samples(self._engine, kept_rows(self._engine, data.y), params, data, jax.random.split(key, count))
-        )
+    def _simulate(self, values: Float[np.ndarray, "count P"], seed: int) -> np.ndarray:
+        data, count, unflatten = self._sample.data, len(values), self._problem.layout.unflatten
+        kept, padded = kept_rows(self._engine, data.y), self._problem.data
+        y = over_rows(
+            lambda numbers: _samples(self._engine, kept, unflatten(values[numbers]), padded, seed, numbers),
+            np.arange(count),
+        )[:, : data.length]
         if lost := int((~np.isfinite(y) & ~np.isnan(data.y)).any((1, 2)).sum()):
             message = (
                 f"{lost} of {count} samples overflowed, as their autoregressions are explosive; tighten the priors"
@@ -247,22 +271,35 @@ class Posterior:
 
     def posterior_predictive(self, draws: int = 200, seed: int = 0) -> Float[np.ndarray, "draws T *N"]:
         """Whole samples, each from one posterior draw, with the observed covariates, gaps and first lags."""
-        params = self._problem.layout.unflatten(self._spread(whole_number(draws, "draws", 1)))
-        return self._simulate(params, draws, jax.random.key(seed))
+        return self._simulate(self._spread(whole_number(draws, "draws", 1)), seed)
 
     def prior_predictive(self, draws: int = 200, seed: int = 0) -> Float[np.ndarray, "draws T *N"]:
         """The same from the priors, cut to the parameters' ranges as they are for sampling."""
-        from numpyro import handlers
+        from regimejax.estimation.bayes import prior_draws
 
-        from regimejax.estimation.bayes import Sites
-
-        sites = Sites(self._problem.layout, self._problem.frame, self._given)
-        first, second = jax.random.split(jax.random.key(seed))
-        keys = jax.random.split(first, whole_number(draws, "draws", 1))
-        params = jax.jit(jax.vmap(lambda key: handlers.seed(sites.sample, key)()))(keys)
-        if outside := [name for name, values in params.items() if np.isnan(values).any()]:
+        if self._given is None:
+            raise ValueError("a saved posterior does not hold your own priors; use numpyro_model() with them instead")
+        problem, given = self._problem, dict(self._given)
+        values = over_rows(
+            lambda numbers: prior_draws(problem.engine, problem.layout, problem.frame, given, seed, numbers),
+            np.arange(whole_number(draws, "draws", 1)),
+        )
+        params = problem.layout.unflatten(values)
+        if outside := [name for name, value in params.items() if np.isnan(value).any()]:
             raise ValueError(f"the priors of {outside} have next to no mass in their parameters' ranges; move them")
-        return self._simulate(params, draws, second)
+        return self._simulate(values, seed)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the draws and their data to a file that `load` reads. It holds priors of your own only in words."""
+        fixed = self._problem.layout.flatten(
+            {d.name: self._problem.fixed.get(d.name, np.full(d.shape, np.nan)) for d in self._engine.declarations}
+        )
+        first = self._problem.layout.unflatten(self._run.values[0, 0])
+        value = float(compiled("loglikelihood")(self._engine, first, self._problem.data))
+        facts = (self.priors, self._given != {}, self._notes, self._ordered)
+        storage.write_posterior(
+            path, storage.StoredPosterior(self.model, self._sample, fixed, self._run, value, *facts)
+        )
 
     def to_arviz(self) -> Any:
         """The draws, the sampler's statistics, the data, a predictive sample for each draw, and each period's
@@ -271,10 +308,13 @@ class Posterior:
         The result is an `InferenceData` under ArviZ 0.x and an xarray `DataTree` under 1.x.
         """
         arviz, run, shape = require("arviz"), self._run, self._run.diverging.shape
-        draws = self._problem.layout.unflatten(run.values.reshape(-1, run.values.shape[-1]))
-        data = self._sample.data
+        data, problem = self._sample.data, self._problem
+        pointwise = over_rows(
+            lambda rows: _contributions(self._engine, problem.layout.unflatten(rows), problem.data),
+            run.values.reshape(-1, run.values.shape[-1]),
+        )
         by_period = {
-            "log_likelihood": np.asarray(_contributions(self._engine, draws, data)).reshape(*shape, -1),
+            "log_likelihood": pointwise[:, : data.length].reshape(*shape, -1),
             "posterior_predictive": self.posterior_predictive(run.diverging.size).reshape(*shape, *data.y.shape),
         }
         stats = {

@@ -10,13 +10,13 @@ from regimejax.estimation.draws import relabelled
 from regimejax.estimation.mle import Options, estimate
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model, compiled, engine_of
-from regimejax.models.inputs import whole_number
+from regimejax.models.inputs import whole_number, worker_count
 from regimejax.parameters.declaration import check_names
 from regimejax.results import doubts, ordering
 from regimejax.results.estimates import probability
 from regimejax.results.fitting import announce, posed, prepared
 from regimejax.results.posterior import Posterior, require
-from regimejax.results.progress import progress_bar
+from regimejax.runtime.progress import progress_bar, watched
 
 
 def numpyro_model(
@@ -43,7 +43,7 @@ def _grid_doubts(problem: Problem, values: np.ndarray) -> list[str]:
         problem.layout.unflatten(row)
         for row in values.reshape(-1, values.shape[-1])[:: max(values[..., 0].size // 40, 1)]
     ]
-    finer = problem.model._refinement(draws[0], problem.engine.dims, problem.rows)
+    finer = problem.model._refinement(draws[0], problem.data)
     if finer is None or finer.tolerance is None or not finer.affordable:
         return []
     engines = (problem.engine, engine_of(finer.model, problem.engine.dims))
@@ -74,11 +74,12 @@ def sample_posterior(
     progress: bool | None = None,
     order: str | None = None,
     names: Sequence[str] | None = None,
+    workers: int | None = None,
 ) -> Posterior:
     """Sample the parameters' posterior with NUTS, starting near its mode. The regimes are integrated out.
 
     Args:
-        model, y, x, z, fixed, order, names: As in `fit`.
+        model, y, x, z, fixed, order, names, workers: As in `fit`.
         priors: NumPyro distributions by parameter name. The defaults are proper, weakly informative and scaled
             to the data, and the summary prints them.
         chains: The number of chains. They run on all cores.
@@ -103,10 +104,13 @@ def sample_posterior(
     problem = posed(model, sample, fixed)
     if not problem.layout.size:
         raise ValueError("every parameter is fixed, so there is nothing to sample; use evaluate()")
-    found = estimate(problem, Options(covariance=None, seed=seed, order=key))
+    options = Options(covariance=None, seed=seed, workers=worker_count(workers), order=key)
+    found = watched(lambda: estimate(problem, options), progress)
     nuts = importlib.import_module("regimejax.estimation.nuts")
     with progress_bar(shape[0] * (warmup + draws), "draw", progress) as bar:
-        run, described, mode = nuts.sample(found.problem, found.params, priors, shape, accept, seed, bar.update)
+        run, described, mode = nuts.sample(
+            found.problem, found.params, priors, shape, accept, seed, bar.update, workers
+        )
     problem = found.problem
     values, changes, symmetries = relabelled(problem, priors, run.values, mode, key)
     mean, spread = (problem.layout.unflatten(each) for each in (values.mean((0, 1)), values.std((0, 1))))

@@ -1,28 +1,22 @@
-"""The saved form of a fit: a zip of one JSON header and NumPy arrays, with no pickle."""
+"""The saved forms of a fit and of a posterior."""
 
-import contextlib
 import dataclasses
-import io
-import json
 import os
-import pathlib
-import uuid
-import zipfile
-import zlib
-from collections.abc import Iterator, Mapping
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from regimejax.data.sample import Sample
+from regimejax.estimation.draws import Chains
 from regimejax.models.base import Model, engine_of
 from regimejax.models.inputs import Data
 from regimejax.parameters.declaration import Params, checked_params
-from regimejax.results import encoding
+from regimejax.results import archives, encoding
 from regimejax.results.record import Record
 
-FORMAT = "regimejax.fit"
-VERSION = 1
+FIT, POSTERIOR = "regimejax.fit", "regimejax.posterior"
+VERSIONS = {FIT: 1, POSTERIOR: 1}
 
 _RECORD_ARRAYS = ("fixed", "covariance", "boundary", "unidentified", "starts", "history")
 _RECORD_FIELDS = ("method", "covariance_type", "converged", "rows", "warnings")
@@ -40,82 +34,56 @@ class Stored:
     record: Record
 
 
-@contextlib.contextmanager
-def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is whole and on disk."""
-    target = pathlib.Path(os.path.realpath(path))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
-    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
+@dataclasses.dataclass(frozen=True)
+class StoredPosterior:
+    """What a `Posterior` is rebuilt from."""
+
+    model: Model
+    sample: Sample
+    fixed: Float[np.ndarray, " P"]
+    run: Chains
+    loglikelihood: float
+    """At the first draw."""
+    priors: dict[str, str]
+    own_priors: bool
+    notes: list[str]
+    ordered: str | None
 
 
-def write_archive(path: str | os.PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("header.json", json.dumps(header, indent=1))
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+_POSTERIOR_FIELDS = ("priors", "own_priors", "notes", "ordered")
 
 
-def read_archive(path: str | os.PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and arrays of a file of this kind, whose version is at most `version`."""
-    with open(path, "rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                header = json.loads(archive.read("header.json"))
-                if header["format"] != kind:
-                    raise KeyError("format")
-                if header["version"] <= version:
-                    names = [name for name in archive.namelist() if name.endswith(".npy")]
-                    return header, {name[:-4]: np.lib.format.read_array(_checked(archive, name)) for name in names}
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            KeyError,
-            TypeError,
-            ValueError,
-            RuntimeError,
-        ) as error:
-            raise ValueError(
-                f"{path} is truncated, damaged, or not a {kind} file; restore it or save it again"
-            ) from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, and this release reads up to {version}; upgrade regimejax"
-    )
-
-
-def _checked(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
-    """A member, read whole so that its checksum is verified before anything is parsed."""
-    return io.BytesIO(archive.read(name))
-
-
-def write(path: str | os.PathLike, stored: Stored) -> None:
-    sample, record = stored.sample, stored.record
+def _write(
+    path: str | os.PathLike, kind: str, stored: Stored | StoredPosterior, facts: dict, arrays: dict[str, np.ndarray]
+) -> None:
+    sample = stored.sample
     index, labels = encoding.encode_index(sample.index)
     header = {
-        "format": FORMAT,
-        "version": VERSION,
+        "format": kind,
+        "version": VERSIONS[kind],
         "model": encoding.encode_model(stored.model),
-        "parameters": list(stored.params),
+        "parameters": [d.name for d in engine_of(stored.model, sample.data.dims).declarations],
         "loglikelihood": stored.loglikelihood,
-        "estimation": {name: getattr(record, name) for name in (*_RECORD_FIELDS, *_OPTIONAL_FIELDS)},
         "regimes": sample.regime_names,
         "columns": {name: encoding.encode_label(getattr(sample, f"{name}_names")) for name in "yxz"},
         "index": index | {"given": sample.labelled},
     }
-    arrays = {f"params/{number}": value for number, value in enumerate(stored.params.values())}
-    arrays |= {f"data/{name}": getattr(sample.data, name) for name in "yxz"} | {"data/index": labels}
-    write_archive(path, header, arrays | {f"estimation/{name}": getattr(record, name) for name in _RECORD_ARRAYS})
+    data = {f"data/{name}": getattr(sample.data, name) for name in "yxz"} | {"data/index": labels}
+    archives.write_archive(path, header | facts, data | arrays)
+
+
+def write(path: str | os.PathLike, stored: Stored) -> None:
+    facts = {name: getattr(stored.record, name) for name in (*_RECORD_FIELDS, *_OPTIONAL_FIELDS)}
+    names = [d.name for d in engine_of(stored.model, stored.sample.data.dims).declarations]
+    arrays = {f"params/{number}": stored.params[name] for number, name in enumerate(names)}
+    arrays |= {f"estimation/{name}": getattr(stored.record, name) for name in _RECORD_ARRAYS}
+    _write(path, FIT, stored, {"estimation": facts}, arrays)
+
+
+def write_posterior(path: str | os.PathLike, stored: StoredPosterior) -> None:
+    facts = {name: getattr(stored, name) for name in _POSTERIOR_FIELDS}
+    arrays = {f"sampling/{name}": values for name, values in stored.run._asdict().items()}
+    _write(path, POSTERIOR, stored, {"sampling": facts}, arrays | {"sampling/fixed": stored.fixed})
 
 
 def _adopt(described: Any, given: Any) -> Any:
@@ -130,21 +98,29 @@ def _adopt(described: Any, given: Any) -> Any:
     return type(given)(**{name: _adopt(value, getattr(given, name)) for name, value in described["settings"].items()})
 
 
-def read(path: str | os.PathLike, model: Model | None) -> Stored:
-    header, arrays = read_archive(path, FORMAT, VERSION)
+def _decoded(header: dict[str, Any], arrays: dict[str, np.ndarray], given: Model | None) -> Stored | StoredPosterior:
+    model, loglikelihood = _adopt(header["model"], given), float(header["loglikelihood"])
+    y, x, z = (encoding.decode_label(header["columns"][name]) for name in "yxz")
+    index = encoding.decode_index(header["index"], arrays["data/index"])
+    data, regimes = Data(*(arrays[f"data/{name}"] for name in "yxz")), tuple(header.get("regimes", ()))
+    sample = Sample(data, index, y, x, z, header["index"]["given"], regimes)
+    if header["format"] == POSTERIOR:
+        run = Chains(*(arrays[f"sampling/{name}"] for name in Chains._fields))
+        facts = (header["sampling"][name] for name in _POSTERIOR_FIELDS)
+        return StoredPosterior(model, sample, arrays["sampling/fixed"], run, loglikelihood, *facts)
+    params = {name: arrays[f"params/{number}"] for number, name in enumerate(header["parameters"])}
+    fields: dict[str, Any] = {name: header["estimation"][name] for name in _RECORD_FIELDS}
+    fields |= {name: header["estimation"].get(name) for name in _OPTIONAL_FIELDS}
+    fields |= {name: arrays[f"estimation/{name}"] for name in _RECORD_ARRAYS}
+    fields["warnings"] = tuple(fields["warnings"])
+    return Stored(model, params, sample, loglikelihood, Record(**fields))
+
+
+def read(path: str | os.PathLike, model: Model | None) -> Stored | StoredPosterior:
+    folders = ("data", "params", "estimation", "sampling")
+    header, arrays = archives.read_archive(path, VERSIONS, folders, archives.MAX_BYTES)
     try:
-        model = _adopt(header["model"], model)
-        y, x, z = (encoding.decode_label(header["columns"][name]) for name in "yxz")
-        index = encoding.decode_index(header["index"], arrays["data/index"])
-        data, regimes = Data(*(arrays[f"data/{name}"] for name in "yxz")), tuple(header.get("regimes", ()))
-        sample = Sample(data, index, y, x, z, header["index"]["given"], regimes)
-        params = {name: arrays[f"params/{number}"] for number, name in enumerate(header["parameters"])}
-        fields: dict[str, Any] = {name: header["estimation"][name] for name in _RECORD_FIELDS} | {
-            name: arrays[f"estimation/{name}"] for name in _RECORD_ARRAYS
-        }
-        fields |= {name: header["estimation"].get(name) for name in _OPTIONAL_FIELDS}
-        record = dataclasses.replace(Record(**fields), warnings=tuple(fields["warnings"]))
-        loglikelihood = float(header["loglikelihood"])
+        stored, names = _decoded(header, arrays, model), header["parameters"]
     except encoding.NeedsModel:
         raise ValueError(
             f"{path} was fitted with functions of your own, which a file does not hold; "
@@ -152,11 +128,9 @@ def read(path: str | os.PathLike, model: Model | None) -> Stored:
         ) from None
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: it lacks a valid {error}; restore it or save it again") from error
-    assert model is not None
-    declarations = engine_of(model, sample.data.dims).declarations
-    checked_params(declarations, params, f"{path}: params")
-    if list(params) != [d.name for d in declarations]:
-        raise ValueError(
-            f"this model declares its parameters in another order than the one saved in {path}: {list(params)}"
-        )
-    return Stored(model, params, sample, loglikelihood, record)
+    declarations = engine_of(stored.model, stored.sample.data.dims).declarations
+    if isinstance(stored, Stored):
+        checked_params(declarations, stored.params, f"{path}: params")
+    if names != [d.name for d in declarations]:
+        raise ValueError(f"this model declares its parameters in another order than the one saved in {path}: {names}")
+    return stored

@@ -13,14 +13,12 @@ from jaxtyping import Array, Float
 
 from regimejax._warnings import FitWarning
 from regimejax.data.sample import Sample
-from regimejax.estimation.attempts import probabilities
+from regimejax.estimation.attempts import smoothed_at
 from regimejax.estimation.mle import STATUS_NAMES, Options, estimate
 from regimejax.estimation.symmetries import Reference
-from regimejax.estimation.threads import map_in_threads
 from regimejax.models.base import Model
 from regimejax.models.engine import GUESSED, Engine
-from regimejax.models.inputs import Data, one_of, whole_number
-from regimejax.numerics.programs import program
+from regimejax.models.inputs import Data, one_of, whole_number, worker_count
 from regimejax.numerics.regression import Design
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import resolve_fixed
@@ -28,8 +26,11 @@ from regimejax.results import doubts
 from regimejax.results.fitting import posed, prepared
 from regimejax.results.labels import Columns, by_regime, by_series, label
 from regimejax.results.ordering import disorder, key_for, with_names
-from regimejax.results.progress import progress_bar
 from regimejax.results.summary import Block, Summary
+from regimejax.runtime.programs import program
+from regimejax.runtime.progress import progress_bar
+from regimejax.runtime.sizes import rounded_rows
+from regimejax.runtime.threads import map_in_threads
 from regimejax.studies.comparison import t_statistic
 from regimejax.studies.ols import Scores, ols_scores
 
@@ -163,11 +164,12 @@ def backtest(
     progress: bool | None = None,
     order: str | None = None,
     names: Sequence[str] | None = None,
+    workers: int | None = None,
 ) -> Backtest:
     """Forecast each period after `train` from the rows before it, given that period's x and z.
 
     Args:
-        model, y, x, z, fixed, starts, seed, names: As in `fit`.
+        model, y, x, z, fixed, starts, seed, names, workers: As in `fit`.
         train: The rows of the first estimation window, or the date of its last row.
         window: "fixed" estimates once, "expanding" on all earlier rows, and "rolling" on the last `train` rows.
         refit_every: The periods between estimations. The filter takes in every row regardless.
@@ -196,7 +198,8 @@ def backtest(
     )
     cuts = [first, total] if window == "fixed" else [*range(first, total, step), total]
     # A few lengths serve all windows, so that they share compiled code.
-    sizes = np.linspace(cuts[1], cuts[1] if window == "rolling" else total, _LENGTHS + 1)[1:].round().astype(int)
+    longest = np.linspace(cuts[1], cuts[1] if window == "rolling" else total, _LENGTHS + 1)[1:].round().astype(int)
+    sizes = [rounded_rows(rows) for rows in longest.tolist()]
 
     def one(bounds: tuple[int, int], like: Params | None) -> Window:
         end, stop = bounds
@@ -206,7 +209,7 @@ def backtest(
         try:
             problem, reference = posed(model, seen, fixed, length), None
             if like is not None and order is None:
-                reference = Reference(np.asarray(probabilities(engine, like, problem.data))[: problem.rows], like)
+                reference = Reference(smoothed_at(problem, like), like)
             found = estimate(problem, options, reference)
         except ValueError as error:
             if len(cuts) == 2:
@@ -236,7 +239,7 @@ def backtest(
         # Windows run alone until one gives the labels to match. That also spares the threads compiling at once.
         while waiting and not (fits and fits[-1].params):
             fits.append(one(waiting.pop(0), None))
-        fits += map_in_threads(functools.partial(one, like=fits[-1].params), waiting)
+        fits += map_in_threads(functools.partial(one, like=fits[-1].params), waiting, worker_count(workers))
     design = Design.of(sample.data.y, sample.data.x, engine.lags)
     scores = {
         "model": _joined([each.scores for each in fits]),

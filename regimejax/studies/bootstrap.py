@@ -130,6 +130,7 @@ def bootstrap(
     executor: Any = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
+    workers: int | None = None,
 ) -> Bootstrap:
     """Refit a model to resampled data, which keep the sample's covariates, missing values and first lags.
 
@@ -140,7 +141,7 @@ def bootstrap(
             each period's residuals, all series together, which tolerates non-normal errors. It says nothing
             of parameters outside the mean.
         start: "estimate" runs one search from the fit's parameters, and "search" tries several starts.
-        seed, executor, checkpoint, progress: As in `monte_carlo`.
+        seed, executor, checkpoint, progress, workers: As in `monte_carlo`.
     """
     fit = require_estimated(fit)
     data = fit._sample.data
@@ -149,7 +150,7 @@ def bootstrap(
         source = Wild(fit.model, fit.params, data, fit.smoothed.to_numpy().argmax(1))
     estimator = refitting(fit, one_of(start, "start", "estimate", "search") == "estimate")
     plan = Plan(source, {"model": estimator}, whole_number(seed, "seed", 0), "hessian")
-    table = run(plan, replications, executor, checkpoint, None, progress)
+    table = run(plan, replications, executor, checkpoint, None, progress, workers)
     result = Bootstrap(fit, kind, Study(plan, table, fit._columns))
     announce(result.warnings)
     return result

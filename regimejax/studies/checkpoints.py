@@ -15,8 +15,8 @@ import numpy as np
 
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import compiled
+from regimejax.results.archives import read_archive, write_archive
 from regimejax.results.encoding import encode_model
-from regimejax.results.storage import read_archive, write_archive
 from regimejax.studies.plan import Plan, Table
 from regimejax.studies.refits import ABSENT
 from regimejax.studies.sources import BLOCK, Fresh
@@ -167,7 +167,7 @@ class Checkpoint:
         self.table = {name: np.concatenate([a, np.zeros((extra, *a.shape[1:]), a.dtype)]) for name, a in table.items()}
 
     def _resume(self) -> Table:
-        header, arrays = read_archive(self.path, FORMAT, VERSION)
+        header, arrays = read_archive(self.path, {FORMAT: VERSION}, ("study", "results"))
         table = {name.removeprefix("results/"): a for name, a in arrays.items() if name.startswith("results/")}
         if header["version"] == 1:
             _upgraded(header, table)

@@ -40,7 +40,9 @@ def estimator_for(
     model, engine = bound(model, example)
     problem = posed(model, example, fixed)
     start = None
-    if at_truth and engine.regime_labels == source.engine.regime_labels:
+    if at_truth and engine is source.engine:
+        start = source.params
+    elif at_truth and engine.regime_labels == source.engine.regime_labels:
         shapes = {d.name: d.shape for d in engine.declarations}
         start = problem.params(problem.start(0, 0, _carried_over(source.params, shapes)))
     return Estimator(model, example.data.dims, problem.fixed, start, starts)
@@ -64,6 +66,7 @@ def monte_carlo(
     statistic: Callable[[Replication], Any] | None = None,
     chunk: int | None = None,
     progress: bool | None = None,
+    workers: int | None = None,
 ) -> Study:
     """Simulate many samples from a model, and fit one or several models to each.
 
@@ -86,6 +89,7 @@ def monte_carlo(
             `x`, `z` and `states`, and by estimator `params`, `standard_errors`, `loglikelihood` and `converged`.
         chunk: The replications in one task. It does not change the results.
         progress: Whether to show a progress bar. By default, in terminals and notebooks.
+        workers: The most local threads to use, as in `fit`.
     """
     length, seed = whole_number(length, "length", 1), whole_number(seed, "seed", 0)
     at_truth = one_of(start, "start", "truth", "search") == "truth"
@@ -113,6 +117,6 @@ def monte_carlo(
         label: estimator_for(source, example, each, fixed, at_truth, starts) for label, (each, fixed) in pairs.items()
     }
     plan = Plan(source, chosen, seed, covariance, statistic)
-    study = Study(plan, run(plan, replications, executor, checkpoint, chunk, progress), Columns.of(sample))
+    study = Study(plan, run(plan, replications, executor, checkpoint, chunk, progress, workers), Columns.of(sample))
     announce(study.warnings)
     return study

@@ -1,6 +1,7 @@
 """What a study does with each replication."""
 
 import dataclasses
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -36,6 +37,8 @@ class Plan:
     seed: int
     covariance: str | None
     statistic: Callable[[Replication], Any] | None = None
+    token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex, init=False)
+    """What a worker recognises it by."""
 
     def refits(self, table: Table, label: str) -> Refits:
         number = list(self.estimators).index(label)
@@ -47,7 +50,7 @@ class Plan:
         layouts = {label: estimator.layout for label, estimator in self.estimators.items()}
         outcomes = {label: fit.outcomes(self.estimators[label], self.source) for label, fit in fits.items()}
         rows = []
-        for i, (_, (y, x, z, _), states) in enumerate(drawn):
+        for i, (_, (y, x, z, *_), states) in enumerate(drawn):
             replication = Replication(
                 y[:, 0] if y.shape[1] == 1 else y,
                 x,
@@ -76,3 +79,15 @@ class Plan:
                 part |= {f"{i}/{field}": values for field, values in fit._asdict().items()}
             parts.append(part)
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+_MOST_REMEMBERED = 8
+_received: dict[str, Plan] = {}
+
+
+def run_remotely(plan: Plan, numbers: np.ndarray) -> Table:
+    """`plan.run` in another process. Each task brings copies of a notebook's functions, which would compile anew."""
+    plan = _received.setdefault(plan.token, plan)
+    for token in list(_received)[:-_MOST_REMEMBERED]:
+        _received.pop(token, None)
+    return plan.run(numbers)

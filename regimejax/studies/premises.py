@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from regimejax.estimation.attempts import probabilities
+from regimejax.estimation.attempts import smoothed_at
 from regimejax.estimation.evidence import weigh
 from regimejax.results.doubts import HIGHER, small_sample
 from regimejax.results.fit import Fit
@@ -46,5 +46,4 @@ def search_doubts(fit: Fit) -> list[str]:
 def caveats(fit: Fit) -> list[str]:
     """The doubts about a fit that carry over to large-sample results built on it."""
     problem = fit._problem
-    smoothed = np.asarray(probabilities(problem.engine, fit.params, problem.data))[: problem.rows]
-    return small_sample(problem, weigh(problem, smoothed), fit._sample) + search_doubts(fit)
+    return small_sample(problem, weigh(problem, smoothed_at(problem, fit.params)), fit._sample) + search_doubts(fit)

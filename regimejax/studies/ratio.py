@@ -31,6 +31,7 @@ def likelihood_ratio(
     seed: int = 0,
     executor: Any = None,
     progress: bool | None = None,
+    workers: int | None = None,
 ) -> Verdict:
     """Test a model against a larger one that contains it.
 
@@ -44,7 +45,7 @@ def likelihood_ratio(
         bootstrap: Whether to bootstrap even where a standard distribution holds.
         replications: The number of bootstrap samples.
         starts: The starts in each refit of the larger model. By default, as in its original fit.
-        seed, executor, progress: As in `monte_carlo`.
+        seed, executor, progress, workers: As in `monte_carlo`.
     """
     small, large = require_estimated(restricted), require_estimated(unrestricted)
     check_same_sample({"the restricted model": small, "the unrestricted one": large})
@@ -64,7 +65,7 @@ def likelihood_ratio(
         return asymptotic("Likelihood ratio", statistic, *reference)
     announce(search_doubts(large) + search_doubts(small))
     starts = large._record.starts_asked if starts is None else whole_number(starts, "starts", 1)
-    draws = _ratios(small, large, replications, starts, seed, executor, progress)
+    draws = _ratios(small, large, replications, starts, seed, executor, progress, workers)
     p_value = (1 + np.sum(draws >= statistic - 1e-9)) / (1 + len(draws))
     reason = f", because {reference}" if isinstance(reference, str) else ""
     critical = functools.partial(_bootstrap_critical, draws)
@@ -92,6 +93,7 @@ def _ratios(
     seed: int,
     executor: Any,
     progress: bool | None,
+    workers: int | None,
 ) -> np.ndarray:
     """Likelihood ratios under the null. A refit that collapses counts as infinite, which cannot favour rejection."""
     own, other = small._sample.data, large._sample.data
@@ -103,7 +105,7 @@ def _ratios(
     estimators = {"small": refitting(small, True), "large": refitting(large, False, starts)}
     estimators["large"] = dataclasses.replace(estimators["large"], observed=other)
     plan = Plan(Parametric(small.model, small.params, own), estimators, whole_number(seed, "seed", 0), None)
-    table = run(plan, replications, executor, None, None, progress)
+    table = run(plan, replications, executor, None, None, progress, workers)
     null, alternative = plan.refits(table, "small"), plan.refits(table, "large")
     useless = (lbfgs.NOT_FINITE, lbfgs.COLLAPSED)
     failed = np.isin(null.status, useless) | np.isin(alternative.status, useless)

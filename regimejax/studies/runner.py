@@ -10,20 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from regimejax.estimation.threads import cores
-from regimejax.models.inputs import whole_number
-from regimejax.results.progress import progress_bar
+from regimejax.models.inputs import whole_number, worker_count
+from regimejax.runtime import batches
+from regimejax.runtime.progress import progress_bar
+from regimejax.runtime.threads import carrying_settings, cores
 from regimejax.studies.checkpoints import Checkpoint
-from regimejax.studies.plan import Plan, Table
+from regimejax.studies.plan import Plan, Table, run_remotely
 from regimejax.studies.sources import BLOCK
 
 
 @contextlib.contextmanager
-def _pool(executor: Any) -> Iterator[tuple[concurrent.futures.Executor, int]]:
+def _pool(executor: Any, threads: int) -> Iterator[tuple[concurrent.futures.Executor, int]]:
     """An executor, and how many chunks to keep in it."""
     if executor is None:
-        with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
-            yield pool, 2 * cores()
+        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+            yield pool, 2 * threads
         return
     executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
     if not isinstance(executor, concurrent.futures.Executor):
@@ -38,18 +39,16 @@ def _pool(executor: Any) -> Iterator[tuple[concurrent.futures.Executor, int]]:
     yield executor, 1024
 
 
-def _completed(plan: Plan, chunks: list[np.ndarray], executor: Any) -> Iterator[tuple[np.ndarray, Table]]:
-    if executor is None and chunks:
-        # One replication first, so that the threads do not each compile the same programs.
-        yield chunks[0][:1], plan.run(chunks[0][:1])
-        chunks = [chunk for chunk in (chunks[0][1:], *chunks[1:]) if len(chunk)]
+def _completed(plan: Plan, chunks: list[np.ndarray], executor: Any, threads: int) -> Iterator[tuple[np.ndarray, Table]]:
+    is_local = executor is None or isinstance(executor, concurrent.futures.ThreadPoolExecutor)
+    task = carrying_settings(Plan.run) if is_local else run_remotely
     waiting = iter(chunks)
     running: dict[concurrent.futures.Future, np.ndarray] = {}
-    with _pool(executor) as (pool, room):
+    with _pool(executor, threads) as (pool, room):
         try:
             while True:
                 for chunk in itertools.islice(waiting, room - len(running)):
-                    running[pool.submit(Plan.run, plan, chunk)] = chunk
+                    running[pool.submit(task, plan, chunk)] = chunk
                 if not running:
                     return
                 for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
@@ -66,10 +65,16 @@ def run(
     checkpoint: str | os.PathLike | None,
     chunk: int | None,
     progress: bool | None,
+    workers: int | None,
 ) -> Table:
     """The results of every replication. Only they accumulate; samples are dropped chunk by chunk."""
     replications = whole_number(replications, "replications", 1)
-    chunk = min(BLOCK, -(-replications // (2 * cores()))) if chunk is None else whole_number(chunk, "chunk", 1)
+    threads, share = worker_count(workers) or cores(), BLOCK
+    if batches.mode() == "threads":
+        share = min(BLOCK, -(-replications // (2 * threads)))
+    else:
+        threads = 1  # the devices are parallel in themselves, and want whole blocks
+    chunk = share if chunk is None else whole_number(chunk, "chunk", 1)
     keeper, table = None, {"done": np.zeros(replications, bool)}
     if checkpoint is not None:
         keeper = Checkpoint(checkpoint, plan, replications)
@@ -79,7 +84,7 @@ def run(
     due = 0.0
     try:
         with progress_bar(replications, "fit", progress, replications - len(left)) as bar:
-            for numbers, part in _completed(plan, chunks, executor):
+            for numbers, part in _completed(plan, chunks, executor, threads):
                 for name, values in part.items():
                     if name not in table:
                         table[name] = np.zeros((replications, *values.shape[1:]), values.dtype)

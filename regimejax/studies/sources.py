@@ -15,8 +15,8 @@ from regimejax.models.base import Model, engine_of
 from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data, as_matrix
 from regimejax.models.resampling import kept_rows, simulate_like
-from regimejax.numerics.programs import program
 from regimejax.parameters.declaration import Params
+from regimejax.runtime.programs import program
 
 BLOCK = 32
 """Samples are drawn in aligned blocks of this many, so that no result depends on how a study is divided."""
@@ -101,7 +101,7 @@ class Source(abc.ABC):
         if self.conventional:
             labelling = Symmetries(self.engine, {}).ordered(params)
             params, order = labelling(params), labelling.order
-        (y, x, z, _), states = jax.tree.map(np.asarray, self._block(params, seed, first))
+        (y, x, z, *_), states = self._block(params, seed, first)
         return [Drawn(first + i, Data(y[i], x[i], z[i]), order[states[i]]) for i in (numbers - first).tolist()]
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from regimejax.models.base import Structure
 from regimejax.models.engine import Nested, Reflection
 from regimejax.models.inputs import Data, Dims
-from regimejax.numerics.arrays import pick
+from regimejax.numerics.arrays import pick, window
 from regimejax.numerics.regression import lagged
 from regimejax.parameters.declaration import Declaration, Params
 
@@ -156,7 +156,9 @@ def recall(data: Data, memory: Memory) -> tuple[Float[Array, "L T N"], Float[Arr
     """
     lags = lagged(data.y, memory.y)
     unknown = jnp.isnan(data.x).any(1) | jnp.isnan(lags).any((0, 2)) | jnp.isnan(lagged(data.x, memory.x)).any((0, 2))
-    y, x = (jnp.concatenate([old, new])[data.length :] for old, new in ((memory.y, data.y), (memory.x, data.x)))
+    y, x = (
+        window(jnp.concatenate([old, new]), data.end, len(old)) for old, new in zip(memory[:2], data[:2], strict=True)
+    )
     return zero_for_nan(lags), jnp.where(unknown, jnp.nan, 0.0), memory._replace(y=y, x=x)
 
 

@@ -163,7 +163,7 @@ class Regression(Observation):
             # A regime's own residual is the one under the history that never leaves it.
             own = mean[:: max(len(mean) - 1, 1) // max(regimes - 1, 1)]
             squares = jnp.where(observed, data.y[:, 0] - own, 0.0) ** 2
-            variance, recent = volatility.variances(params, squares, observed, memory.variance)
+            variance, recent = volatility.variances(params, squares, observed, memory.variance, data.end)
             scale, after = (
                 jnp.sqrt(variance if df is None else variance * (df - 2) / df),
                 after._replace(variance=recent),

@@ -33,10 +33,10 @@ def starting_point(params: Params) -> Recent:
 
 
 def variances(
-    params: Params, squares: Float[Array, "K T"], observed: Bool[Array, " T"], recent: Recent
+    params: Params, squares: Float[Array, "K T"], observed: Bool[Array, " T"], recent: Recent, end: Any
 ) -> tuple[Float[Array, "K T"], Recent]:
     beta = params.get("beta", jnp.zeros_like(params["omega"]))
-    return garch(params["omega"], params["alpha"], beta, squares, observed, recent)
+    return garch(params["omega"], params["alpha"], beta, squares, observed, recent, end)
 
 
 def guessed_share(params: Params, missing: Bool[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:

@@ -1,0 +1,48 @@
+"""What users wait for: a new process that imports, fits, prints the summary, smooths and forecasts."""
+
+import tempfile
+
+import numpy as np
+
+from benchmarks.common import in_fresh_process
+
+GDP = "rj.gdp_growth()"
+# statsmodels ships three quarterly series of about the same length as those that VAR textbooks use.
+MACRO = """
+import importlib.util, pathlib, numpy as np, pandas as pd
+folder = pathlib.Path(importlib.util.find_spec("statsmodels").origin).parent
+macro = pd.read_csv(folder / "datasets/macrodata/macrodata.csv")
+"""
+THEIRS = f"""{MACRO}
+import statsmodels.api as sm
+print(sm.tsa.MarkovRegression(100 * np.diff(np.log(macro["realgdp"])), 2, switching_variance=True).fit().summary())
+"""
+OURS = """{setup}
+import regimejax as rj
+fit = rj.fit({model}, {data})
+print(fit.summary(), fit.smoothed.tail(), fit.forecast(4).quantile(0.05))
+"""
+SERIES = "pd.concat([100 * np.log(macro['realgdp']).diff(), macro[['infl', 'tbilrate']]], axis=1)[-175:]"
+HAMILTON = "rj.Regression(lags=4, form='mean', shared=('ar', 'sigma'))"
+ROWS = {  # the model, its data, and the most that may be waited with an empty cache and with a full one
+    "two regimes, GDP growth": ("rj.RegimeModel(rj.Regression(), rj.Markov(2))", GDP, 1.5, 1.1),
+    "Hamilton's AR(4)": (f"rj.RegimeModel({HAMILTON}, rj.Markov(2))", GDP, 3, 1.2),
+    "`MarkovBreaks()`": ("rj.MarkovBreaks()", GDP, 3, 1.2),
+    "two-regime VAR(2), three series": ("rj.RegimeModel(rj.VAR(2), rj.Markov(2))", SERIES, 4, 1.6),
+    "exact latent factor": ("rj.RegimeModel(rj.Regression(), rj.LatentFactor())", GDP, 4, 1.6),
+}
+
+
+def first_answers(rounds: int = 3) -> list[dict[str, str]]:
+    rows = []
+    for name, (model, data, *limits) in ROWS.items():
+        code, seconds = OURS.format(setup="" if data == GDP else MACRO, model=model, data=data), []
+        for _ in range(rounds):
+            with tempfile.TemporaryDirectory() as cache:
+                seconds.append([in_fresh_process(each, cache)[0] for each in (code, THEIRS, code)])
+        empty, theirs, full = np.median(seconds, axis=0)
+        rows.append({"model": name, "statsmodels": f"{theirs:.1f} s"})
+        for column, ours, limit in zip(("empty cache", "full cache"), (empty, full), limits, strict=True):
+            missed = f", over {limit:g}x" if ours / theirs > limit else ""
+            rows[-1][column] = f"{ours:.1f} s: {ours / theirs:.1f}x{missed}"
+    return rows

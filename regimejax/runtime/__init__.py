@@ -1,0 +1,1 @@
+"""Launching compiled code: its shapes, optimisation levels, caches, threads and devices."""

@@ -1,0 +1,87 @@
+"""The machine code of one function for one set of shapes, from disk or from the compiler."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from regimejax.runtime import compiler, disk, identity, tasks
+
+# Full optimisation takes about four times as long as the quick level, and saves five sixths of the running time.
+# Buying it once half its price has been wasted keeps the total within a small factor of the best choice in hindsight.
+_PATIENCE = 2.0
+
+
+class Executable:
+    """Compiled quickly at first, and again in full once it has run for long enough to repay that."""
+
+    def __init__(self, lower: Callable[[], Any], description: str | None) -> None:
+        self._lower, self._description = lower, description
+        self._lock = threading.Lock()
+        self._code: Any = None
+        self._allowance: float | None = None
+        """The seconds that quick code may still run, or None for code that will not be replaced."""
+
+    def _name(self, lowered: Any) -> str | None:
+        """A user's function is known by the operations that it was traced to, unless it calls back into Python."""
+        if self._description is not None:
+            return identity.name_for(self._description)
+        text = lowered.as_text()
+        return None if "callback" in text else identity.name_for(f"{lowered.in_tree}{lowered.out_tree}{text}")
+
+    def _load(self, name: str, level: int) -> bool:
+        # An entry that passed its checksum can still be one that this JAX refuses, in any number of ways.
+        with contextlib.suppress(Exception):
+            if (entry := disk.load(f"{name}-{level}")) is not None:
+                (code, inputs, outputs), devices, allowance = entry
+                chosen = [jax.devices()[number] for number in devices]
+                self._code = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=chosen)
+                self._allowance = allowance
+                return True
+        return False
+
+    def _store(self, name: str, level: int) -> None:
+        with contextlib.suppress(Exception):  # not every backend can serialise every program
+            devices = [jax.devices().index(each) for each in self._code.runtime_executable().local_devices()]
+            disk.store(f"{name}-{level}", (serialize_executable.serialize(self._code), devices, self._allowance))
+
+    def _build(self, level: int) -> None:
+        lowered = self._lower() if self._description is None else None
+        name = self._name(lowered) if disk.folder() else None
+        if name and (self._load(name, compiler.FULL) or (level == compiler.QUICK and self._load(name, level))):
+            return
+        with tasks.compiling():
+            lowered = lowered or self._lower()
+            tasks.stop_if_cancelled()
+            began = time.perf_counter()
+            self._code = lowered.compile(compiler.options(level))
+        self._allowance = _PATIENCE * (time.perf_counter() - began) if level == compiler.QUICK else None
+        if name:
+            self._store(name, level)
+
+    def prepare(self, hot: bool) -> None:
+        """Have code at hand. Threads that want the same wait for the first."""
+        if self._code is None or (hot and self._allowance is not None):
+            with self._lock:
+                if self._code is None or (hot and self._allowance is not None):
+                    self._build(compiler.QUICK if compiler.has_tiers() and not hot else compiler.FULL)
+
+    def __call__(self, *arguments: Any) -> Any:
+        """The results as NumPy arrays, on which nothing that the caller does will compile."""
+        tasks.stop_if_cancelled()
+        # One thread recompiles, and the others carry on with the quick code.
+        if (self._allowance or 0) < 0 and self._lock.acquire(blocking=False):
+            try:
+                self._build(compiler.FULL)
+            finally:
+                self._lock.release()
+        began = time.perf_counter()
+        result = jax.tree.map(np.asarray, self._code(*arguments))
+        if (allowance := self._allowance) is not None:
+            self._allowance = allowance - (time.perf_counter() - began)
+        return result

@@ -1,0 +1,82 @@
+"""Names for compiled code that mean the same in every process, and change with all that the code depends on."""
+
+import functools
+import hashlib
+import importlib.metadata
+import os
+import pathlib
+import platform
+import re
+import sys
+from typing import Any
+
+import jax
+
+_PACKAGE = pathlib.Path(__file__).parent.parent
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax", "numpyro")
+_CPU_FACTS = ("vendor_id", "model name", "flags", "Features", "CPU implementer", "CPU part")
+
+
+class Opaque(Exception):
+    """A value holds a user's code, which can change while its name stays the same."""
+
+
+def describe(value: Any) -> str:
+    """Text that determines a static argument. Our own objects give theirs as `identity`."""
+    if value is None or isinstance(value, bool | int | float | str | bytes):
+        return repr(value)
+    if isinstance(value, tuple):
+        return f"({', '.join(map(describe, value))})"
+    owner = value if isinstance(value, type) else type(value)
+    if owner.__module__.partition(".")[0] == "regimejax":
+        if owner is value:
+            return f"{owner.__module__}.{owner.__qualname__}"
+        if (identity := getattr(value, "identity", None)) is not None:
+            return describe(identity)
+    raise Opaque
+
+
+def describe_tree(tree: Any) -> str:
+    """The same for the structure of the other arguments. Nodes other than named tuples may bring code with them."""
+    if re.search(r"CustomNode\((?!namedtuple\[)", text := str(tree)):
+        raise Opaque
+    return text
+
+
+def _version(library: str) -> str:
+    try:
+        return importlib.metadata.version(library)
+    except importlib.metadata.PackageNotFoundError:
+        return ""
+
+
+def _processor() -> list[str]:
+    try:
+        lines = pathlib.Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    except OSError:  # without a list of the processor's features, code stays on the machine that compiled it
+        return [platform.node(), platform.processor()]
+    return [line for line in lines if line.startswith(_CPU_FACTS)]
+
+
+def _source() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+# Read at import, since the files may be edited or upgraded under a process that goes on running the old code.
+_SOURCE = _source()
+
+
+@functools.cache
+def _surroundings() -> str:
+    devices = [(device.platform, device.device_kind, device.client.platform_version) for device in jax.devices()]
+    versions = [_version(library) for library in _LIBRARIES]
+    return repr((sys.version, versions, platform.machine(), _processor(), devices, os.environ.get("XLA_FLAGS")))
+
+
+def name_for(description: str) -> str:
+    """The name of the code that a description gives with this source, machine and JAX settings."""
+    settings = sorted(jax.config.values.items())
+    return hashlib.sha256(repr((_SOURCE, _surroundings(), settings, description)).encode()).hexdigest()

@@ -1,0 +1,106 @@
+"""Compiled programs that the library launches itself, and the bounded table of those that the process holds."""
+
+import collections
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from regimejax.runtime import identity, settings
+from regimejax.runtime.executables import Executable
+
+MOST_HELD = 96
+_FEWEST_HELD = 16
+# Each kernel takes memory maps, and a process that has used up Linux's 65,530 dies at its next compilation.
+MOST_MAPS = 8000
+# An array this large makes a program slow enough that full optimisation repays itself in the first search.
+_LARGE = 4096
+
+_held: collections.OrderedDict[tuple, Executable] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def _memory_maps() -> int:
+    try:
+        with open("/proc/self/maps", "rb") as file:
+            return file.read().count(b"\n")
+    except OSError:
+        return 0
+
+
+def _make_room() -> None:
+    """Drop the programs that have gone unused for longest. The cache on disk makes it cheap to have one back."""
+    while len(_held) >= MOST_HELD or (len(_held) > _FEWEST_HELD and _memory_maps() > MOST_MAPS):
+        _held.popitem(last=False)
+
+
+def forget() -> None:
+    """Drop every program that the process holds, and JAX's own."""
+    jax.clear_caches()
+    with _lock:
+        _held.clear()
+
+
+class Program:
+    """A function that is compiled on first use. Inside another trace, call `.function` instead.
+
+    One that `repeats` is launched many times for each result, as a search is.
+    """
+
+    def __init__(self, function: Callable, static: tuple[int, ...], repeats: bool = False) -> None:
+        self.function, self._static, self._repeats = function, static, repeats
+        self.identity = f"{function.__module__}.{function.__qualname__}"
+
+    def _create(self, static: tuple, tree: Any, leaves: list) -> Executable:
+        types = [jax.typeof(leaf) for leaf in leaves]
+        shapes = jax.tree.unflatten(
+            tree, [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+        )
+
+        def lower() -> Any:
+            # JAX keeps what it has compiled for as long as the function lives, so each program has one of its own.
+            def call(*dynamic: Any) -> Any:
+                fixed, free = iter(static), iter(dynamic)
+                count = len(static) + len(dynamic)
+                return self.function(*(next(fixed if i in self._static else free) for i in range(count)))
+
+            call.__name__ = self.function.__name__
+            return jax.jit(call).lower(*shapes)
+
+        try:
+            description = f"{identity.describe((self, static))} {identity.describe_tree(tree)} {types}"
+        except identity.Opaque:
+            description = None
+        return Executable(lower, description)
+
+    def _ready(self, arguments: tuple, hot: bool) -> tuple[Executable, list]:
+        static = tuple(arguments[i] for i in self._static)
+        dynamic = [argument for i, argument in enumerate(arguments) if i not in self._static]
+        leaves, tree = jax.tree.flatten(dynamic)
+        shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        key = (self, static, tree, shapes, settings.current())
+        with _lock:
+            if (executable := _held.get(key)) is None:
+                _make_room()
+                executable = _held[key] = self._create(static, tree, leaves)
+                hot = hot or (self._repeats and max(map(np.size, leaves)) > _LARGE)
+            _held.move_to_end(key)
+        executable.prepare(hot)
+        return executable, dynamic
+
+    def prepare(self, *arguments: Any, hot: bool = False) -> None:
+        """Compile for these arguments without running. `hot` says that full optimisation is sure to repay itself."""
+        self._ready(arguments, hot)
+
+    def __call__(self, *arguments: Any, hot: bool = False) -> Any:
+        if settings.is_interpreted():
+            return jax.tree.map(np.asarray, self.function(*arguments))
+        executable, dynamic = self._ready(arguments, hot)
+        return executable(*dynamic)
+
+
+def program(*static: int, repeats: bool = False) -> Callable[[Callable], Program]:
+    """A decorator like `jax.jit`, given the positions of the static arguments."""
+    return lambda function: Program(function, static, repeats)

@@ -1,0 +1,59 @@
+"""Showing the progress of long computations, and letting Ctrl-C through."""
+
+import concurrent.futures
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from regimejax.runtime import tasks
+from regimejax.runtime.threads import Result, carrying_settings
+
+_DELAY = 2.0
+_REFRESH = 0.2
+
+
+def _is_shown(show: bool | None) -> bool:
+    if show is None:
+        return (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    return show
+
+
+def progress_bar(total: int, unit: str, show: bool | None, done: int = 0) -> Any:
+    """A bar that by default appears in terminals and notebooks, once the work has taken two seconds."""
+    from tqdm import tqdm
+
+    delay = 0 if show else _DELAY
+    return tqdm(total=total, initial=done, unit=unit, disable=not _is_shown(show), delay=delay, leave=bool(show))
+
+
+def watched(work: Callable[[], Result], show: bool | None) -> Result:
+    """Do work of unknown length, with a line that says what it is doing, shown when `progress_bar` would be.
+
+    Compiled code cannot be interrupted, so the work runs in a thread while this one waits. After Ctrl-C it ends at
+    its next launch.
+    """
+    task, line, began = tasks.Task(), None, time.monotonic()
+
+    def run() -> Result:
+        tasks.current.set(task)
+        return work()
+
+    pool = concurrent.futures.ThreadPoolExecutor(1)
+    try:
+        future = pool.submit(carrying_settings(run))
+        while True:
+            seconds = time.monotonic() - began
+            if line is None and (show or seconds > _DELAY) and _is_shown(show):
+                from tqdm import tqdm
+
+                line = tqdm(bar_format="{desc}", leave=False)
+            if line is not None:
+                line.set_description_str(f"regimejax: {task}, {seconds:.0f} s")
+            if concurrent.futures.wait([future], _REFRESH).done:
+                return future.result()
+    finally:
+        task.cancelled = True
+        pool.shutdown(wait=False)
+        if line is not None:
+            line.close()

@@ -1,0 +1,18 @@
+"""The few sizes to which arrays are padded, so that calls of similar sizes share compiled code."""
+
+_CELLS_AT_ONCE = 1 << 20
+
+
+def rounded_rows(rows: int) -> int:
+    """One of four sizes in each octave, which wastes at most a fifth of the work."""
+    step = max(1 << max(rows.bit_length() - 3, 0), 32)
+    return -(-rows // step) * step
+
+
+def rounded_horizon(periods: int) -> int:
+    return max(1 << (periods - 1).bit_length(), 4) if periods <= 32 else rounded_rows(periods)
+
+
+def draws_at_once(cells: int, most: int = 4096) -> int:
+    """The size of the batches in which draws of so many numbers each are simulated, however many are wanted."""
+    return min(1 << max(_CELLS_AT_ONCE // cells, 1).bit_length() - 1, most)

@@ -1,0 +1,104 @@
+"""The library among other people's code, files and figures."""
+
+import importlib
+import io
+import os
+import pickle
+import stat
+import subprocess
+import sys
+import zipfile
+
+import cloudpickle
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import regimejax as rj
+from regimejax.results import archives
+from regimejax.studies.plan import run_remotely
+
+PARAMS = {"intercept": [0.8, 0.7], "sigma": [0.4, 1.1], "transition": [[0.9, 0.1], [0.1, 0.9]]}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return rj.evaluate(rj.RegimeModel(rj.Regression(), rj.Markov(2)), PARAMS, rj.gdp_growth(), names=["a", "b"])
+
+
+def test_other_peoples_heavy_loops_are_not_fused_and_a_file_of_flags_is_kept(tmp_path):
+    (tmp_path / "flags").write_text("--xla_force_host_platform_device_count=2\n")
+    code = (
+        "import regimejax, jax, jax.numpy as jnp;"
+        "f = lambda w, h: jax.lax.scan(lambda h, _: (h @ w, None), h, length=9)[0];"
+        "fused = lambda n: 'small_call' in jax.jit(f).lower(jnp.eye(n) + 0j, jnp.eye(n) + 0j).compile().as_text();"
+        "print(jax.device_count(), fused(16), fused(128))"
+    )
+    environment = os.environ | {"XLA_FLAGS": str(tmp_path / "flags")}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == "2 True False\n"
+
+
+def test_a_fit_that_has_been_used_pickles(fit):
+    before = fit.update(0.5).forecast(2).table()
+    assert pickle.loads(pickle.dumps(fit.update(0.5))).forecast(2).table().round(12).equals(before.round(12))
+
+
+def test_saving_keeps_the_mode_and_writes_through_to_pipes_and_devices(fit, tmp_path):
+    fit.save(tmp_path / "fit")
+    (tmp_path / "fit").chmod(0o640)
+    fit.save(tmp_path / "fit")
+    assert stat.S_IMODE((tmp_path / "fit").stat().st_mode) == 0o640
+    os.mkfifo(tmp_path / "pipe")
+    with open(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        fit.save(tmp_path / "pipe")
+        (tmp_path / "copy").write_bytes(reader.read())
+    assert rj.load(tmp_path / "copy").summary() == fit.summary()
+    assert (tmp_path / "pipe").is_fifo()
+
+
+def test_load_believes_no_size_that_a_file_claims(fit, tmp_path, monkeypatch):
+    fit.save(tmp_path / "fit")
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+    with zipfile.ZipFile(tmp_path / "fit", "a") as archive:
+        archive.writestr("unused.npy", header.getvalue())
+    assert rj.load(tmp_path / "fit").nobs == 202
+    with zipfile.ZipFile(tmp_path / "fit", "a") as archive:
+        archive.writestr("data/more.npy", header.getvalue())
+    with pytest.raises(ValueError, match="damaged"):
+        rj.load(tmp_path / "fit")
+    monkeypatch.setattr(archives, "MAX_BYTES", 1000)
+    with pytest.raises(ValueError, match="the most that load"):
+        rj.load(tmp_path / "fit")
+
+
+def test_saved_plots_close_their_own_figures_and_draw_into_the_users(fit, tmp_path):
+    shock = {"intercept": [0.0, 0.0], "sigma": [1.0, 2.0], "latent_intercept": [-1.0, 1.0], "rho": [[0.5]] * 2}
+    switching = rj.evaluate(rj.RegimeModel(rj.Regression(), rj.ShockDriven()), shock, np.zeros(3)).plot_switching
+    plt.close("all")
+    for plot, panels in ((fit.plot, 2), (fit.plot_diagnostics, 4), (fit.forecast(2).plot, 1), (switching, 1)):
+        plot(tmp_path / "own.png")
+        assert plt.get_fignums() == []
+        figure, axes = plt.subplots(panels)
+        assert plot(tmp_path / "given.png", axes=axes) is figure
+        assert all(each.has_data() for each in figure.axes)
+        assert plt.get_fignums() == [figure.number]
+        with pytest.raises(ValueError, match=f"has {panels} panel"):
+            plot(axes=figure.axes * 2)
+        plt.close(figure)
+
+
+def test_a_worker_compiles_a_study_once_though_each_task_copies_its_functions(monkeypatch, compilations):
+    studies = importlib.import_module("regimejax.studies.monte_carlo")
+    plans, run = [], studies.run
+    monkeypatch.setenv("REGIMEJAX_CACHE", "off")
+    monkeypatch.setattr(studies, "run", lambda plan, *rest: plans.append(plan) or run(plan, *rest))
+    part = rj.CustomObservation(lambda p, *_: p["level"], lambda *_: 1.0, [rj.Parameter("level", 0.0)])
+    truth = {"level": 0.0, "transition": [[1.0]]}
+    rj.monte_carlo(rj.RegimeModel(part, rj.Markov(1)), truth, length=32, replications=1, covariance=None)
+    counts = []
+    for task in range(2):
+        with compilations() as seen:
+            run_remotely(pickle.loads(cloudpickle.dumps(plans[0])), np.array([task]))
+        counts.append(len(seen))
+    assert counts[0] > 0 == counts[1]

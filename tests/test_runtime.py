@@ -1,0 +1,254 @@
+"""Tiers, the cache on disk, the table of programs, batches, threads and interruption."""
+
+import errno
+import json
+import os
+import pathlib
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import regimejax as rj
+from regimejax.runtime import batches, compiler, disk, executables, identity, programs, sizes, tasks, threads
+from regimejax.runtime.progress import watched
+
+MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
+
+
+def triple(values):
+    return 3 * jnp.sin(values)
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    """An empty cache, and a call that runs a small program as a new process would."""
+    monkeypatch.setenv("REGIMEJAX_CACHE", str(tmp_path / "cache"))
+
+    def run():
+        assert_allclose(programs.Program(triple, ())(np.arange(3.0)), 3 * np.sin(np.arange(3.0)))
+
+    compiler.options(compiler.FULL)  # which probes the compiler once
+    return run
+
+
+def entries():
+    return sorted(disk.folder().iterdir())
+
+
+def test_a_damaged_entry_is_compiled_again_and_replaced(cache, compilations):
+    cache()
+    (entry,) = entries()
+    whole = entry.read_bytes()
+    for content in (whole, b"", whole[:100], whole[:-1] + b"?", whole[:500] + bytes(8) + whole[508:]):
+        entry.write_bytes(content)
+        with compilations() as seen:
+            cache()
+            cache()
+        assert len(seen) == (content != whole)
+
+
+def test_the_cache_is_private_and_one_that_is_not_goes_unused(cache, compilations):
+    cache()
+    folder, (entry,) = disk.folder(), entries()
+    assert (folder.stat().st_mode & 0o777, entry.stat().st_mode & 0o777) == (0o700, 0o600)
+    for path, mode in ((entry, 0o666), (folder, 0o777)):
+        path.chmod(mode)
+        with compilations() as seen:
+            cache()
+        assert len(seen) == 1
+
+
+def test_a_full_disk_an_unusable_home_and_off_only_cost_time(cache, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "no space")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", full)
+        cache()
+    assert entries() == []
+    (tmp_path / "file").touch()
+    for setting in (str(tmp_path / "file" / "cache"), "off"):
+        monkeypatch.setenv("REGIMEJAX_CACHE", setting)
+        cache()
+        assert disk.folder() is None
+
+
+def test_the_cache_keeps_what_was_used_last_within_its_limit(cache, monkeypatch):
+    monkeypatch.setattr(disk, "LIMIT", 2500)
+    for number, name in enumerate("ab"):
+        disk.store(name, bytes(1000))
+        os.utime(disk.folder() / f"{name}.program", (number, number))
+    assert disk.load("a") == bytes(1000)
+    disk.store("c", bytes(1000))
+    assert [path.stem for path in entries()] == ["a", "c"]
+
+
+def test_a_name_changes_with_the_source_and_the_settings(monkeypatch):
+    names = {identity.name_for("a"), identity.name_for("b")}
+    with jax.threefry_partitionable(False):
+        names.add(identity.name_for("a"))
+    monkeypatch.setattr(identity, "_SOURCE", "edited")
+    assert len(names | {identity.name_for("a")}) == 4
+
+
+def test_a_users_function_is_known_by_what_it_computes(cache, compilations):
+    def value(level):
+        part = rj.CustomObservation(lambda *_: level, lambda p, *_: p["s"], [rj.Parameter("s", 1.0, "positive")])
+        return rj.evaluate(rj.RegimeModel(part, rj.Markov(1)), {"s": 1.0, "transition": [[1.0]]}, [0.0]).loglikelihood
+
+    assert_allclose(value(0.0) - value(2.0), 2)
+    with compilations() as seen:
+        assert_allclose(value(0.0) - value(2.0), 2)
+    assert seen == []
+
+
+def test_quick_code_is_replaced_once_it_has_run_for_long_enough(cache, monkeypatch):
+    levels, options = [], compiler.options
+    monkeypatch.setattr(compiler, "has_tiers", lambda: True)
+    monkeypatch.setattr(compiler, "options", lambda level: levels.append(level) or options(level))
+    cache()
+    assert levels == [compiler.QUICK]
+    monkeypatch.setattr(executables, "_PATIENCE", 0.0)
+    program = programs.Program(triple, ())
+    for _ in range(4):
+        assert_allclose(program(np.ones(5)), 3 * np.sin(1))
+    assert levels == [compiler.QUICK, compiler.QUICK, compiler.FULL]
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="only Linux lists its memory maps")
+def test_evicted_programs_give_their_memory_maps_back(monkeypatch):
+    monkeypatch.setenv("REGIMEJAX_CACHE", "off")
+    monkeypatch.setattr(programs, "MOST_HELD", 4)
+    program, maps = programs.Program(triple, ()), []
+    for size in range(1, 41):
+        program(np.ones(size))
+        maps.append(programs._memory_maps())
+    assert len(programs._held) == 4
+    assert maps[-1] - maps[9] < 30
+
+
+@given(st.integers(1, 10**6))
+def test_sizes_are_few_and_waste_little(size):
+    rows, horizon = sizes.rounded_rows(size), sizes.rounded_horizon(size)
+    assert size <= rows <= max(1.25 * size, size + 31)
+    assert size <= horizon <= max(2 * size, 4)
+    assert (sizes.rounded_rows(rows), sizes.rounded_horizon(horizon)) == (rows, horizon)
+
+
+def test_other_lengths_horizons_draws_and_levels_compile_nothing(compilations):
+    model, y = rj.RegimeModel(rj.Regression(1, shared="ar"), rj.Markov(2)), rj.gdp_growth()
+
+    def everything(rows, new, horizon, draws):
+        fit = rj.fit(model, y[:rows], starts=1)
+        fit.forecast(horizon, draws=draws).value_at_risk(1 / new / 20), fit.most_likely_path(), fit.sample_paths(new)
+        fit.summary(), fit.diagnostics(), fit.update(y[rows : rows + new]).forecast(horizon).mean
+        model.smooth(fit.params, y[:rows].to_numpy()), model.loglikelihood(fit.params, y[:rows].to_numpy())
+
+    everything(170, 1, 3, 1000)
+    with compilations() as seen:
+        everything(185, 7, 4, 9000)
+    assert seen == []
+
+
+SCRIPT = """
+import json, sys, warnings, regimejax as rj, jax, numpy as np
+warnings.simplefilter("ignore")
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **details: events.append(event))
+model = rj.RegimeModel(rj.Regression(), rj.Markov(2))
+fit = rj.fit(model, rj.gdp_growth())
+numbers = [fit.table().iloc[:, :2], fit.smoothed, fit.forecast(4).quantile(0.05)]
+if "batches" in sys.argv:
+    study = rj.monte_carlo(model, fit.params, length=256, replications=5)
+    draws = rj.sample_posterior(model, rj.gdp_growth(), chains=3, warmup=0, draws=5).samples["sigma"]
+    numbers += [study.estimates["model"]["sigma"], study.standard_errors["model"]["sigma"], draws]
+print(json.dumps([sum("/compile/" in event for event in events), np.concatenate([*map(np.ravel, numbers)]).tolist()]))
+"""
+
+
+def launch(*arguments, **settings):
+    command = [sys.executable, "-c", SCRIPT, *arguments]
+    return subprocess.Popen(command, env=os.environ | settings, stdout=subprocess.PIPE, text=True)
+
+
+def outcome(process):
+    return json.loads(process.communicate()[0])
+
+
+def test_a_second_process_neither_traces_nor_compiles_and_all_tiers_agree(tmp_path):
+    """Under the flags that users get. The first two processes share an empty cache at once."""
+    as_user = {"XLA_FLAGS": "", "REGIMEJAX_CACHE": str(tmp_path)}
+    first, twin = map(outcome, [launch(**as_user), launch(**as_user)])
+    second = outcome(launch(**as_user))
+    assert first[0] + twin[0] > 0 == second[0]
+    for entry in pathlib.Path(tmp_path).glob("*/*"):
+        entry.write_bytes(entry.read_bytes()[:-9])
+    others = [launch(**as_user), launch(**as_user | {"XLA_FLAGS": "--xla_backend_optimization_level=3"})]
+    for _, numbers in (twin, second, *map(outcome, others)):
+        assert_allclose(numbers, first[1], rtol=1e-6, atol=1e-9)
+
+
+def test_threads_vmap_and_shards_agree():
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=2"
+    results = [outcome(launch("batches", XLA_FLAGS=flags, REGIMEJAX_BATCH=mode))[1] for mode in batches.MODES]
+    for numbers in results[1:]:
+        assert_allclose(numbers, results[0], rtol=1e-4, atol=1e-7)
+
+
+def test_a_batch_runs_little_more_than_it_is_given(monkeypatch):
+    monkeypatch.setenv("REGIMEJAX_BATCH", "vmap")
+    calls = []
+    counted = programs.Program(lambda a: (jax.debug.callback(calls.append, a), 2 * a)[1], ())
+    assert batches.run_each(counted, (), [(np.float64(i),) for i in range(3)], width=32) == [0, 2, 4]
+    jax.effects_barrier()
+    assert len(calls) == 4
+    monkeypatch.setenv("REGIMEJAX_BATCH", "gpu")
+    with pytest.raises(ValueError, match="REGIMEJAX_BATCH must be"):
+        batches.mode()
+
+
+def test_threads_keep_to_their_cap_and_have_the_callers_settings():
+    def look(_):
+        time.sleep(0.01)
+        return threading.get_ident(), jax.config.jax_default_prng_impl
+
+    with jax.default_prng_impl("rbg"):
+        seen = threads.map_in_threads(look, range(12), 3)
+    assert 1 < len({thread for thread, _ in seen}) <= 3
+    assert {setting for _, setting in seen} == {"rbg"}
+    with pytest.raises(ValueError, match="workers must be"):
+        rj.fit(MODEL, rj.gdp_growth(), workers=0)
+
+
+def test_progress_says_what_a_fit_is_doing(capsys):
+    watched(lambda: (tasks.report("searching"), time.sleep(0.5)), True)
+    assert "regimejax: searching" in capsys.readouterr().err
+    rj.fit(MODEL, rj.gdp_growth())
+    assert capsys.readouterr().err == ""
+
+
+def test_ctrl_c_stops_a_fit():
+    code = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"  # a background job inherits none
+        "import regimejax as rj; m, y = rj.RegimeModel(rj.Regression(), rj.Markov(2)), rj.gdp_growth();"
+        "rj.fit(m, y); print(flush=True); rj.fit(m, y, starts=10**7)"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], text=True, **pipes) as process:
+        process.stdout.readline()
+        time.sleep(0.5)
+        process.send_signal(signal.SIGINT)
+        try:
+            assert "KeyboardInterrupt" in process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
