@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from dynamax.hidden_markov_model import hmm_filter
 from scipy import special
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
@@ -66,6 +65,8 @@ def in_a_loop(loglikelihood: Callable, y: np.ndarray, count: int) -> Callable[[]
 
 
 def dynamax_value(params: dict, y: jax.Array) -> jax.Array:
+    from dynamax.hidden_markov_model import hmm_filter  # only these rows need it
+
     leave = params["transition"][jnp.array([1, 0]), jnp.array([0, 1])]
     densities = jax.scipy.stats.norm.logpdf(y[:, None], params["intercept"], params["sigma"])
     return hmm_filter(leave / leave.sum(), params["transition"], densities).marginal_loglik
