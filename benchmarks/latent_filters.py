@@ -57,7 +57,7 @@ def accuracy() -> None:
             }
             | errors
         )
-    show("The log-likelihood of 1,000 periods against a far finer, wider grid", rows, "g")
+    show("The largest errors over 1,000 periods, against a far finer, wider grid", rows, "g")
 
 
 if __name__ == "__main__":

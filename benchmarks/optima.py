@@ -16,6 +16,7 @@ import pandas as pd
 
 import regimejax as rj
 from benchmarks.common import download, factors, latent, portfolios, show, threshold_data
+from regimejax.results.doubts import HIGHER
 from regimejax.runtime import programs
 
 HAMILTON = rj.Regression(lags=4, form="mean", shared=("ar", "sigma"))
@@ -77,7 +78,7 @@ def outcome(target: Target, seeds: int) -> dict[str, Any]:
     programs.forget()
     worst = min(fits, key=lambda fit: fit.loglikelihood)
     reached = np.array([fit.converged and fit.loglikelihood > target.best_known - target.slack for fit in fits])
-    warned = np.array([any("a higher one may exist" in text for text in fit.warnings) for fit in fits])
+    warned = np.array([any(HIGHER in text for text in fit.warnings) for fit in fits])
     notes = worst.table()["note"]
     return {
         "fit": target.name,

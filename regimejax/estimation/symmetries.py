@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from regimejax.models.engine import Engine, Key, Reflection, Symmetry
 from regimejax.parameters.declaration import Params
+from regimejax.parameters.layout import fixed_pattern
 
 Order = Int[np.ndarray, " K"]
 
@@ -57,7 +58,7 @@ class Symmetries:
 
     def _allows(self, symmetry: Symmetry) -> bool:
         if self.fixed:
-            pattern = {d.name: self.fixed.get(d.name, np.full(d.shape, np.nan)) for d in self.engine.declarations}
+            pattern = fixed_pattern(self.engine.declarations, self.fixed)
             moved = symmetry(pattern)
             if not all(np.array_equal(moved[name], pattern[name], equal_nan=True) for name in pattern):
                 return False

@@ -90,14 +90,15 @@ class ExactEngine(SwitchingEngine):
 
     def extent(self, params: Params, data: Data) -> Float[Array, ""]:
         """The longest side of any period's grid, in standard deviations of the innovation."""
-        _, context, _, _ = prepared = self._prepare(params, data, None)
-        threshold, low, high, _ = self._range(params, data, *prepared[:3])[3:]
+        law, context, state, _ = self._prepare(params, data, None)
+        found = self._range(params, data, law, context, state)
+        threshold, low, high = found.threshold, found.low, found.high
         sides = jnp.maximum(jnp.minimum(threshold, high) - low, high - jnp.maximum(threshold, low))
         return jnp.where(context.time < data.end, sides, 0.0).max() / self._innovation_sd(params)
 
     def nodes_needed(self, params: Params, data: Data) -> int:
         """The fewest of a few sizes that holds the log-likelihood, the probabilities and the factor to 1e-4."""
-        extent = float(compiled("extent")(self, params, data if data.real is not None else data.padded()))
+        extent = float(compiled("extent")(self, params, data.padded()))
         for nodes in SIZES:
             if extent <= ((nodes - CROWDED - 1) / _EVEN_DENSITY if grid.is_even(nodes) else nodes / _DENSE_DENSITY):
                 return nodes

@@ -200,12 +200,17 @@ def _cached_layout(declarations: tuple[Declaration, ...], pattern: tuple[bytes, 
     return Layout(declarations, free)
 
 
+def fixed_pattern(declarations: tuple[Declaration, ...], fixed: Mapping[str, np.ndarray]) -> Params:
+    """The output of `resolve_fixed` with every parameter present, NaN where free."""
+    return {d.name: fixed.get(d.name, np.full(d.shape, np.nan)) for d in declarations}
+
+
 def layout_of(declarations: tuple[Declaration, ...], fixed: Mapping[str, np.ndarray]) -> tuple[Layout, Params]:
     """The layout for the output of `resolve_fixed`, and the fixed values for its frame.
 
     Equal patterns give the same object, which is what compiled code is cached by.
     """
-    pattern = tuple(np.isnan(fixed.get(d.name, np.full(d.shape, np.nan))).tobytes() for d in declarations)
+    pattern = tuple(np.isnan(value).tobytes() for value in fixed_pattern(declarations, fixed).values())
     return _cached_layout(declarations, pattern), {name: np.nan_to_num(value) for name, value in fixed.items()}
 
 

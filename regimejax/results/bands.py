@@ -43,11 +43,8 @@ def path_bands(
     if len(draws) == 1:
         ends = compiled("path_quantiles")(engine, draws[0], sample.data.padded(), name, levels)
     if ends is None:
-        count = int(
-            np.clip(
-                _CELLS / max(rounded_rows(len(sample.index)) * paths[name].iloc[:1].size, 1), _FEWEST_DRAWS, _MOST_DRAWS
-            )
-        )
+        cells = rounded_rows(len(sample.index)) * paths[name].iloc[:1].size
+        count = int(np.clip(_CELLS / max(cells, 1), _FEWEST_DRAWS, _MOST_DRAWS))
         ends = np.quantile(_points(engine, draws, sample, name, count), levels, axis=0, method="hazen")
     lower, upper = (labelled_paths({name: end}, sample.index, engine, Columns.of(sample))[name] for end in ends)
     return lower, upper

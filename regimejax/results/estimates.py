@@ -200,11 +200,10 @@ class Estimates:
 
     def _approximation_check(self) -> tuple[str, float] | None:
         """What a closer approximation that the fit did not adopt would add to the log-likelihood."""
-        data = self._sample.data
         if not self._engine.is_truncated:
             return None
-        finer = self.model._refinement(self.params, data.padded())
-        if finer is None or finer.tolerance is not None:
+        data = self._sample.data.padded()
+        if (finer := self.model._refinement(self.params, data)) is None:
             return None
         engine = engine_of(finer.model, data.dims)
-        return finer.label, float(compiled("loglikelihood")(engine, self.params, data.padded())) - self.loglikelihood
+        return finer.label, float(compiled("loglikelihood")(engine, self.params, data)) - self.loglikelihood

@@ -125,9 +125,8 @@ class Fit(Estimates):
         """A fit over the old rows and these new ones, with the same parameters. Only the new rows are filtered."""
         sample, rows = extend(self._sample, y, x, z)
         check_sample(self._engine, sample)
-        new = compiled("filter")(self._engine, self.params, self._engine.padded(rows), self._forward.state)._first(
-            rows.length
-        )
+        padded = self._engine.padded(rows)
+        new = compiled("filter")(self._engine, self.params, padded, self._forward.state)._first(rows.length)
         if not np.isfinite(new.loglikelihood):
             raise ValueError("the new rows are impossible at the fitted parameters; check them, or fit again")
         result = Fit(self.model, self.params, sample, self.loglikelihood + float(new.loglikelihood), self._record)
@@ -204,7 +203,7 @@ class Fit(Estimates):
         if self.nparams:
             problem = self._problem
             vector = problem.layout.pack(self.params, problem.frame, inward=False)
-            found = np.asarray(scores(problem.engine, problem.layout, vector, problem.frame, problem.data))
+            found = scores(problem.engine, problem.layout, vector, problem.frame, problem.data)
             share = self._counted[: self._record.rows].sum() / self.nobs
             estimation = Estimation.of(problem.layout, found.T[: problem.rows], share, problem.engine.dims.y)
         return diagnostics.tests(self._one_step.pit, self._sample.y_names, lags, estimation)

@@ -22,6 +22,7 @@ from regimejax.models.engine import Engine, check_cells
 from regimejax.models.inputs import Data, whole_number
 from regimejax.models.resampling import kept_rows, simulate_like
 from regimejax.parameters.declaration import Params
+from regimejax.parameters.layout import fixed_pattern
 from regimejax.results import exporting, plots, storage
 from regimejax.results.bands import path_bands
 from regimejax.results.estimates import probability
@@ -291,9 +292,7 @@ class Posterior:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the draws and their data to a file that `load` reads. It holds priors of your own only in words."""
-        fixed = self._problem.layout.flatten(
-            {d.name: self._problem.fixed.get(d.name, np.full(d.shape, np.nan)) for d in self._engine.declarations}
-        )
+        fixed = self._problem.layout.flatten(fixed_pattern(self._engine.declarations, self._problem.fixed))
         first = self._problem.layout.unflatten(self._run.values[0, 0])
         value = float(compiled("loglikelihood")(self._engine, first, self._problem.data))
         facts = (self.priors, self._given != {}, self._notes, self._ordered)

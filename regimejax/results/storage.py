@@ -11,7 +11,7 @@ from regimejax.data.sample import Sample
 from regimejax.estimation.draws import Chains
 from regimejax.models.base import Model, engine_of
 from regimejax.models.inputs import Data
-from regimejax.parameters.declaration import Params, checked_params
+from regimejax.parameters.declaration import Declaration, Params, checked_params
 from regimejax.results import archives, encoding
 from regimejax.results.record import Record
 
@@ -53,6 +53,14 @@ class StoredPosterior:
 _POSTERIOR_FIELDS = ("priors", "own_priors", "notes", "ordered")
 
 
+def _declarations(stored: Stored | StoredPosterior) -> tuple[Declaration, ...]:
+    return engine_of(stored.model, stored.sample.data.dims).declarations
+
+
+def _parameter_names(stored: Stored | StoredPosterior) -> list[str]:
+    return [d.name for d in _declarations(stored)]
+
+
 def _write(
     path: str | os.PathLike, kind: str, stored: Stored | StoredPosterior, facts: dict, arrays: dict[str, np.ndarray]
 ) -> None:
@@ -62,7 +70,7 @@ def _write(
         "format": kind,
         "version": VERSIONS[kind],
         "model": encoding.encode_model(stored.model),
-        "parameters": [d.name for d in engine_of(stored.model, sample.data.dims).declarations],
+        "parameters": _parameter_names(stored),
         "loglikelihood": stored.loglikelihood,
         "regimes": sample.regime_names,
         "columns": {name: encoding.encode_label(getattr(sample, f"{name}_names")) for name in "yxz"},
@@ -74,8 +82,7 @@ def _write(
 
 def write(path: str | os.PathLike, stored: Stored) -> None:
     facts = {name: getattr(stored.record, name) for name in (*_RECORD_FIELDS, *_OPTIONAL_FIELDS)}
-    names = [d.name for d in engine_of(stored.model, stored.sample.data.dims).declarations]
-    arrays = {f"params/{number}": stored.params[name] for number, name in enumerate(names)}
+    arrays = {f"params/{number}": stored.params[name] for number, name in enumerate(_parameter_names(stored))}
     arrays |= {f"estimation/{name}": getattr(stored.record, name) for name in _RECORD_ARRAYS}
     _write(path, FIT, stored, {"estimation": facts}, arrays)
 
@@ -128,9 +135,8 @@ def read(path: str | os.PathLike, model: Model | None) -> Stored | StoredPosteri
         ) from None
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: it lacks a valid {error}; restore it or save it again") from error
-    declarations = engine_of(stored.model, stored.sample.data.dims).declarations
     if isinstance(stored, Stored):
-        checked_params(declarations, stored.params, f"{path}: params")
-    if names != [d.name for d in declarations]:
+        checked_params(_declarations(stored), stored.params, f"{path}: params")
+    if names != _parameter_names(stored):
         raise ValueError(f"this model declares its parameters in another order than the one saved in {path}: {names}")
     return stored

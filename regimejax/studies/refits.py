@@ -108,11 +108,10 @@ def refit(estimator: Estimator, source: Source, kind: str | None, seed: int, dra
     """Fit up to a block of samples, with standard errors of the given kind and the regimes matched to the truth."""
     samples, regimes = [estimator.sees(each.data) for each in drawn], source.engine.regimes
     options = Options(starts=estimator.starts, covariance=kind, workers=1)
-    if estimator.start is not None and estimator.engine.blends:
-        # Where the likelihood jumps, only the very program that `fit` runs is sure to stop at the same point.
-        once = options._replace(start=estimator.start, starts=1)
-        searches = [mle.search(Problem.of(estimator.model, data, estimator.fixed), once) for data in samples]
-    elif estimator.start is not None:
+    if estimator.start is not None:
+        options = options._replace(start=estimator.start, starts=1)
+    # Where the likelihood jumps, only the very program that `fit` runs is sure to stop at the same point.
+    if estimator.start is not None and not estimator.engine.blends:
         searches = mle.climb_each(estimator.model, samples, estimator.fixed, estimator.start, BLOCK)
     else:
         searches = [
