@@ -165,6 +165,17 @@ def test_diagnostics_keep_their_size_when_an_autoregression_is_estimated(estimat
     assert (np.abs(np.mean(rejected, axis=0) - 0.1) < 4 * np.sqrt(0.1 * 0.9 / samples)).all()
 
 
+def test_diagnostics_keep_their_size_when_some_rows_have_much_leverage():
+    """Scores that share the residuals' heavy tails explain the moments well by chance alone."""
+    rng, rejected, samples = np.random.default_rng(0), [], 300
+    for _ in range(samples):
+        z = rng.normal(size=300)
+        scores = (z**2 - 1)[:, None] * rng.normal(size=(300, 30))
+        estimation = Estimation(scores, 1.0, np.ones((1, 30), bool))
+        rejected.append(diagnostic_tests(stats.norm.cdf(z)[:, None], ("y",), 10, estimation)["p_value"].iloc[2:] < 0.1)
+    assert (np.abs(np.mean(rejected, axis=0) - 0.1) < 3 * np.sqrt(0.1 * 0.9 / samples)).all()
+
+
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
 def test_diagnostics_keep_their_size_in_a_panel_with_more_parameters_than_rows():
     model = rj.RegimeModel(rj.FactorPanel(), rj.Markov())

@@ -142,3 +142,21 @@ def test_the_bootstrap_gives_a_larger_model_the_earlier_rows_that_its_lags_need(
     small, large = (rj.fit(rj.RegimeModel(rj.Regression(lags), rj.Markov(1)), y[1 - lags :]) for lags in (0, 1))
     draws = rj.likelihood_ratio(small, large, bootstrap=True, replications=128).draws
     assert stats.kstest(draws, stats.chi2(1).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("covariance", ["hessian", "sandwich"])
+def test_wald_allows_for_a_likelihood_that_is_flatter_toward_the_null(covariance):
+    """For one normal sample both statistics have closed forms. A small `sigma` has a small standard error."""
+    y = np.random.default_rng(0).normal(size=40)
+    fit = rj.fit(rj.RegimeModel(rj.Regression(), rj.Markov(1)), y, covariance=covariance)
+    null, error = 1.3 * y.std(), fit.standard_errors["sigma"][0]
+    statistic, ratio = (0.3 * y.std() / error) ** 2, 40 * (2 * np.log(1.3) + 1.3**-2 - 1)
+    for spelling in ({"sigma": null}, lambda p: null - p["sigma"]):
+        test = rj.wald(fit, spelling)
+        assert test.statistic == pytest.approx(statistic, rel=1e-5)
+        assert test.p_value == pytest.approx(stats.chi2.sf(ratio * statistic / (80 * 0.3**2), 1), rel=1e-3)
+        assert test.critical_value(test.p_value) == pytest.approx(statistic, rel=1e-5)
+        assert "flatter" in test.distribution
+    for far_or_steep in (3.0, 0.75):
+        test = rj.wald(fit, {"sigma": far_or_steep * y.std()})
+        assert (test.distribution, test.p_value) == ("chi-squared(1)", pytest.approx(stats.chi2.sf(test.statistic, 1)))

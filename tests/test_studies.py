@@ -157,3 +157,11 @@ def test_estimators_unlike_the_truth():
     assert (np.diff(result.estimates["plain"]["sigma"]) > 0).all()
     with pytest.raises(ValueError, match="different rows"):
         result.rejection_rate("plain", "lagged")
+
+
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_a_change_points_bootstrap_keeps_the_interval_of_a_waiting_time():
+    y = np.random.default_rng(0).normal(size=128) + 4.0 * (np.arange(128) >= 30)
+    fit = rj.fit(rj.RegimeModel(rj.Regression(), rj.ChangePoint(2)), y)
+    row = rj.bootstrap(fit, 19).table(0.9).loc["transition[0, 1]"]
+    assert_allclose(row[["lower", "upper"]], 1 - np.exp(np.log([0.95, 0.05]) / 30), rtol=0.05)

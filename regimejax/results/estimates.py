@@ -32,6 +32,11 @@ def critical_value(level: float) -> float:
     return statistics.NormalDist().inv_cdf(0.5 + 0.5 * probability(level))
 
 
+def happening_once(layout: Layout) -> np.ndarray:
+    """Which entries are the chances of moves that a sample can show only once."""
+    return layout.flatten({d.name: np.full(d.shape, d.happens_once) for d in layout.declarations})
+
+
 def interval_ends(
     layout: Layout, values: np.ndarray, errors: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +49,7 @@ def interval_ends(
     )
     lower, upper = confidence_interval(values, critical_value(level) * errors, low, high)
     if any(d.happens_once for d in layout.declarations):
-        once = layout.flatten({d.name: np.full(d.shape, d.happens_once) for d in layout.declarations}) & (errors > 0)
+        once = happening_once(layout) & (errors > 0)
         stays = layout.flatten(
             {d.name: np.eye(d.shape[0]) > 0 if d.happens_once else np.zeros(d.shape, bool) for d in layout.declarations}
         )

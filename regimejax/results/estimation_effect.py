@@ -17,6 +17,7 @@ from regimejax.parameters.layout import Layout
 _DRAWS = 10_000
 _MOST_BINS = 64
 _ROWS_A_SCORE = 8
+_LEAST_FREEDOM = 1e-6  # one less the leverage of a row that has a coefficient to itself
 _OVERSHOOT = 0.5826  # by which Brownian motion passes its largest value on a grid, in steps' standard deviations
 
 
@@ -45,6 +46,11 @@ def _normals(count: int) -> Float[np.ndarray, "draws count"]:
     return np.random.default_rng(0).standard_normal((_DRAWS, count))
 
 
+def _normal_draws(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "draws m"]:
+    values, vectors = np.linalg.eigh(covariance)
+    return _normals(len(values)) @ ((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
+
+
 def _orthonormal(columns: Float[np.ndarray, "T m"], least: float) -> Float[np.ndarray, "T rank"]:
     left, sizes, _ = np.linalg.svd(columns - columns.mean(0), full_matrices=False)
     return left[:, sizes**2 > least]
@@ -59,16 +65,16 @@ class Null:
         # Rows after the estimation's carry its error instead of absorbing it, and the two cancel at half and half.
         self.absorbed = 2 - 1 / estimation.share
 
-    def _sums(self, known: Float[np.ndarray, "m m"], explained: Float[np.ndarray, "m n"]) -> np.ndarray:
-        rows, size = self._basis.shape
-        covariance = (known - self.absorbed * explained @ explained.T) * rows / max(rows - self.absorbed * size, 1)
-        values, vectors = np.linalg.eigh(covariance)
-        return _normals(len(values)) @ ((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
-
     def portmanteau(self, moments: Float[np.ndarray, "T m"]) -> Float[np.ndarray, " draws"]:
-        """The statistic that would be chi-squared(m) at known parameters."""
-        own = _orthonormal(moments, 1e-12)
-        return (self._sums(np.eye(own.shape[1]), own.T @ self._basis) ** 2).sum(1)
+        """The statistic that would be chi-squared(m) at known parameters.
+
+        A row with large scores has large moments too, and fits itself. So its residual is scaled up for its leverage.
+        """
+        own, basis = _orthonormal(moments, 1e-12), self._basis
+        residuals = own - basis @ (basis.T @ own)
+        weights = 1 / np.maximum(1 - (basis**2).sum(1, keepdims=True), _LEAST_FREEDOM)
+        unexplained = (weights * residuals).T @ residuals
+        return (_normal_draws((1 - self.absorbed) * np.eye(own.shape[1]) + self.absorbed * unexplained) ** 2).sum(1)
 
     def kolmogorov(self, values: Float[np.ndarray, " T"]) -> Float[np.ndarray, " draws"]:
         """The largest gap between the values' distribution function and their model's."""
@@ -76,7 +82,9 @@ class Null:
         bins = np.array_split(np.argsort(values), min(count // 2, _MOST_BINS))
         roots = np.sqrt([len(each) / count for each in bins])
         explained = np.array([self._basis[each].sum(0) / np.sqrt(len(each)) for each in bins])
-        walks = (self._sums(np.eye(len(bins)) - np.outer(roots, roots), explained) * roots).cumsum(1)
+        covariance = np.eye(len(bins)) - np.outer(roots, roots) - self.absorbed * explained @ explained.T
+        covariance *= count / max(count - self.absorbed * self._basis.shape[1], 1)
+        walks = (_normal_draws(covariance) * roots).cumsum(1)
         limit = np.abs(walks).max(1) + _OVERSHOOT / np.sqrt(len(bins))
         return limit / (np.sqrt(count) + 0.12 + 0.11 / np.sqrt(count))  # Stephens's (1970) finite-sample factor
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from regimejax.models.inputs import one_of, whole_number
-from regimejax.results.estimates import probability
+from regimejax.results.estimates import happening_once, interval_ends, probability
 from regimejax.results.fit import Fit
 from regimejax.results.fitting import announce
 from regimejax.results.labels import listed
@@ -81,7 +81,8 @@ class Bootstrap:
         """A percentile interval doubles the estimator's bias. Twice the median's own noise is allowed on top."""
         values, noise = self._fit._layout.flatten(self._fit.params), 1.25 / np.sqrt(len(self._draws))
         gaps = np.abs(np.ma.filled(np.ma.median(self._draws, axis=0), np.nan) - values)
-        if (biased := self._fit._layout.free & (gaps > (_MOST_OFF_CENTRE + 2 * noise) * self._spread())).any():
+        has_percentiles = self._fit._layout.free & ~happening_once(self._fit._layout)
+        if (biased := has_percentiles & (gaps > (_MOST_OFF_CENTRE + 2 * noise) * self._spread())).any():
             self.warnings.append(
                 f"the refits of {listed(self._fit._entries, biased)} are not centred on the estimate, so it is biased "
                 "and its percentile interval covers too seldom; see the table's bias"
@@ -96,6 +97,10 @@ class Bootstrap:
         for entry in np.flatnonzero(self._draws.count(0)):
             # Of B refits, the one of rank (B + 1) p has a chance p below it.
             ends[:, entry] = np.quantile(self._draws[:, entry].compressed(), [0.5 - half, 0.5 + half], method="weibull")
+        # An estimate from one waiting time is so skewed that its 90% percentile interval would cover about 67%.
+        once = happening_once(layout) & ~np.isnan(ends[0])
+        own = interval_ends(layout, values, layout.flatten(self._fit.standard_errors), level)
+        ends = np.where(once, own, ends)
         columns = {
             "estimate": values,
             "bias": np.ma.filled(self._draws.mean(0), np.nan) - values,
