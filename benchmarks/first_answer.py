@@ -1,9 +1,12 @@
 """What users wait for: a new process that imports, fits, prints the summary, smooths and forecasts."""
 
+import compileall
+import pathlib
 import tempfile
 
 import numpy as np
 
+import regimejax
 from benchmarks.common import in_fresh_process
 
 GDP = "rj.gdp_growth()"
@@ -34,6 +37,7 @@ ROWS = {  # the model, its data, and the most that may be waited with an empty c
 
 
 def first_answers(rounds: int = 3) -> list[dict[str, str]]:
+    compileall.compile_dir(pathlib.Path(regimejax.__file__).parent, quiet=1)  # as installing does
     rows = []
     for name, (model, data, *limits) in ROWS.items():
         code, seconds = OURS.format(setup="" if data == GDP else MACRO, model=model, data=data), []

@@ -140,7 +140,7 @@ def test_evicted_programs_give_their_memory_maps_back(monkeypatch):
 @given(st.integers(1, 10**6))
 def test_sizes_are_few_and_waste_little(size):
     rows, horizon = sizes.rounded_rows(size), sizes.rounded_horizon(size)
-    assert size <= rows <= max(1.25 * size, size + 31)
+    assert size <= rows <= max((1.5 if 512 < size < 4096 else 1.25) * size, size + 31)
     assert size <= horizon <= max(2 * size, 4)
     assert (sizes.rounded_rows(rows), sizes.rounded_horizon(horizon)) == (rows, horizon)
 

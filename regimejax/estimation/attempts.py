@@ -1,14 +1,15 @@
 """One start's climb, and whether the point that it reached can be an estimate."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from regimejax.estimation import em, lbfgs, local
-from regimejax.estimation.local import Outcome, Restraint
+from regimejax.estimation.local import Outcome, Reached, Restraint
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import compiled
 from regimejax.models.engine import Engine
@@ -83,25 +84,40 @@ class Climber:
     problem: Problem
     method: str
     restraint: Restraint | None = None
+    hot: bool = False
+    """Whether so many searches will follow that full optimisation is sure to repay itself."""
 
-    def program(self) -> tuple[Program, tuple, tuple]:
-        """The compiled function, its static arguments, and those that follow the start."""
+    @functools.cached_property
+    def _program(self) -> tuple[Program, tuple]:
+        """The compiled function and its static arguments."""
         problem = self.problem
-        static, rest = (problem.engine, problem.layout), (problem.frame, problem.data)
         if self.method == "lbfgs":
-            return local.search, static, (*rest, self.restraint or Restraint.none(problem.layout.size))
+            return local.searches, (problem.engine, problem.layout)
         balanced = bool(np.array_equal(problem.design.usable.max(1), problem.design.usable.min(1)))
-        return em.search, (*static, balanced), rest
+        return em.search, (problem.engine, problem.layout, balanced)
+
+    def _arguments(self, start: np.ndarray) -> tuple:
+        problem = self.problem
+        if self.method == "em":
+            return start, problem.frame, problem.data
+        restraint = self.restraint or Restraint.none(problem.layout.size)
+        return *local.in_block(start[None], True), problem.frame, problem.data, restraint
+
+    def _attempt(self, result: Any) -> Attempt:
+        problem = self.problem
+        if self.method == "em":
+            found, history = result
+            return Attempt.of(problem, found, problem.params(found.vector), history[: found.iterations + 1])
+        reached = Reached.of(result[0].copy(), problem.layout.size)
+        return Attempt.of(problem, reached.outcome, problem.layout.unflatten(reached.entries))
+
+    def prepare(self) -> None:
+        function, static = self._program
+        function.prepare(*static, *self._arguments(np.zeros(self.problem.layout.size)), hot=self.hot)
 
     def each(self, starts: Iterable[np.ndarray], workers: int | None) -> list[Attempt]:
-        function, static, rest = self.program()
-        attempts = []
-        for result in run_each(function, static, ((start, *rest) for start in starts), workers=workers):
-            found, history = result, None
-            if self.method == "em":
-                found, history = result[0], result[1][: result[0].iterations + 1]
-            attempts.append(Attempt.of(self.problem, found, self.problem.params(found.vector), history))
-        return attempts
+        results = run_each(*self._program, map(self._arguments, starts), workers=workers, hot=self.hot)
+        return [self._attempt(result) for result in results]
 
     def __call__(self, start: np.ndarray) -> Attempt:
         return self.each([start], 1)[0]

@@ -34,12 +34,6 @@ class Curvature(NamedTuple):
 
 
 @program(0, 1)
-def slope(engine: Engine, layout: Layout, vector: Vector, frame: Frame, data: Data) -> tuple[Float[Array, ""], Vector]:
-    """The log-likelihood and its gradient."""
-    return jax.value_and_grad(lambda at: likelihood_of(engine, layout)(layout.unpack(at, frame), data))(vector)
-
-
-@program(0, 1)
 def curvature(
     engine: Engine, layout: Layout, vector: Vector, frame: Frame, data: Data, probe: Bool[Array, ""]
 ) -> Curvature:

@@ -61,5 +61,5 @@ def search(
     vector, _, history, done = last = lax.while_loop(lambda s: gaining(s) & (s[3] < ITERATIONS), body, first)
     value = history[done - 1]
     status = jnp.where(gaining(last), lbfgs.ITERATION_LIMIT, lbfgs.CONVERGED)
-    found = lbfgs.Minimum(vector, value, jnp.where(jnp.isfinite(value), status, lbfgs.NOT_FINITE), done - 1)
-    return finish(layout, found, jnp.where(jnp.isfinite(value), value, -jnp.inf)), history
+    status = jnp.where(jnp.isfinite(value), status, lbfgs.NOT_FINITE)
+    return finish(layout, Outcome(vector, jnp.where(jnp.isfinite(value), value, -jnp.inf), status, done - 1)), history

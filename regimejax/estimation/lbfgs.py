@@ -26,6 +26,7 @@ class Minimum(NamedTuple):
     value: Float[Array, ""]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
+    gradient: Float[Array, " n"]
 
 
 class _Line(NamedTuple):
@@ -69,7 +70,7 @@ def minimize(
     """Descend until no entry of the gradient exceeds `tolerance`, for at most `limit` iterations."""
     if not start.size:
         value = objective(start)
-        return Minimum(start, value, jnp.where(jnp.isfinite(value), CONVERGED, NOT_FINITE), jnp.zeros((), int))
+        return Minimum(start, value, jnp.where(jnp.isfinite(value), CONVERGED, NOT_FINITE), jnp.zeros((), int), start)
     import optax  # a process that finds its code on disk never needs it
 
     directions = optax.scale_by_lbfgs(memory_size=min(max(2 * start.size, 10), 60))
@@ -120,4 +121,5 @@ def minimize(
     last = lax.while_loop(continues, body, first)
     status = jnp.where(last.iterations >= limit, ITERATION_LIMIT, STALLED)
     status = jnp.where(steepness(last) <= jnp.maximum(tolerance, _ACCEPTABLE), CONVERGED, status)
-    return Minimum(last.vector, last.value, jnp.where(jnp.isfinite(last.value), status, NOT_FINITE), last.iterations)
+    status = jnp.where(jnp.isfinite(last.value), status, NOT_FINITE)
+    return Minimum(last.vector, last.value, status, last.iterations, last.gradient)

@@ -24,6 +24,7 @@ from regimejax.runtime.programs import program
 # (width, iterations). The first leaves the estimate just clear of a jump, so that rounding cannot push it over,
 # and the second only evaluates the likelihood there.
 _FINAL_STAGES = ((1e-6, 40), (1e-100, 0))
+BLOCK = 16
 _LARGEST_FUSED = 100  # up to this many coordinates, n^2 additions cost less than a scatter, which breaks up the loop
 
 
@@ -69,16 +70,21 @@ def likelihood_of(engine: Engine, layout: Layout) -> Callable[[Params, Data], Ar
     return engine.interior_loglikelihood if layout.free.all() else engine.loglikelihood
 
 
-def finish(layout: Layout, found: lbfgs.Minimum, loglikelihood: Array) -> Outcome:
-    status = jnp.where(layout.collapsed(found.vector) & jnp.isfinite(found.value), lbfgs.COLLAPSED, found.status)
-    return Outcome(found.vector, loglikelihood, status, found.iterations)
+def finish(layout: Layout, found: Outcome) -> Outcome:
+    collapsed = layout.collapsed(found.vector) & jnp.isfinite(found.loglikelihood)
+    return found._replace(status=jnp.where(collapsed, lbfgs.COLLAPSED, found.status))
 
 
-@program(0, 1, repeats=True)
 def search(
-    engine: Engine, layout: Layout, start: Vector, frame: Frame, data: Data, restraint: Restraint | None = None
-) -> Outcome:
-    """Climb from a vector, which must meet the restraint.
+    engine: Engine,
+    layout: Layout,
+    start: Vector,
+    frame: Frame,
+    data: Data,
+    restraint: Restraint | None = None,
+    moving: Any = True,
+) -> tuple[Outcome, Vector]:
+    """Climb from a vector, which must meet the restraint, or stay there unless `moving`. Also returns the gradient.
 
     A likelihood with jumps is climbed in stages, blended over ever narrower widths and at last not at all.
     The gradient cannot vanish on a jump, so convergence is judged at the last blended stage.
@@ -90,7 +96,7 @@ def search(
             params = layout.unpack(vector if restraint is None else restraint.project(vector), frame)
             return -likelihood_of(engine, layout)(params, data._replace(blend=blend)) / count
 
-        return lbfgs.minimize(objective, vector, limit)
+        return lbfgs.minimize(objective, vector, limit * moving)
 
     if not engine.blends:
         found = climb(start, None, limit)
@@ -102,8 +108,53 @@ def search(
 
         widths, limits = zip(*((blend, limit) for blend in engine.blends), *_FINAL_STAGES, strict=True)
         vector, stages = lax.scan(stage, start, (jnp.array(widths), jnp.array(limits)))
-        found = lbfgs.Minimum(vector, stages.value[-1], stages.status[-3], stages.iterations.sum())
-    return finish(layout, found, -count * found.value)
+        found = lbfgs.Minimum(vector, stages.value[-1], stages.status[-3], stages.iterations.sum(), stages.gradient[-1])
+    outcome = Outcome(found.vector, -count * found.value, found.status, found.iterations)
+    return finish(layout, outcome), -count * found.gradient
+
+
+@program(0, 1, repeats=True)
+def searches(
+    engine: Engine,
+    layout: Layout,
+    starts: Float[Array, "block n"],
+    count: Int[Array, ""],
+    moving: Bool[Array, ""],
+    frame: Frame,
+    data: Data,
+    restraint: Restraint,
+) -> Float[Array, "block columns"]:
+    """`search` from the first `count` starts in turn, as a table that `Reached.of` reads.
+
+    A fit's climbs and its Hessian all come from this program, so that its gradient is compiled only once.
+    """
+
+    def one(row: Array, table: Array) -> Array:
+        found, gradient = search(engine, layout, starts[row], frame, data, restraint, moving)
+        entries = layout.flatten(layout.unpack(found.vector, frame))
+        return lax.dynamic_update_index_in_dim(table, jnp.hstack([*found, gradient, entries]), row, 0)
+
+    return lax.fori_loop(0, count, one, jnp.zeros((BLOCK, 2 * layout.size + 3 + len(layout.free))))
+
+
+def in_block(starts: Float[np.ndarray, "count n"], moving: bool) -> tuple[np.ndarray, int, bool]:
+    """The arguments of `searches` that describe up to a block of starts."""
+    block = np.zeros((BLOCK, starts.shape[1]))
+    block[: len(starts)] = starts
+    return block, len(starts), moving
+
+
+class Reached(NamedTuple):
+    """One or several rows of the table of `searches`."""
+
+    outcome: Outcome
+    gradient: Float[np.ndarray, "*rows n"]
+    entries: Float[np.ndarray, "*rows P"]
+
+    @classmethod
+    def of(cls, rows: Float[np.ndarray, "*rows columns"], size: int) -> "Reached":
+        outcome = Outcome(rows[..., :size], rows[..., size], rows[..., size + 1], rows[..., size + 2])
+        return cls(outcome, rows[..., size + 3 : 2 * size + 3], rows[..., 2 * size + 3 :])
 
 
 def baseline_of(engine: Engine, data: Data) -> Baseline:
@@ -130,7 +181,7 @@ class Maximum:
 @program(0, 1, repeats=True)
 def _maximize(engine: Engine, layout: Layout, start: Params, fixed: Params, data: Data) -> Maximum:
     frame = Frame(baseline_of(engine, data), fixed)
-    found = search.function(engine, layout, layout.pack(start, frame, inward=True), frame, data)
+    found, _ = search(engine, layout, layout.pack(start, frame, inward=True), frame, data)
     params = layout.unpack(found.vector, frame)
     return Maximum(params, found.loglikelihood, found.status == lbfgs.CONVERGED, found.iterations, found.status)
 

@@ -4,6 +4,7 @@ A fit, a study's replication, a bootstrap draw and a backtest's window all end i
 """
 
 import dataclasses
+import functools
 import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from regimejax.estimation import covariance, lbfgs, local, multistart
 from regimejax.estimation.attempts import Attempt, Climber, best_of, probabilities, smoothed_at
 from regimejax.estimation.covariance import Inference, Point
 from regimejax.estimation.curvature import curvature, scores
+from regimejax.estimation.differences import curvature_at
 from regimejax.estimation.evidence import Evidence, is_ample, weigh
 from regimejax.estimation.local import Outcome
 from regimejax.estimation.multistart import Search
@@ -35,7 +37,10 @@ INDEFINITE = len(lbfgs.STATUS_NAMES)
 STATUS_NAMES = (*lbfgs.STATUS_NAMES, "indefinite Hessian")
 
 _CLOSE_ENOUGH = 1e-4  # a Newton step that promises less log-likelihood than this shows convergence
+_FITS_IN_A_LOOP = 3
+_MANY_STARTS = 12
 
+_fits: weakref.WeakKeyDictionary[Layout, int] = weakref.WeakKeyDictionary()
 _compiled: weakref.WeakKeyDictionary[Layout, set] = weakref.WeakKeyDictionary()
 
 
@@ -90,22 +95,36 @@ class Estimate:
         return found if self.inference is None else found | self.inference.unidentified
 
 
+def _is_hot(problem: Problem, options: Options) -> bool:
+    """Whether the search is sure to run for longer than its full optimisation takes."""
+    engine = problem.engine
+    starts = options.starts or (1 if options.start is not None else engine.starts(problem.rows))
+    return (
+        _fits.get(problem.layout, 0) >= _FITS_IN_A_LOOP or starts >= _MANY_STARTS or (engine.is_costly and starts > 1)
+    )
+
+
 def _compile_together(problem: Problem, options: Options) -> None:
-    """On first use, compile a fit's programs side by side."""
-    key = (problem.data.length, options.method, options.covariance)
-    seen = _compiled.setdefault(problem.layout, set())
+    """On first use, and again once a model is fitted in a loop, compile a fit's programs side by side."""
+    _fits[problem.layout] = _fits.get(problem.layout, 0) + 1
+    looping = _fits[problem.layout] >= _FITS_IN_A_LOOP
+    key, seen = (problem.data.length, options.method, looping), _compiled.setdefault(problem.layout, set())
     is_provisional = not (problem.engine.finite_state or problem.engine.is_truncated)  # its grid may yet change
-    if key in seen or is_provisional or options.workers == 1 or batches.mode() != "threads":
+    if key in seen or is_provisional or batches.mode() != "threads":
         return
-    start, (function, static, rest) = problem.start(0, 0), Climber(problem, options.method).program()
-    programs = [
-        (function, (*static, start, *rest)),
-        (compiled("smooth"), (problem.engine, problem.params(start), problem.data, None)),
+    example = problem.params(np.zeros(problem.layout.size))
+    jobs = [
+        Climber(problem, options.method, hot=_is_hot(problem, options)).prepare,
+        functools.partial(compiled("smooth").prepare, problem.engine, example, problem.data, None, hot=looping),
     ]
-    if options.covariance and problem.layout.size:
-        programs.insert(0, (curvature, (problem.engine, problem.layout, start, problem.frame, problem.data, True)))
-    map_in_threads(lambda each: each[0].prepare(*each[1]), programs, options.workers or len(programs))
+    if options.covariance and problem.engine.blends:
+        jobs.append(functools.partial(_prepare_curvature, problem))
+    map_in_threads(lambda job: job(), jobs, options.workers)
     seen.add(key)
+
+
+def _prepare_curvature(problem: Problem) -> None:
+    curvature.prepare(problem.engine, problem.layout, np.zeros(problem.layout.size), problem.frame, problem.data, True)
 
 
 def search(problem: Problem, options: Options) -> Search:
@@ -114,13 +133,14 @@ def search(problem: Problem, options: Options) -> Search:
     if given is not None and problem.engine.blends and len(given) == len(problem.engine.declarations):
         # Rounding decides where a search stops along a jump, so mirror images of a start must become one start.
         given = Symmetries(problem.engine, problem.fixed).ordered(given)(given)
-    return multistart.search(Climber(problem, options.method), options.starts, options.seed, given, options.workers)
+    climber = Climber(problem, options.method, hot=_is_hot(problem, options))
+    return multistart.search(climber, options.starts, options.seed, given, options.workers)
 
 
 @program(0, 1)
 def _climb(engine: Engine, layout: Layout, start: Params, fixed: Params, data: Data) -> tuple[Frame, Outcome, Array]:
     frame = Frame(local.baseline_of(engine, data), fixed)
-    found = local.search.function(engine, layout, layout.pack(start, frame, inward=True), frame, data)
+    found, _ = local.search(engine, layout, layout.pack(start, frame, inward=True), frame, data)
     return frame, found, layout.flatten(layout.unpack(found.vector, frame))
 
 
@@ -150,7 +170,11 @@ def _judged(found: Search, method: str) -> tuple[Search, Attempt, list[str]]:
     return found._replace(problem=problem), best, notes
 
 
-def _inferred(estimates: Sequence[Estimate], vectors: Sequence[np.ndarray], kind: str, width: int) -> list[Inference]:
+def _inferred(
+    estimates: Sequence[Estimate], vectors: Sequence[np.ndarray], options: Options, width: int
+) -> list[Inference]:
+    kind = options.covariance
+    assert kind is not None
     problems = [each.problem for each in estimates]
     engine, layout = static = problems[0].engine, problems[0].layout
     if not layout.size:
@@ -163,11 +187,15 @@ def _inferred(estimates: Sequence[Estimate], vectors: Sequence[np.ndarray], kind
 
     outers = [None] * len(problems) if kind == "hessian" else outer_products(arguments)
     probed = [(*one, not is_ample(each.problem, each.evidence)) for one, each in zip(arguments, estimates, strict=True)]
+    if width == 1 and options.method == "lbfgs":
+        curvatures = [
+            curvature_at(p, one[0], one[-1], options.workers) for p, one in zip(problems, probed, strict=True)
+        ]
+    else:
+        curvatures = run_each(curvature, static, probed, width)
     points = [
         Point(frame, vector, found, outer)
-        for (vector, frame, _), found, outer in zip(
-            arguments, run_each(curvature, static, probed, width), outers, strict=True
-        )
+        for (vector, frame, _), found, outer in zip(arguments, curvatures, outers, strict=True)
     ]
     inferences = covariance.infer_each(layout, points, kind)
     # A maximum on the edge of a jump need not have a negative definite Hessian.
@@ -213,7 +241,7 @@ def _finish(
     tasks.report("computing standard errors")
     return [
         dataclasses.replace(each, inference=inference.without(each.undetermined))
-        for each, inference in zip(estimates, _inferred(estimates, vectors, options.covariance, width), strict=True)
+        for each, inference in zip(estimates, _inferred(estimates, vectors, options, width), strict=True)
     ]
 
 

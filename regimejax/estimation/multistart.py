@@ -124,7 +124,7 @@ def search(climber: Climber, starts: int | None, seed: Any, given: Params | None
     several = any(abs(each.loglikelihood - best.loglikelihood) > tolerance for each in attempts)
     incumbent = best.loglikelihood if best.is_sound else -np.inf
     nested, points = [], []
-    for smaller in smaller_models(problem, problem.params(problem.start(0, seed)), several):
+    for smaller in smaller_models(problem, best.params, several):
         if optima := _fit_nested(problem, smaller, seed, most // 2, incumbent, workers):
             nested.append((smaller.description.label, optima[0].loglikelihood))
             points += [_released(problem, each) for each in optima]

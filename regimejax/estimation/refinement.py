@@ -35,5 +35,5 @@ def refined(problem: Problem, best: Attempt, method: str) -> tuple[Problem, Atte
             return problem, best, notes
         tasks.report("refitting on a finer grid")
         problem = problem.under(finer)
-        best = Climber(problem, method)(problem.layout.pack(best.params, problem.frame, inward=True))
+        best = Climber(problem, method, hot=True)(problem.layout.pack(best.params, problem.frame, inward=True))
     return problem, best, []

@@ -72,6 +72,7 @@ class ExactEngine(SwitchingEngine):
     """The exact filter of a `LatentFactor`."""
 
     transition: LatentFactor
+    is_costly = True
 
     @property
     def _density(self) -> float:

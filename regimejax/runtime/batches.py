@@ -1,7 +1,8 @@
 """Running one compiled program on many arguments: starts, replications and chains."""
 
+import itertools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -50,6 +51,13 @@ def _stacked(arguments: list[tuple], size: int) -> tuple:
     return jax.tree.map(lambda *leaves: np.array(leaves), *arguments, *[arguments[0]] * (size - len(arguments)))
 
 
+def _on_threads(each: Program, static: tuple, arguments: Iterator[tuple], workers: int | None, hot: bool) -> list:
+    leading = list(itertools.islice(arguments, 2))
+    if len(leading) < 2 or (workers != 1 and each.is_brief(*static, *leading[0], hot=hot)):
+        workers = 1
+    return map_in_threads(lambda one: each(*static, *one, hot=hot), itertools.chain(leading, arguments), workers)
+
+
 def run_each(
     each: Program, static: tuple, arguments: Iterable[tuple], width: int = 1, workers: int | None = 1, hot: bool = False
 ) -> list:
@@ -60,7 +68,7 @@ def run_each(
     """
     how = mode()
     if how == "threads" and width == 1:
-        return map_in_threads(lambda one: each(*static, *one, hot=hot), arguments, workers)
+        return _on_threads(each, static, iter(arguments), workers, hot)
     members = list(arguments)
     if not members:
         return []

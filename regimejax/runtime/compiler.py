@@ -13,9 +13,13 @@ QUICK, FULL = 0, 3
 """Levels of optimisation. The first compiles about four times faster, and runs about six times slower."""
 
 _LEVEL = "xla_backend_optimization_level"
-# The first halves the time to compile, on releases that still have it. The second keeps small products and sums
-# out of a library whose calls break up fused loops.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_SPLIT = "xla_cpu_parallel_codegen_split_count"
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,  # halves the time to compile, on releases that still have it
+    "xla_cpu_experimental_ynn_fusion_type": "",  # keeps small sums out of a library whose calls break up fused loops
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",  # our filters also run faster under it
+    _SPLIT: 2,  # each further piece costs more to set up than it saves
+}
 
 
 @functools.cache

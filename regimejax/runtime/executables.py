@@ -1,6 +1,8 @@
 """The machine code of one function for one set of shapes, from disk or from the compiler."""
 
 import contextlib
+import gc
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -24,8 +26,22 @@ class Executable:
         self._lower, self._description = lower, description
         self._lock = threading.Lock()
         self._code: Any = None
+        self._lowered: Any = None
+        """Kept beside quick code, so that replacing it needs no second trace."""
+        self.latest = math.inf
+        """The seconds that the last launch took."""
         self._allowance: float | None = None
         """The seconds that quick code may still run, or None for code that will not be replaced."""
+
+    def _traced(self) -> Any:
+        """Tracing makes millions of objects, and collecting among them would take a quarter of its time."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return self._lower()
+        finally:
+            if collecting:
+                gc.enable()
 
     def _name(self, lowered: Any) -> str | None:
         """A user's function is known by the operations that it was traced to, unless it calls back into Python."""
@@ -51,16 +67,17 @@ class Executable:
             disk.store(f"{name}-{level}", (serialize_executable.serialize(self._code), devices, self._allowance))
 
     def _build(self, level: int) -> None:
-        lowered = self._lower() if self._description is None else None
+        lowered = self._lowered or (self._traced() if self._description is None else None)
         name = self._name(lowered) if disk.folder() else None
         if name and (self._load(name, compiler.FULL) or (level == compiler.QUICK and self._load(name, level))):
             return
         with tasks.compiling():
-            lowered = lowered or self._lower()
+            lowered = lowered or self._traced()
             tasks.stop_if_cancelled()
             began = time.perf_counter()
             self._code = lowered.compile(compiler.options(level))
         self._allowance = _PATIENCE * (time.perf_counter() - began) if level == compiler.QUICK else None
+        self._lowered = lowered if level == compiler.QUICK else None
         if name:
             self._store(name, level)
 
@@ -82,6 +99,7 @@ class Executable:
                 self._lock.release()
         began = time.perf_counter()
         result = jax.tree.map(np.asarray, self._code(*arguments))
+        self.latest = time.perf_counter() - began
         if (allowance := self._allowance) is not None:
-            self._allowance = allowance - (time.perf_counter() - began)
+            self._allowance = allowance - self.latest
         return result

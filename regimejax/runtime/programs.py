@@ -17,6 +17,7 @@ _FEWEST_HELD = 16
 MOST_MAPS = 8000
 # An array this large makes a program slow enough that full optimisation repays itself in the first search.
 _LARGE = 4096
+_BRIEF = 0.0015  # seconds
 
 _held: collections.OrderedDict[tuple, Executable] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -93,6 +94,10 @@ class Program:
     def prepare(self, *arguments: Any, hot: bool = False) -> None:
         """Compile for these arguments without running. `hot` says that full optimisation is sure to repay itself."""
         self._ready(arguments, hot)
+
+    def is_brief(self, *arguments: Any, hot: bool = False) -> bool:
+        """Whether the last such launch took too little time to be worth handing to another thread."""
+        return settings.is_interpreted() or self._ready(arguments, hot)[0].latest < _BRIEF
 
     def __call__(self, *arguments: Any, hot: bool = False) -> Any:
         if settings.is_interpreted():

@@ -4,8 +4,12 @@ _CELLS_AT_ONCE = 1 << 20
 
 
 def rounded_rows(rows: int) -> int:
-    """One of four sizes in each octave, which wastes at most a fifth of the work."""
-    step = max(1 << max(rows.bit_length() - 3, 0), 32)
+    """One of four sizes in each octave, which wastes at most a fifth of the work.
+
+    In the middle range a growing sample would compile for longer than it runs, so there are two.
+    """
+    sizes = 2 if 512 < rows <= 4096 else 4
+    step = max((1 << (rows - 1).bit_length()) // (2 * sizes), 32)
     return -(-rows // step) * step
 
 

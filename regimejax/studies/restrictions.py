@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from regimejax.estimation.curvature import curvature, slope
+from regimejax.estimation.differences import curvature_at, evaluated
 from regimejax.parameters.declaration import Params, as_values
 from regimejax.results.fit import Fit
 from regimejax.results.labels import entries
@@ -86,9 +86,7 @@ class Restrictions:
         """What the null costs, or None if the search for its best point fails."""
         from scipy.optimize import minimize
 
-        problem = self._problem
-        static, rest = (problem.engine, problem.layout), (problem.frame, problem.data)
-        values, axes = np.linalg.eigh(curvature(*static, estimate, *rest, False).information)
+        values, axes = np.linalg.eigh(curvature_at(self._problem, estimate, probe=False).information)
         root = axes / np.sqrt(np.maximum(values, 1.0))  # steps along its columns are about one standard error
         left, sizes, _ = np.linalg.svd(self.slopes(estimate) @ root, full_matrices=False)
         independent = sizes > 1e-7 * sizes[0]
@@ -98,8 +96,8 @@ class Restrictions:
             return standardise @ self.gaps(self.entries(estimate + root @ steps))
 
         def objective(steps: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = slope(*static, estimate + root @ steps, *rest)
-            return -float(value), -gradient @ root
+            found = evaluated(self._problem, (estimate + root @ steps)[None])
+            return -float(found.outcome.loglikelihood[0]), -found.gradient[0] @ root
 
         start = np.zeros(len(estimate))
         null = {"type": "eq", "fun": gaps, "jac": lambda at: standardise @ self.slopes(estimate + root @ at) @ root}
