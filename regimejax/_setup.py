@@ -8,7 +8,7 @@ import jax
 _LOOP_THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
 # The bytes that one pass through a loop's body touches. A fused loop runs on one thread and without the matrix
 # library, so the limit must stay below the bodies of other people's heavy loops.
-_LARGEST_FUSED = 262_144
+_LARGEST_FUSED = 380_000
 _BACKEND_OPTIONS = "--xla_backend_extra_options="
 
 

@@ -11,7 +11,7 @@ from regimejax.estimation import local
 from regimejax.estimation.curvature import FLAT, PROBE, Curvature, curvature
 from regimejax.estimation.local import Reached, Restraint
 from regimejax.estimation.problem import Problem
-from regimejax.runtime.batches import run_each
+from regimejax.runtime.threads import map_in_threads
 
 _STEP = 1e-5
 _MOST_ASYMMETRY = 1e-6  # about the relative error that it would bring to a variance
@@ -21,11 +21,9 @@ _LARGEST_OFFSET = 1e3  # in units: beyond it, rounding hides the change in an en
 
 def evaluated(problem: Problem, vectors: Float[np.ndarray, "m n"], workers: int | None = 1) -> Reached:
     """The log-likelihood, its gradient and the entries of the parameters at each vector."""
-    rest = (problem.frame, problem.data, Restraint.none(problem.layout.size))
-    blocks = [
-        (*local.in_block(vectors[i : i + local.BLOCK], False), *rest) for i in range(0, len(vectors), local.BLOCK)
-    ]
-    tables = run_each(local.searches, (problem.engine, problem.layout), blocks, workers=workers)
+    static, rest = (problem.engine, problem.layout), (problem.frame, problem.data, Restraint.none(problem.layout.size))
+    blocks = [local.in_block(vectors[i : i + local.BLOCK], False) for i in range(0, len(vectors), local.BLOCK)]
+    tables = map_in_threads(lambda block: local.searches(*static, *block, *rest), blocks, workers)
     return Reached.of(np.concatenate(tables)[: len(vectors)], problem.layout.size)
 
 

@@ -26,6 +26,7 @@ from regimejax.estimation.symmetries import Reference, Symmetries
 from regimejax.models.base import Model, compiled, engine_of
 from regimejax.models.engine import Engine, Key
 from regimejax.models.inputs import Data
+from regimejax.models.outputs import Smoothed
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Frame, Layout, layout_of
 from regimejax.runtime import batches, tasks
@@ -68,6 +69,15 @@ class Estimate:
     inference: Inference | None
     notes: list[str]
     """Doubts about the model's numerical approximation."""
+    whole: Smoothed | None = None
+    """All of the smoother's output, if it has been run at `params`."""
+
+    @property
+    def vector(self) -> np.ndarray:
+        """The coordinates of `params`."""
+        if self.params is self.best.params:
+            return self.best.vector
+        return self.problem.layout.pack(self.params, self.problem.frame, inward=False)
 
     @property
     def problem(self) -> Problem:
@@ -170,9 +180,7 @@ def _judged(found: Search, method: str) -> tuple[Search, Attempt, list[str]]:
     return found._replace(problem=problem), best, notes
 
 
-def _inferred(
-    estimates: Sequence[Estimate], vectors: Sequence[np.ndarray], options: Options, width: int
-) -> list[Inference]:
+def _inferred(estimates: Sequence[Estimate], options: Options, width: int) -> list[Inference]:
     kind = options.covariance
     assert kind is not None
     problems = [each.problem for each in estimates]
@@ -180,7 +188,7 @@ def _inferred(
     if not layout.size:
         none = np.zeros(len(layout.free), bool)
         return [Inference(np.zeros((len(none), len(none))), none, none, none, False, 0.0)] * len(problems)
-    arguments = [(vector, each.frame, each.data) for vector, each in zip(vectors, problems, strict=True)]
+    arguments = [(each.vector, each.problem.frame, each.problem.data) for each in estimates]
 
     def outer_products(chosen: Sequence[tuple]) -> list:
         return [each @ each.T for each in run_each(scores, static, chosen, width)]
@@ -207,6 +215,45 @@ def _inferred(
     return inferences
 
 
+def _ordered(found: Search, best: Attempt, notes: list[str], symmetries: Symmetries, key: Key | None) -> Estimate:
+    """The conventional order needs no probabilities, so the smoother runs once, at the final parameters."""
+    problem, params = found.problem, best.params
+    if np.isfinite(best.loglikelihood):
+        params = symmetries.ordered(params, key)(params)
+    whole = compiled("smooth")(problem.engine, params, problem.data, None)
+    smoothed = whole.smoothed[: problem.rows]
+    return Estimate(found, best, params, smoothed, weigh(problem, smoothed), None, notes, whole)
+
+
+def _labelled(
+    judged: Sequence[tuple[Search, Attempt, list[str]]],
+    references: Sequence[Reference | None],
+    key: Key | None,
+    width: int,
+) -> list[Estimate]:
+    problem = judged[0][0].problem
+    symmetries = Symmetries(problem.engine, problem.fixed)
+    if width == 1 and all(reference is None for reference in references):
+        return [_ordered(*each, symmetries, key) for each in judged]
+    if width == 1:
+        unlabelled = [smoothed_at(found.problem, best.params) for found, best, _ in judged]
+    else:
+        arguments = [(best.params, found.problem.data) for found, best, _ in judged]
+        unlabelled = run_each(probabilities, (problem.engine,), arguments, width)
+    estimates = []
+    for (found, best, notes), smoothed, reference in zip(judged, unlabelled, references, strict=True):
+        params = best.params
+        if np.isfinite(best.loglikelihood):
+            if reference is None:
+                labelling = symmetries.ordered(params, key)
+            else:
+                labelling = symmetries.matched(params, reference.agreement(smoothed), reference.params)
+            params, smoothed = labelling(params), smoothed[:, labelling.order]
+        smoothed = smoothed[: found.problem.rows]
+        estimates.append(Estimate(found, best, params, smoothed, weigh(found.problem, smoothed), None, notes))
+    return estimates
+
+
 def _finish(
     judged: Sequence[tuple[Search, Attempt, list[str]]],
     references: Sequence[Reference | None],
@@ -214,34 +261,13 @@ def _finish(
     width: int,
 ) -> list[Estimate]:
     """Label and infer, for searches that share an engine."""
-    problems = [found.problem for found, _, _ in judged]
-    engine, layout = problems[0].engine, problems[0].layout
-    symmetries = Symmetries(engine, problems[0].fixed)
-    if width == 1:
-        unlabelled = [smoothed_at(found.problem, best.params) for found, best, _ in judged]
-    else:
-        arguments = [(best.params, found.problem.data) for found, best, _ in judged]
-        unlabelled = run_each(probabilities, (engine,), arguments, width)
-    estimates, vectors = [], []
-    for (found, best, notes), smoothed, reference in zip(judged, unlabelled, references, strict=True):
-        problem, params, vector = found.problem, best.params, best.vector
-        if np.isfinite(best.loglikelihood):
-            if reference is None:
-                labelling = symmetries.ordered(params, options.order)
-            else:
-                labelling = symmetries.matched(params, reference.agreement(smoothed), reference.params)
-            if labelling.steps:
-                params, smoothed = labelling(params), smoothed[:, labelling.order]
-                vector = layout.pack(params, problem.frame, inward=False)
-        smoothed = smoothed[: problem.rows]
-        estimates.append(Estimate(found, best, params, smoothed, weigh(problem, smoothed), None, notes))
-        vectors.append(vector)
+    estimates = _labelled(judged, references, options.order, width)
     if options.covariance is None:
         return estimates
     tasks.report("computing standard errors")
     return [
         dataclasses.replace(each, inference=inference.without(each.undetermined))
-        for each, inference in zip(estimates, _inferred(estimates, vectors, options, width), strict=True)
+        for each, inference in zip(estimates, _inferred(estimates, options, width), strict=True)
     ]
 
 

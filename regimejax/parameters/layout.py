@@ -146,7 +146,8 @@ class Layout:
                 assert guess is not None
                 value = slot.declaration.start(guess, known)
             pieces.append(slot.coordinates(value, frame, known, inward))
-            known[slot.name] = slot.natural(pieces[-1], frame, known)
+            if slot is not self.slots[-1]:
+                known[slot.name] = slot.natural(pieces[-1], frame, known)
         return namespace(pieces).concatenate(pieces)
 
     def flatten(self, params: Mapping[str, Any]) -> Any:

@@ -118,7 +118,13 @@ def fit(
     doubts = all_doubts(found, sample, covariance) + disorder(engine, found.params, key)
     announce(doubts)
     params = {name: np.asarray(value) for name, value in found.params.items()}
-    return Fit(found.problem.model, params, sample, found.best.loglikelihood, Record.of(found, options, order, doubts))
+    result = Fit(
+        found.problem.model, params, sample, found.best.loglikelihood, Record.of(found, options, order, doubts)
+    )
+    # An engine whose state grows with the rows is not padded when its paths are wanted.
+    if found.whole is not None and engine.padded(sample.data).length == problem.data.length:
+        result._smoothed = found.whole
+    return result
 
 
 def evaluate(

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -11,10 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from regimejax.runtime import settings
 from regimejax.runtime.programs import Program, program
 from regimejax.runtime.threads import map_in_threads
 
 MODES = ("threads", "vmap", "shard")
+_BRIEF = 0.003  # seconds
 
 
 def mode() -> str:
@@ -52,10 +55,27 @@ def _stacked(arguments: list[tuple], size: int) -> tuple:
 
 
 def _on_threads(each: Program, static: tuple, arguments: Iterator[tuple], workers: int | None, hot: bool) -> list:
-    leading = list(itertools.islice(arguments, 2))
-    if len(leading) < 2 or (workers != 1 and each.is_brief(*static, *leading[0], hot=hot)):
-        workers = 1
-    return map_in_threads(lambda one: each(*static, *one, hot=hot), itertools.chain(leading, arguments), workers)
+    """Brief launches are only queued, while this thread makes the next arguments: threads would cost them more."""
+    first = next(arguments, None)
+    if first is None:
+        return []
+    members = itertools.chain([first], arguments)
+    if workers == 1 or settings.is_interpreted():
+        return [each(*static, *one, hot=hot) for one in members]
+    executable, began = each.ready((*static, *first), hot)[0], time.perf_counter()
+    if executable.is_final and executable.pace < _BRIEF:
+        queued = [code.begin(*own) for code, own in (each.ready((*static, *one), hot) for one in members)]
+        results = jax.tree.map(np.asarray, queued)
+        executable.pace = (time.perf_counter() - began) / len(results)
+        return results
+
+    def timed(one: tuple) -> tuple[Any, float]:
+        began = time.perf_counter()
+        return each(*static, *one, hot=hot), time.perf_counter() - began
+
+    results, seconds = zip(*map_in_threads(timed, members, workers), strict=True)
+    executable.pace = float(np.median(seconds))
+    return list(results)
 
 
 def run_each(

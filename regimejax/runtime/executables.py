@@ -28,8 +28,8 @@ class Executable:
         self._code: Any = None
         self._lowered: Any = None
         """Kept beside quick code, so that replacing it needs no second trace."""
-        self.latest = math.inf
-        """The seconds that the last launch took."""
+        self.pace = math.inf
+        """The seconds that a member of the last batch took."""
         self._allowance: float | None = None
         """The seconds that quick code may still run, or None for code that will not be replaced."""
 
@@ -88,6 +88,15 @@ class Executable:
                 if self._code is None or (hot and self._allowance is not None):
                     self._build(compiler.QUICK if compiler.has_tiers() and not hot else compiler.FULL)
 
+    @property
+    def is_final(self) -> bool:
+        return self._allowance is None
+
+    def begin(self, *arguments: Any) -> Any:
+        """Launch without waiting. The results are JAX arrays that may not be ready yet."""
+        tasks.stop_if_cancelled()
+        return self._code(*arguments)
+
     def __call__(self, *arguments: Any) -> Any:
         """The results as NumPy arrays, on which nothing that the caller does will compile."""
         tasks.stop_if_cancelled()
@@ -99,7 +108,6 @@ class Executable:
                 self._lock.release()
         began = time.perf_counter()
         result = jax.tree.map(np.asarray, self._code(*arguments))
-        self.latest = time.perf_counter() - began
         if (allowance := self._allowance) is not None:
-            self._allowance = allowance - self.latest
+            self._allowance = allowance - (time.perf_counter() - began)
         return result

@@ -17,7 +17,6 @@ _FEWEST_HELD = 16
 MOST_MAPS = 8000
 # An array this large makes a program slow enough that full optimisation repays itself in the first search.
 _LARGE = 4096
-_BRIEF = 0.0015  # seconds
 
 _held: collections.OrderedDict[tuple, Executable] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -76,7 +75,8 @@ class Program:
             description = None
         return Executable(lower, description)
 
-    def _ready(self, arguments: tuple, hot: bool) -> tuple[Executable, list]:
+    def ready(self, arguments: tuple, hot: bool) -> tuple[Executable, list]:
+        """The code for these arguments, and those of them that it takes."""
         static = tuple(arguments[i] for i in self._static)
         dynamic = [argument for i, argument in enumerate(arguments) if i not in self._static]
         leaves, tree = jax.tree.flatten(dynamic)
@@ -93,16 +93,12 @@ class Program:
 
     def prepare(self, *arguments: Any, hot: bool = False) -> None:
         """Compile for these arguments without running. `hot` says that full optimisation is sure to repay itself."""
-        self._ready(arguments, hot)
-
-    def is_brief(self, *arguments: Any, hot: bool = False) -> bool:
-        """Whether the last such launch took too little time to be worth handing to another thread."""
-        return settings.is_interpreted() or self._ready(arguments, hot)[0].latest < _BRIEF
+        self.ready(arguments, hot)
 
     def __call__(self, *arguments: Any, hot: bool = False) -> Any:
         if settings.is_interpreted():
             return jax.tree.map(np.asarray, self.function(*arguments))
-        executable, dynamic = self._ready(arguments, hot)
+        executable, dynamic = self.ready(arguments, hot)
         return executable(*dynamic)
 
 
