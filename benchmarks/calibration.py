@@ -3,8 +3,8 @@
 Each sample is put through the public calls. A cell is the rate among the samples that gave a number. If it is over
 three Monte Carlo standard errors from nominal, it also shows the share of samples on which the library warned, and
 the misses or rejections that came without a warning must be no more frequent than nominal. If they are, the cell is
-marked with an exclamation mark and the exit status is 1. Among so many cells one may be that far out by chance, which
-`--first` can tell from a fault by drawing other samples.
+marked with an exclamation mark and the exit status is 1. Among so many cells one may be that far out by chance. So a
+design with a marked cell gets four times the samples and is judged on them all, which halves the error that it allows.
 """
 
 import argparse
@@ -29,6 +29,7 @@ from regimejax.models.base import compiled, engine_of, unobserved
 from regimejax.runtime.threads import cores
 
 HORIZON = 5
+EXTENSION = 4
 FEWEST_WARNED = 1 / 3
 NOMINAL = {
     "Hessian": 0.95,
@@ -89,7 +90,7 @@ def covered(fit: rj.Fit, table: pd.DataFrame, truth: dict) -> dict[str, bool]:
 
 def trials(family: Family, truth: dict, number: int, resampled: bool) -> Iterator[tuple[str, Callable[[], dict]]]:
     past, future, states = draw(family, truth, number)
-    fit = rj.fit(family.model, **past, start=truth, starts=1)
+    fit = rj.fit(family.model, **past, start=truth, workers=1)
     truth = as_labelled(fit, truth, states)
     name, index = family.tested
     null = np.full(truth[name].shape, np.nan)
@@ -102,7 +103,7 @@ def trials(family: Family, truth: dict, number: int, resampled: bool) -> Iterato
         return {f"horizon {h + 1}": inside[h].mean() for h in (0, HORIZON - 1)}
 
     def ratio() -> dict:
-        restricted = rj.fit(family.model, **past, start=truth, starts=1, fixed={name: null})
+        restricted = rj.fit(family.model, **past, start=truth, workers=1, fixed={name: null})
         return {name: rj.likelihood_ratio(restricted, fit, replications=19, seed=number).p_value <= 0.05}
 
     yield "fit", lambda: fit.warnings
@@ -113,26 +114,42 @@ def trials(family: Family, truth: dict, number: int, resampled: bool) -> Iterato
     if resampled or not fit._engine.blends:
         yield "LR", ratio
     if resampled:
-        yield "bootstrap", lambda: covered(fit, rj.bootstrap(fit, family.refits, seed=number).table(0.9), truth)
+        yield (
+            "bootstrap",
+            lambda: covered(fit, rj.bootstrap(fit, family.refits, seed=number, workers=1).table(0.9), truth),
+        )
+
+
+def run_sample(family: Family, truth: dict, label: str, number: int, resampled: bool) -> Iterator[Outcome]:
+    results = {column: watched(call) for column, call in trials(family, truth, number, resampled)}
+    doubted = bool(results.pop("fit")[0])
+    rejected, warned = results.pop("diagnostics")
+    for column, hit in zip(("JB", "KS", "LB", "LB2"), [np.nan] * 4 if rejected is None else rejected, strict=True):
+        results[column] = ({column: hit}, warned)
+    for column, (hits, warned) in results.items():
+        # A bootstrapped test owes nothing to the fit's standard errors, which is all that knots cast doubt on.
+        warned |= doubted and not (column == "LR" and "knot" in family.name)
+        yield from (Outcome(label, column, number, *pair, warned) for pair in (hits or {"": np.nan}).items())
+
+
+def marked_cells(outcomes: list[Outcome]) -> dict[str, str]:
+    by_column = pd.DataFrame(outcomes).astype({"hit": float}).groupby("column")
+    cells = {column: cell(own, NOMINAL[column]) for column, own in by_column}
+    return {column: text for column, (text, good) in cells.items() if not good}
 
 
 def run_family(family: Family, first: int) -> list[Outcome]:
     outcomes, began = [], time.perf_counter()
     for design, values in (("favourable", family.favourable), ("unfavourable", family.favourable | family.changes)):
         truth, label = {name: np.array(value, float) for name, value in values.items()}, f"{family.name}, {design}"
-        for number in range(first, first + family.samples):
-            calls = trials(family, truth, number, number - first < family.bootstrapped)
-            results = {column: watched(call) for column, call in calls}
-            doubted = bool(results.pop("fit")[0])
-            rejected, warned = results.pop("diagnostics")
-            for column, hit in zip(
-                ("JB", "KS", "LB", "LB2"), [np.nan] * 4 if rejected is None else rejected, strict=True
-            ):
-                results[column] = ({column: hit}, warned)
-            for column, (hits, warned) in results.items():
-                # A bootstrapped test owes nothing to the fit's standard errors, which is all that knots cast doubt on.
-                warned |= doubted and not (column == "LR" and "knot" in family.name)
-                outcomes += [Outcome(label, column, number, *pair, warned) for pair in (hits or {"": np.nan}).items()]
+        own: list[Outcome] = []
+        for count in range(EXTENSION * family.samples):
+            if count == family.samples:
+                if not (marked := marked_cells(own)):
+                    break
+                print(f"{label}: more samples, after {marked}", file=sys.stderr, flush=True)
+            own += run_sample(family, truth, label, first + count, count < family.bootstrapped)
+        outcomes += own
     print(f"{family.name}: {time.perf_counter() - began:.0f} s", file=sys.stderr, flush=True)
     return outcomes
 
@@ -214,7 +231,7 @@ def main() -> int:
     jobs: list[tuple[Callable, Any]] = [(run_family, family) for family in FAMILIES]
     jobs.insert(5, (run_irregular, None))
     jobs = [job for job in jobs if not only or any(text in getattr(job[1], "name", "irregular") for text in only)]
-    os.environ["REGIMEJAX_CACHE"] = "off"
+    os.environ.update(REGIMEJAX_CACHE="off", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(cores(), context, max_tasks_per_child=1) as pool:
         futures = [pool.submit(*job, options.first) for job in jobs]

@@ -42,9 +42,9 @@ FAMILIES = [
     Family(
         "exact latent factor",
         rj.RegimeModel(rj.Regression(), rj.LatentFactor()),
-        APART | FACTOR | {"rho": -0.2},
+        APART | FACTOR,
         {"sigma": [1.0, 2.5], "threshold": 2.0},
-        ("threshold", ()),
+        ("rho", ()),
         samples=60,
         bootstrapped=8,
     ),

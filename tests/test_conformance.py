@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import regimejax as rj
+from regimejax.estimation.differences import curvature_at
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.symmetries import Labelling, Symmetries
 from regimejax.results.forecasting import continuations, future_of
@@ -315,6 +316,18 @@ def spellings(left, right):
         lambda p: jnp.exp(left(p)) / jnp.exp(right(p)) - 1,
         lambda p: (left(p) + 9) ** 2 - (right(p) + 9) ** 2,
     ]
+
+
+def test_a_fits_hessian_is_the_second_difference_of_its_likelihood(case):
+    fit = fitted(case)
+    problem = fit._problem
+    vector = problem.layout.pack(fit.params, problem.frame, inward=False)
+    step = 1e-4 * np.random.default_rng(0).normal(size=len(vector))
+    for slot in problem.layout.slots:
+        if problem.engine.blends and slot.name not in problem.engine.transition_names:
+            step[slot.span] = 0.0  # it would move a shock across a knot
+    ends = [fit.model.loglikelihood(problem.params(vector + s * step), **sample(case)) for s in (-1, 0, 1)]
+    assert_allclose(step @ curvature_at(problem, vector, False).information @ step, -np.diff(ends, 2)[0], rtol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:the likelihood jumps", "ignore:a small sample")

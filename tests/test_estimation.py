@@ -9,6 +9,10 @@ from numpy.testing import assert_allclose
 from test_markov_family import macro
 
 import regimejax as rj
+from regimejax.estimation import differences
+from regimejax.estimation.curvature import curvature
+from regimejax.estimation.problem import Problem
+from regimejax.models.base import as_data
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 TRUTH = {
@@ -190,3 +194,17 @@ def test_a_users_mean_may_have_its_own_constant():
     x = np.c_[np.ones(256), draw(1)]
     fit = rj.fit(rj.RegimeModel(own, rj.Markov(1)), draw(), x)
     assert_allclose(fit.params["b"], np.linalg.lstsq(x, draw())[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("trouble", ["none", "an offset", "a kink"])
+def test_the_hessian_comes_from_differences_only_where_they_are_accurate(trouble):
+    y = np.random.default_rng(0).normal(size=60) + 1e9 * (trouble == "an offset")
+    part = rj.Regression()
+    if trouble == "a kink":
+        part = rj.CustomObservation(lambda p, *_: abs(p["m"] - 3e-6), lambda *_: 1.0, [rj.Parameter("m", 0.0)])
+    problem = Problem.of(rj.RegimeModel(part, rj.Markov(1)), as_data(y, None, None), None)
+    vector = problem.start(0, 0)
+    assert (differences._by_differences(problem, vector, True, 1) is None) == (trouble != "none")
+    exact = curvature(problem.engine, problem.layout, vector, problem.frame, problem.data, True)
+    for ours, theirs in zip(differences.curvature_at(problem, vector, True), exact, strict=True):
+        assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)

@@ -252,3 +252,21 @@ def test_ctrl_c_stops_a_fit():
             assert "KeyboardInterrupt" in process.communicate(timeout=120)[1]
         finally:
             process.kill()
+
+
+def test_brief_launches_are_queued_and_give_the_same_results(monkeypatch):
+    program, arguments = programs.Program(triple, ()), [(np.full(3, 1.0 * i),) for i in range(5)]
+    threaded = batches.run_each(program, (), arguments, workers=2)
+    monkeypatch.setattr(batches, "_BRIEF", np.inf)
+    monkeypatch.setattr(batches, "map_in_threads", None)
+    assert_allclose(batches.run_each(program, (), arguments, workers=2), threaded, rtol=0)
+
+
+def test_a_first_fit_compiles_its_gradient_once_and_a_bootstrap_reuses_it(compilations, monkeypatch):
+    monkeypatch.setenv("REGIMEJAX_CACHE", "off")
+    model = rj.RegimeModel(rj.Regression(errors="t", intercept=False), rj.Markov(1))
+    compiler.options(compiler.FULL)
+    with compilations() as seen:
+        fit = rj.fit(model, np.random.default_rng(0).standard_t(4, 300))
+        rj.bootstrap(fit, 4)
+    assert sorted(seen) == ["jit(_like)", "jit(searches)", "jit(smooth)"]

@@ -1,7 +1,7 @@
-"""L-BFGS with Optax's direction and a weak Wolfe line search, as one loop.
+"""L-BFGS with a weak Wolfe line search, as one loop.
 
 The objective appears once in the compiled program, where `optax.lbfgs` would hold it several times. That is most
-of what a first fit waits for.
+of what a first fit waits for, and importing Optax for its direction alone would add a tenth to the simplest one.
 """
 
 from collections.abc import Callable
@@ -39,11 +39,43 @@ class _Line(NamedTuple):
     trials: Int[Array, ""]
 
 
+class _Memory(NamedTuple):
+    """The latest steps and the changes that they made in the gradient, newest first."""
+
+    steps: Float[Array, "m n"]
+    changes: Float[Array, "m n"]
+    count: Int[Array, ""]
+
+    def after(self, step: Float[Array, " n"], change: Float[Array, " n"], sound: Bool[Array, ""]) -> "_Memory":
+        """A step without positive curvature would make the approximation indefinite, so the memory then restarts."""
+        steps, changes = jnp.vstack([step, self.steps[:-1]]), jnp.vstack([change, self.changes[:-1]])
+        return _Memory(steps, changes, jnp.where(sound, jnp.minimum(self.count + 1, len(steps)), 0))
+
+    def descent(self, gradient: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Minus the gradient times the approximate inverse Hessian, by Nocedal's (1980) two loops."""
+        steps, changes, count = self
+        curvatures = (steps * changes).sum(1)
+
+        def remove(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            vector, shares = carry
+            share = (steps[i] * vector).sum() / curvatures[i]
+            return vector - share * changes[i], lax.dynamic_update_index_in_dim(shares, share, i, 0)
+
+        def restore(done: Array, vector: Array) -> Array:
+            i = count - 1 - done
+            return vector + (shares[i] - (changes[i] * vector).sum() / curvatures[i]) * steps[i]
+
+        vector, shares = lax.fori_loop(0, count, remove, (-gradient, jnp.zeros(len(steps))))
+        at_first = jnp.minimum(1.0, lax.rsqrt((gradient**2).sum()))
+        scale = jnp.where(count > 0, curvatures[0] / (changes[0] ** 2).sum(), at_first)
+        return lax.fori_loop(0, count, restore, scale * vector)
+
+
 class _Search(NamedTuple):
     vector: Float[Array, " n"]
     value: Float[Array, ""]
     gradient: Float[Array, " n"]
-    memory: Any
+    memory: _Memory
     line: _Line
     iterations: Int[Array, ""]
     idle: Int[Array, ""]
@@ -71,9 +103,6 @@ def minimize(
     if not start.size:
         value = objective(start)
         return Minimum(start, value, jnp.where(jnp.isfinite(value), CONVERGED, NOT_FINITE), jnp.zeros((), int), start)
-    import optax  # a process that finds its code on disk never needs it
-
-    directions = optax.scale_by_lbfgs(memory_size=min(max(2 * start.size, 10), 60))
     evaluate = jax.value_and_grad(objective)
 
     def body(search: _Search) -> _Search:
@@ -96,14 +125,15 @@ def minimize(
 
         def turn() -> _Search:
             kept = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), (vector, value, gradient), search[:3])
-            # A step without positive curvature would make the approximation indefinite, so the memory restarts.
-            sound = accepted & (now > before)
-            memory = jax.tree.map(lambda a, b: jnp.where(sound, a, b), search.memory, directions.init(start))
-            ascent, memory = directions.update(kept[2], memory, kept[0])
+            memory = search.memory.after(
+                vector - search.vector, gradient - search.gradient, accepted & (now > before) & ~first
+            )
             idle = jnp.where(
                 failed, search.idle + jnp.where(first, 12, 6), (search.idle + 1) * (~first & (rise > -noise))
             )
-            return _Search(kept[0], kept[1], kept[2], memory, _begin(-ascent), search.iterations + 1, idle)
+            return _Search(
+                kept[0], kept[1], kept[2], memory, _begin(memory.descent(kept[2])), search.iterations + 1, idle
+            )
 
         return lax.cond(accepted | failed, turn, lambda: search._replace(line=_narrow(line, ~lower, rise, before)))
 
@@ -117,7 +147,8 @@ def minimize(
 
     # The start is evaluated as a trial step of length zero away from an infinite value.
     zeros, count = jnp.zeros_like(start), jnp.zeros((), int)
-    first = _Search(start, jnp.full((), jnp.inf), zeros, directions.init(start), _begin(zeros), count - 1, count)
+    empty = jnp.zeros((min(max(2 * start.size, 10), 60), start.size))
+    first = _Search(start, jnp.full((), jnp.inf), zeros, _Memory(empty, empty, count), _begin(zeros), count - 1, count)
     last = lax.while_loop(continues, body, first)
     status = jnp.where(last.iterations >= limit, ITERATION_LIMIT, STALLED)
     status = jnp.where(steepness(last) <= jnp.maximum(tolerance, _ACCEPTABLE), CONVERGED, status)

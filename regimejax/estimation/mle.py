@@ -4,15 +4,13 @@ A fit, a study's replication, a bootstrap draw and a backtest's window all end i
 """
 
 import dataclasses
-import functools
-import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from regimejax.estimation import covariance, lbfgs, local, multistart
+from regimejax.estimation import covariance, lbfgs, local, multistart, warming
 from regimejax.estimation.attempts import Attempt, Climber, best_of, probabilities, smoothed_at
 from regimejax.estimation.covariance import Inference, Point
 from regimejax.estimation.curvature import curvature, scores
@@ -29,20 +27,14 @@ from regimejax.models.inputs import Data
 from regimejax.models.outputs import Smoothed
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Frame, Layout, layout_of
-from regimejax.runtime import batches, tasks
+from regimejax.runtime import tasks
 from regimejax.runtime.batches import run_each
 from regimejax.runtime.programs import program
-from regimejax.runtime.threads import map_in_threads
 
 INDEFINITE = len(lbfgs.STATUS_NAMES)
 STATUS_NAMES = (*lbfgs.STATUS_NAMES, "indefinite Hessian")
 
 _CLOSE_ENOUGH = 1e-4  # a Newton step that promises less log-likelihood than this shows convergence
-_FITS_IN_A_LOOP = 3
-_MANY_STARTS = 12
-
-_fits: weakref.WeakKeyDictionary[Layout, int] = weakref.WeakKeyDictionary()
-_compiled: weakref.WeakKeyDictionary[Layout, set] = weakref.WeakKeyDictionary()
 
 
 class Options(NamedTuple):
@@ -55,6 +47,10 @@ class Options(NamedTuple):
     seed: Any = 0
     workers: int | None = None
     order: Key | None = None
+
+    def first_round(self, problem: Problem) -> int:
+        """How many starts the search is sure to try."""
+        return self.starts or (1 if self.start is not None else problem.engine.starts(problem.rows))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,45 +101,14 @@ class Estimate:
         return found if self.inference is None else found | self.inference.unidentified
 
 
-def _is_hot(problem: Problem, options: Options) -> bool:
-    """Whether the search is sure to run for longer than its full optimisation takes."""
-    engine = problem.engine
-    starts = options.starts or (1 if options.start is not None else engine.starts(problem.rows))
-    return (
-        _fits.get(problem.layout, 0) >= _FITS_IN_A_LOOP or starts >= _MANY_STARTS or (engine.is_costly and starts > 1)
-    )
-
-
-def _compile_together(problem: Problem, options: Options) -> None:
-    """On first use, and again once a model is fitted in a loop, compile a fit's programs side by side."""
-    _fits[problem.layout] = _fits.get(problem.layout, 0) + 1
-    looping = _fits[problem.layout] >= _FITS_IN_A_LOOP
-    key, seen = (problem.data.length, options.method, looping), _compiled.setdefault(problem.layout, set())
-    is_provisional = not (problem.engine.finite_state or problem.engine.is_truncated)  # its grid may yet change
-    if key in seen or is_provisional or batches.mode() != "threads":
-        return
-    example = problem.params(np.zeros(problem.layout.size))
-    jobs = [
-        Climber(problem, options.method, hot=_is_hot(problem, options)).prepare,
-        functools.partial(compiled("smooth").prepare, problem.engine, example, problem.data, None, hot=looping),
-    ]
-    if options.covariance and problem.engine.blends:
-        jobs.append(functools.partial(_prepare_curvature, problem))
-    map_in_threads(lambda job: job(), jobs, options.workers)
-    seen.add(key)
-
-
-def _prepare_curvature(problem: Problem) -> None:
-    curvature.prepare(problem.engine, problem.layout, np.zeros(problem.layout.size), problem.frame, problem.data, True)
-
-
 def search(problem: Problem, options: Options) -> Search:
     """Search one sample from the starts that the options ask for."""
     given = None if options.start is None else dict(options.start)
     if given is not None and problem.engine.blends and len(given) == len(problem.engine.declarations):
         # Rounding decides where a search stops along a jump, so mirror images of a start must become one start.
         given = Symmetries(problem.engine, problem.fixed).ordered(given)(given)
-    climber = Climber(problem, options.method, hot=_is_hot(problem, options))
+    climber = warming.climber_for(problem, options.method, options.first_round(problem))
+    warming.count_fit(problem)
     return multistart.search(climber, options.starts, options.seed, given, options.workers)
 
 
@@ -290,7 +255,8 @@ def conclude(
 
 def estimate(problem: Problem, options: Options, reference: Reference | None = None) -> Estimate:
     """Estimate one problem. Trouble is reported in the result, and only an impossible likelihood raises."""
-    _compile_together(problem, options)
+    climber = warming.climber_for(problem, options.method, options.first_round(problem))
+    warming.compile_together(climber, options.covariance is not None, options.workers)
     found = search(problem, options)
     if not np.isfinite(best_of(found.attempts).loglikelihood):
         raise ValueError(

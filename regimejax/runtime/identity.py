@@ -13,7 +13,7 @@ from typing import Any
 import jax
 
 _PACKAGE = pathlib.Path(__file__).parent.parent
-_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax", "numpyro")
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "numpyro")
 _CPU_FACTS = ("vendor_id", "model name", "flags", "Features", "CPU implementer", "CPU part")
 
 

@@ -18,6 +18,7 @@ from regimejax.models.inputs import Data, Dims
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Layout, layout_of
 from regimejax.results import doubts
+from regimejax.runtime import batches
 from regimejax.studies.sources import BLOCK, Drawn, Source
 
 ABSENT = len(mle.STATUS_NAMES)
@@ -104,14 +105,22 @@ def _kept(estimate: Estimate, states: Int[np.ndarray, " T"], regimes: int) -> tu
     )
 
 
+def _runs_in_blocks(engine: Engine) -> bool:
+    """Whether programs for a whole block repay their compilation. Otherwise a refit runs those of `fit`.
+
+    Where the likelihood jumps, only the very program that `fit` runs is sure to stop at the same point.
+    """
+    return not engine.blends and (engine.is_markov_regression or batches.mode() != "threads")
+
+
 def refit(estimator: Estimator, source: Source, kind: str | None, seed: int, drawn: Sequence[Drawn]) -> Refits:
     """Fit up to a block of samples, with standard errors of the given kind and the regimes matched to the truth."""
     samples, regimes = [estimator.sees(each.data) for each in drawn], source.engine.regimes
     options = Options(starts=estimator.starts, covariance=kind, workers=1)
     if estimator.start is not None:
         options = options._replace(start=estimator.start, starts=1)
-    # Where the likelihood jumps, only the very program that `fit` runs is sure to stop at the same point.
-    if estimator.start is not None and not estimator.engine.blends:
+    width = BLOCK if _runs_in_blocks(estimator.engine) else 1
+    if estimator.start is not None and width > 1:
         searches = mle.climb_each(estimator.model, samples, estimator.fixed, estimator.start, BLOCK)
     else:
         searches = [
@@ -124,6 +133,6 @@ def refit(estimator: Estimator, source: Source, kind: str | None, seed: int, dra
         paths = [np.pad(path, (earlier, 0), mode="edge") for path in paths]
     if estimator.has_regimes_of(source):
         references = [Reference(np.eye(regimes)[path], source.params) for path in paths]
-    estimates = mle.conclude(searches, options, references, BLOCK)
+    estimates = mle.conclude(searches, options, references, width)
     rows = [_kept(estimate, path, regimes) for estimate, path in zip(estimates, paths, strict=True)]
     return Refits(*map(np.array, zip(*rows, strict=True)))
