@@ -147,3 +147,27 @@ def test_help_shows_examples(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert f"examples:\n  regimejax {command}" in capsys.readouterr().out
+
+
+def test_other_columns_cannot_refuse_the_file(folder):
+    (folder / "mixed.csv").write_text("date,a,b\n1990,1.5,1\n1991,2.5,2x\n1992,3.5,3\n")
+    assert inputs.data("mixed.csv", {"y": ["a"]})[0]["a"].tolist() == [1.5, 2.5, 3.5]
+
+
+@pytest.mark.parametrize("transform", ["diff", "growth", "log-growth"])
+def test_changes_bridge_holidays_but_not_missing_months(transform):
+    prices = pd.DataFrame({"a": 100 + np.arange(30.0) ** 2, "b": 50 + np.arange(30.0)})
+    prices.iloc[[4, 10, 11]], prices.loc[20, "b"] = np.nan, np.nan
+    options = {"y": ["a", "b"], "z": ["a"], "lag_z": 1, "transform": transform}
+
+    def changes(values):
+        return inputs.TRANSFORMS[transform](values.to_frame(), values.shift().to_frame())[values.name]
+
+    prices.set_index(pd.bdate_range("2020", periods=30)).to_csv("days.csv", na_rep="null")
+    with pytest.warns(UserWarning, match=r"3 day\(s\) with a missing value"):
+        y, _, z = inputs.data("days.csv", dict(options))
+    for name in "ab":
+        assert_allclose(y[name].dropna(), changes(prices[name].dropna())[1:])
+    assert_allclose(z["a"], prices["a"].dropna()[:-1])
+    prices.set_index(pd.date_range("2020", periods=30, freq="MS")).to_csv("months.csv")
+    assert_allclose(inputs.data("months.csv", dict(options))[0]["b"], changes(prices["b"])[1:])

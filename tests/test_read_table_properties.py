@@ -107,6 +107,7 @@ PIECES = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(quick, max_examples=300)
 @given(st.binary(max_size=40) | st.lists(st.sampled_from(PIECES), max_size=30).map("".join).map(str.encode))
 def test_any_file_gives_floats_or_a_message_of_one_line(path, content):

@@ -15,6 +15,7 @@ _AS_FLAGS = (
     (r"\bdayfirst=False\b", "--no-dayfirst"),
     (r"\bmissing=\[\]", "--missing ''"),
     (r"\bmissing=\[(.+?)\]", r"--missing \1"),
+    (r"\bin columns=", "with -y, -x and -z"),
     (r"\b(table|dates|decimal|encoding|starts|order|shared)=", r"--\1 "),
 )
 

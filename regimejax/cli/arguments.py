@@ -155,7 +155,7 @@ def parser() -> argparse.ArgumentParser:
     demo = add("demo", "fit two regimes to the growth of US real GDP, which is bundled", _DEMO)
     demo.add_argument("--plot", metavar="PATH", default="regimejax-demo.png", help="default: %(default)s")
 
-    fit = add("fit", "fit a model to a CSV, text, zip or Excel file, and print its summary", _FIT)
+    fit = add("fit", "fit a model to a CSV, text, Excel, Stata or Parquet file, and print its summary", _FIT)
     fit.add_argument("file", metavar="FILE")
     for add_group in (_add_data, _add_model, _add_estimation, _add_reading):
         add_group(fit)

@@ -6,6 +6,7 @@ from regimejax._warnings import FitWarning
 from regimejax.cli import inputs, outputs
 from regimejax.cli.inputs import Options, take
 from regimejax.data.bundled import gdp_growth
+from regimejax.data.calendar.labels import times_of
 from regimejax.results import fitting
 from regimejax.results.labels import label
 from regimejax.results.loading import load
@@ -63,8 +64,8 @@ def forecast(options: Options) -> None:
     saved = load(options["file"])
     used = {"x": saved._sample.x_names, "z": saved._sample.z_names}
     needed = {name: list(map(str, columns)) for name, columns in used.items() if columns}
+    wanted = [column for columns in needed.values() for column in columns]
     if bool(needed) != ("future" in options):
-        wanted = [column for columns in needed.values() for column in columns]
         raise ValueError(
             f"pass --future FILE with {wanted} for each future period"
             if needed
@@ -72,9 +73,9 @@ def forecast(options: Options) -> None:
         )
     horizon, future = options.get("horizon", 12), {}
     if needed:
-        table = inputs.read(options["future"], options)
-        if table.index.dtype.kind == saved._sample.index.dtype.kind == "M":
-            table = table[table.index > saved._sample.index[-1].tz_localize(None)]
+        table = inputs.read(options["future"], options, wanted)
+        if table.index.dtype.kind == "M" and (dates := times_of(saved._sample.index).dates) is not None:
+            table = table[table.index > dates[-1].tz_localize(None)]
         horizon = options.get("horizon", len(table))
         if not len(table) or horizon > len(table):
             raise ValueError(

@@ -1,6 +1,7 @@
 """From flags to data and a model."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -37,22 +38,24 @@ def _positive(y: pd.DataFrame) -> pd.DataFrame:
     return y
 
 
-TRANSFORMS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
-    "log": lambda y: np.log(_positive(y)),
-    "diff": lambda y: y.diff(),
-    "growth": lambda y: 100 * (_positive(y) / y.shift() - 1),
-    "log-growth": lambda y: 100 * np.log(_positive(y) / y.shift()),
-    "demean": lambda y: y - y.mean(),
+TRANSFORMS: dict[str, Callable[[pd.DataFrame, pd.DataFrame], pd.DataFrame]] = {
+    "log": lambda y, _: np.log(_positive(y)),
+    "diff": lambda y, previous: y - previous,
+    "growth": lambda y, previous: 100 * (_positive(y) / _positive(previous) - 1),
+    "log-growth": lambda y, previous: 100 * np.log(_positive(y) / _positive(previous)),
+    "demean": lambda y, _: y - y.mean(),
 }
 _USES_PREVIOUS_ROW = ("diff", "growth", "log-growth")
+_LONGEST_CLOSURE = 9  # rows: a week's holiday with both its weekends
 
 
 def take(options: Options, *names: str) -> Options:
     return {name: options.pop(name) for name in names if name in options}
 
 
-def read(path: str, options: Options) -> pd.DataFrame:
-    return read_table(path, **take(options, "table", "dates", "dayfirst", "decimal", "encoding", "missing"))
+def read(path: str, options: Options, names: list[str] | None) -> pd.DataFrame:
+    settings = take(options, "table", "dates", "dayfirst", "decimal", "encoding", "missing")
+    return read_table(path, columns=names, **settings)
 
 
 def columns(table: pd.DataFrame, names: list[str], flag: str) -> pd.DataFrame:
@@ -81,9 +84,19 @@ def _span(index: pd.Index, options: Options) -> slice:
     return slice(rows.start, rows.stop)
 
 
+def _closed_days(y: pd.DataFrame) -> pd.DataFrame:
+    """Where daily values are missing for no longer than a market closes. A missing month is a gap in the data."""
+    missing = y.isna()
+    if not isinstance(y.index, pd.DatetimeIndex) or y.index.diff().median() != pd.Timedelta(days=1):
+        return missing & False
+    lengths = missing.apply(lambda own: own.groupby((~own).cumsum()).transform("sum"))
+    return missing & (lengths <= _LONGEST_CLOSURE)
+
+
 def data(path: str, options: Options) -> tuple[pd.DataFrame, pd.DataFrame | None, pd.DataFrame | None]:
     """y, x and z. Differences and lags reach back before --from, and rows for which they cannot are dropped."""
-    table = read(path, options)
+    names = [name for flag in "yxz" for name in options.get(flag, ())]
+    table = read(path, options, names if "y" in options else None)
     x, z = (columns(table, options.pop(name), f"-{name}") if name in options else None for name in "xz")
     if "y" not in options and table.shape[1] > 1:
         raise ValueError(f"choose the series with -y; the file's columns are {list(table.columns)}")
@@ -91,11 +104,18 @@ def data(path: str, options: Options) -> tuple[pd.DataFrame, pd.DataFrame | None
     transform, lag = options.pop("transform", None), options.pop("lag_z", 0)
     if lag < 0 or (lag and z is None):
         raise ValueError("--lag-z needs -z and a positive number of periods")
-    rows, back = _span(table.index, options), int(transform in _USES_PREVIOUS_ROW)
-    first = max(rows.start, lag, back)
-    y = y.iloc[first - back : rows.stop]
-    y = y if transform is None else TRANSFORMS[transform](y).iloc[back:]
-    return y, None if x is None else x.loc[y.index], None if z is None else z.shift(lag).loc[y.index]
+    back, closed = int(transform in _USES_PREVIOUS_ROW), _closed_days(y)
+    previous = y.ffill().where(y.notna() | closed).shift()
+    rows = np.arange(len(y))[_span(table.index, options)]
+    # A day on which nothing traded is no period. The next change spans it, and so does a lag.
+    is_period = ~closed.all(axis=1).to_numpy() if back else np.ones(len(y), bool)
+    if left_out := int((~is_period[rows]).sum()):
+        message = f"{left_out} day(s) with a missing value are taken for holidays; each next change spans the gap"
+        warnings.warn(message, stacklevel=2)
+    rows = np.intersect1d(rows, np.flatnonzero(is_period)[max(lag, back) :])
+    index = y.index[rows[0] : rows[-1] + 1] if len(rows) and not left_out else y.index[rows]
+    y = y.loc[index] if transform is None else TRANSFORMS[transform](y.loc[index], previous.loc[index])
+    return y, None if x is None else x.loc[index], None if z is None else z[is_period].shift(lag).loc[index]
 
 
 def _built(name: str, options: Options, **settings: Any) -> Any:

@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from regimejax.data.calendar.labels import times_of
+from regimejax.data.calendar.timeline import following, joined, spelled_like
 from regimejax.data.sample import Names, Sample, read_input, shared_index
 from regimejax.models.inputs import Data, as_matrix
+
+_ROW_NUMBERS = 10_000  # smaller numbers are no dates
 
 
 def later_columns(values: Any, name: str, known: Names, length: int | None) -> tuple[np.ndarray, pd.Index | None]:
@@ -40,70 +44,42 @@ def later_columns(values: Any, name: str, known: Names, length: int | None) -> t
     return as_matrix(matrix, name, length), index
 
 
-def continue_index(index: pd.Index, periods: int) -> pd.Index | None:
-    """The labels of the next periods, or None if the index has no pattern to follow."""
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=periods, name=index.name)
-    if isinstance(index, pd.DatetimeIndex) and (frequency := _frequency(index)) is not None:
-        return pd.date_range(index[-1], periods=periods + 1, freq=frequency, name=index.name, unit=index.unit)[1:]
-    if index.dtype.kind in "iu":
-        steps = np.unique(np.diff(index))
-        step = int(steps[0]) if len(steps) == 1 else 1
-        return pd.RangeIndex(index[-1] + step, index[-1] + step * (periods + 1), step, name=index.name)
-    return None
-
-
-def _frequency(index: pd.DatetimeIndex) -> Any:
-    """The index's own frequency, or the one that its spacing suggests in spite of holidays and gaps."""
-    if index.freq is not None or len(index) < 3:
-        return index.freq
-    recent = index[-60:]
-    if inferred := pd.infer_freq(recent):
-        return inferred
-    days = np.median(np.diff(recent.tz_localize(None).to_numpy()) / np.timedelta64(1, "D"))
-    if days == 1:
-        return "B" if (recent.day_of_week < 5).all() else "D"
-    if days == 7:
-        return "7D"
-    months = round(days / 30.44)
-    if months and abs(days - 30.44 * months) < 4:
-        if recent.is_month_end.all():
-            return f"{months}ME"
-        return pd.DateOffset(months=months) if recent.day.min() < 24 else pd.DateOffset(months=months, day=31)
-    return None
-
-
-def _check_unbroken(index: pd.Index, later: pd.Index) -> None:
-    """Refuse later rows that skip periods, as they would be taken for the very next ones. Holidays are allowed."""
-    if len(index) < 2 or not (index.dtype.kind in "iuM" or isinstance(index, pd.PeriodIndex)):
-        return
-    joined = index.append(later)
-    dated = isinstance(joined, pd.DatetimeIndex)
-    steps = (
-        np.diff(joined.tz_localize(None).to_numpy()) / np.timedelta64(1, "D")
-        if dated
-        else np.diff(joined.astype("int64"))
-    )
-    usual, new = steps[: len(index) - 1].max(), steps[len(index) - 1 :]
-    if (skips := new > max(1.5 * usual, 5 * dated)).any():
-        raise ValueError(
-            f"periods are missing before {later[skips.argmax()]}; give a row for each, with NaN for an unknown y"
-        )
-
-
-def later_index(sample: Sample, given: Mapping[str, pd.Index | None], periods: int) -> pd.Index | None:
-    """The labels of the periods after a sample: those that came with the new rows, or else its own continued."""
+def later_index(sample: Sample, given: Mapping[str, pd.Index | None]) -> pd.Index | None:
+    """The labels that came with new rows, in the form of the sample's own."""
     index = shared_index({name: each for name, each in given.items() if each is not None}) if sample.labelled else None
-    if index is None:
-        return continue_index(sample.index, periods)
-    joined = sample.index.append(index)
-    if joined.dtype != sample.index.dtype and not joined.dtype.kind == sample.index.dtype.kind == "M":
-        raise ValueError(f"the new rows have an index of type {index.dtype}, but the sample's is {sample.index.dtype}")
-    if not joined.is_unique or (sample.index.is_monotonic_increasing and not joined.is_monotonic_increasing):
+    return None if index is None else spelled_like(sample.index, index)
+
+
+def _is_placed(index: pd.Index, sample: Sample) -> bool:
+    """Whether a scenario's labels claim a place in time. A table that was built without any is numbered from zero."""
+    recent = sample.index[-100:]
+    own = times_of(recent)
+    if own.is_dated and times_of(index).is_dated:
+        return True
+    if index.dtype != recent.dtype or (
+        own.dates is not None and index.dtype.kind == "i" and index.max() < _ROW_NUMBERS
+    ):
+        return False
+    if own.dates is not None:  # one or two labels may be too few to be recognised alone
+        return times_of(recent.append(index).unique()).dates is not None
+    return own.points is not None and bool(index.min() > recent[-1])
+
+
+def forecast_index(sample: Sample, given: Mapping[str, pd.Index | None], horizon: int) -> pd.Index:
+    """The labels of a forecast: those of its x and z, or else the sample's continued, or else the horizons."""
+    placed = {name: index for name, index in given.items() if index is not None and _is_placed(index, sample)}
+    if (index := later_index(sample, placed)) is None:
+        index = following(sample.index, horizon)
+        return pd.RangeIndex(1, horizon + 1, name="horizon") if index is None else index
+    try:
+        joined(sample.index, index, "they")
+    except ValueError:
+        name, expected = next(iter(placed)), following(sample.index, horizon)
+        own = f"those after {sample.index[-1]}" if expected is None else f"{expected[0]} to {expected[-1]}"
         raise ValueError(
-            f"new rows must follow the sample, which ends at {sample.index[-1]}, but they begin at {index[0]}"
-        )
-    _check_unbroken(sample.index, index)
+            f"the dates of {name}, {index[0]} to {index[-1]}, are not the forecast's, which are {own}; give {name} one "
+            f"row for each of those, or pass {name}.to_numpy() if it is a scenario whose dates do not matter"
+        ) from None
     return index
 
 
@@ -114,11 +90,11 @@ def extend(sample: Sample, y: Any, x: Any, z: Any) -> tuple[Sample, Data]:
         later_columns(values, name, known, len(new_y))
         for values, name, known in ((x, "x", sample.x_names), (z, "z", sample.z_names))
     )
-    index = later_index(sample, {"y": y_index, "x": x_index, "z": z_index}, len(new_y))
-    if index is None:
+    index = later_index(sample, {"y": y_index, "x": x_index, "z": z_index})
+    if index is None and (index := following(sample.index, len(new_y))) is None:
         raise ValueError(
             "the sample's index has no regular pattern to continue; pass the new rows with their own index"
         )
     rows = Data(new_y, new_x, new_z)
     data = Data(*(np.concatenate(pair) for pair in zip(sample.data[:3], rows[:3], strict=True)))
-    return dataclasses.replace(sample, data=data, index=sample.index.append(index)), rows
+    return dataclasses.replace(sample, data=data, index=joined(sample.index, index, "new rows")), rows

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from regimejax.data.calendar.timeline import check_order
 from regimejax.models.inputs import Data, as_matrix
 
 Names = tuple[Any, ...]
@@ -52,12 +53,28 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Float[np.ndarray, "T n"]:
     return as_matrix(np.where(frame.isna(), np.nan, frame.to_numpy(dtype=object)), name)
 
 
+def _from_columns(table: Any, name: str) -> tuple[pd.DataFrame, pd.Index | None]:
+    """A Polars or Arrow table. These have no index, so a lone column of dates serves as one."""
+    if hasattr(table, "column_names"):
+        frame = table.to_pandas(date_as_object=False, ignore_metadata=True)
+    else:
+        columns = table.get_columns() if hasattr(table, "get_columns") else [table]
+        frame = pd.DataFrame({column.name or name: column.to_numpy() for column in columns})
+        for column in columns:
+            if zone := getattr(column.dtype, "time_zone", None):
+                frame[column.name or name] = frame[column.name or name].dt.tz_localize("UTC").dt.tz_convert(zone)
+    dated = [column for column, dtype in frame.dtypes.items() if dtype.kind == "M"]
+    if len(dated) != 1 or frame.shape[1] == 1:
+        return frame, None
+    return frame.drop(columns=dated), pd.DatetimeIndex(frame[dated[0]])
+
+
 def read_input(values: Any, name: str) -> tuple[Float[np.ndarray, "T n"], pd.Index | None, Names | None]:
     """A matrix, with the index and the column names if the input has them."""
     index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
-    if type(values).__module__.partition(".")[0] == "polars":
-        columns = values.get_columns() if hasattr(values, "get_columns") else [values]
-        values = pd.DataFrame({column.name or name: column.to_numpy() for column in columns})
+    library = type(values).__module__.partition(".")[0]
+    if library == "polars" or (library == "pyarrow" and hasattr(values, "column_names")):
+        values, index = _from_columns(values, name)
     if isinstance(values, pd.Series):
         label = name if values.name is None else values.name
         if values.dtype == np.float64:
@@ -70,18 +87,6 @@ def read_input(values: Any, name: str) -> tuple[Float[np.ndarray, "T n"], pd.Ind
             )
         return _from_frame(values, name), index, tuple(values.columns)
     return np.asarray(as_matrix(values, name)), None, None
-
-
-def check_order(index: pd.Index, name: str) -> None:
-    if index.hasnans if not isinstance(index, pd.MultiIndex) else False:
-        raise ValueError(f"the index of {name} has missing labels; drop those rows or give them their dates")
-    if not index.is_unique:
-        raise ValueError(f"the index of {name} repeats {index[index.duplicated()][0]}; keep one row for each period")
-    orderable = (
-        index.dtype.kind in "iufmM" or isinstance(index, pd.PeriodIndex) or index.inferred_type in ("date", "datetime")
-    )
-    if orderable and not index.is_monotonic_increasing:
-        raise ValueError(f"the index of {name} is not sorted from oldest to newest; call sort_index() first")
 
 
 def shared_index(indexes: dict[str, pd.Index]) -> pd.Index | None:

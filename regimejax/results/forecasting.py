@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from regimejax._warnings import FitWarning
-from regimejax.data.later import later_columns, later_index
+from regimejax.data.later import forecast_index, later_columns
 from regimejax.data.sample import Sample
 from regimejax.models.base import smooth
 from regimejax.models.engine import GUESSED, Engine, check_cells
@@ -80,11 +80,6 @@ def warn_of_approximations(engine: Engine, params: Params, origin: Data, varianc
         warnings.warn(message, FitWarning, stacklevel=4)
 
 
-def _comparable(index: pd.Index, other: pd.Index) -> bool:
-    both_dates = index.dtype.kind == other.dtype.kind == "M" and (index.tz is None) == (other.tz is None)
-    return both_dates or index.dtype == other.dtype
-
-
 def future_of(sample: Sample, engine: Engine, horizon: int, x: Any, z: Any) -> Future:
     horizon = whole_number(horizon, "horizon", 1)
     engine.check_size(horizon)
@@ -99,14 +94,7 @@ def future_of(sample: Sample, engine: Engine, horizon: int, x: Any, z: Any) -> F
     )
     if not (np.isfinite(x).all() and np.isfinite(z).all()):
         raise ValueError("a forecast needs finite x and z in every period after the last observed one")
-    # A scenario may be cut from the past or built without dates. Only labels that lie ahead are the forecast's.
-    given = {
-        name: index
-        for name, index in (("x", x_index), ("z", z_index))
-        if index is not None and _comparable(index, sample.index) and index.min() > sample.index[-1]
-    }
-    index = later_index(sample, given, horizon)
-    index = pd.RangeIndex(1, horizon + 1, name="horizon") if index is None else index
+    index = forecast_index(sample, {"x": x_index, "z": z_index}, horizon)
     return Future(Data(np.full((gap + horizon, engine.dims.y), np.nan), x, z), index, gap)
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from regimejax.data.calendar.labels import times_of
 from regimejax.data.sample import Sample
 from regimejax.results.diagnostics import autocorrelations, normal_scores
 
@@ -49,11 +50,10 @@ def _colour(number: int) -> str:
 
 
 def _axis(index: pd.Index) -> np.ndarray:
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None).to_numpy()
-    return index.to_numpy() if index.dtype.kind in "iuf" else np.arange(len(index))
+    points = times_of(index).points
+    if isinstance(points, pd.DatetimeIndex):
+        return points.tz_localize(None).to_numpy()
+    return points.to_numpy() if points is not None and points.dtype.kind in "iuf" else np.arange(len(index))
 
 
 def _canvas(
@@ -121,10 +121,9 @@ def _shade(axes: "Axes", time: np.ndarray, where: np.ndarray, label: str, **styl
 
 def _marks(overlay: Any, index: pd.Index) -> np.ndarray:
     """An indicator on the sample's periods. A dated one may have another frequency or span."""
-    dated = pd.DatetimeIndex | pd.PeriodIndex
     if isinstance(overlay, pd.DataFrame) and overlay.shape[1] == 1:
         overlay = overlay.iloc[:, 0]
-    if isinstance(overlay, pd.Series) and isinstance(overlay.index, dated) and isinstance(index, dated):
+    if isinstance(overlay, pd.Series) and _axis(overlay.index).dtype.kind == _axis(index).dtype.kind == "M":
         known = pd.Series(overlay.to_numpy(dtype=float), _axis(overlay.index)).sort_index()
         overlay = known.reindex(_axis(index), method="ffill", tolerance=known.index.diff().max())
     values = np.nan_to_num(np.asarray(overlay, dtype=float))

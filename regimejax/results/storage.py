@@ -12,7 +12,7 @@ from regimejax.estimation.draws import Chains
 from regimejax.models.base import Model, engine_of
 from regimejax.models.inputs import Data
 from regimejax.parameters.declaration import Declaration, Params, checked_params
-from regimejax.results import archives, encoding
+from regimejax.results import archives, encoding, index_encoding
 from regimejax.results.record import Record
 
 FIT, POSTERIOR = "regimejax.fit", "regimejax.posterior"
@@ -65,7 +65,7 @@ def _write(
     path: str | os.PathLike, kind: str, stored: Stored | StoredPosterior, facts: dict, arrays: dict[str, np.ndarray]
 ) -> None:
     sample = stored.sample
-    index, labels = encoding.encode_index(sample.index)
+    index, labels = index_encoding.encode_index(sample.index)
     header = {
         "format": kind,
         "version": VERSIONS[kind],
@@ -73,7 +73,7 @@ def _write(
         "parameters": _parameter_names(stored),
         "loglikelihood": stored.loglikelihood,
         "regimes": sample.regime_names,
-        "columns": {name: encoding.encode_label(getattr(sample, f"{name}_names")) for name in "yxz"},
+        "columns": {name: index_encoding.encode_label(getattr(sample, f"{name}_names")) for name in "yxz"},
         "index": index | {"given": sample.labelled},
     }
     data = {f"data/{name}": getattr(sample.data, name) for name in "yxz"} | {"data/index": labels}
@@ -107,8 +107,8 @@ def _adopt(described: Any, given: Any) -> Any:
 
 def _decoded(header: dict[str, Any], arrays: dict[str, np.ndarray], given: Model | None) -> Stored | StoredPosterior:
     model, loglikelihood = _adopt(header["model"], given), float(header["loglikelihood"])
-    y, x, z = (encoding.decode_label(header["columns"][name]) for name in "yxz")
-    index = encoding.decode_index(header["index"], arrays["data/index"])
+    y, x, z = (index_encoding.decode_label(header["columns"][name]) for name in "yxz")
+    index = index_encoding.decode_index(header["index"], arrays["data/index"])
     data, regimes = Data(*(arrays[f"data/{name}"] for name in "yxz")), tuple(header.get("regimes", ()))
     sample = Sample(data, index, y, x, z, header["index"]["given"], regimes)
     if header["format"] == POSTERIOR:

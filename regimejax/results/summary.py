@@ -83,6 +83,14 @@ class Summary(str):
         return self.to_html()
 
 
+def _missing(fit: Estimates) -> str:
+    absent = np.isnan(fit._sample.data.y)
+    rows, partly = absent.all(1), absent.any(1) & ~absent.all(1)
+    lost = (~fit._counted & ~absent.any(1))[fit._engine.lags :]
+    counts = {"missing row(s)": rows, "row(s) with some series missing": partly, "more left out for their lags": lost}
+    return ", ".join(f"{flags.sum()} {what}" for what, flags in counts.items() if flags.any())
+
+
 def _facts(fit: Estimates) -> Block:
     sample, record = fit._sample, fit._record
     names = ", ".join(map(str, sample.y_names)) if len(sample.y_names) <= 6 else f"{len(sample.y_names)} series"
@@ -93,6 +101,8 @@ def _facts(fit: Estimates) -> Block:
         ("Log-likelihood", f"{fit.loglikelihood:.3f}"),
         ("AIC, BIC", f"{fit.aic:.3f}, {fit.bic:.3f} ({fit.nparams} free parameters)"),
     ]
+    if missing := _missing(fit):
+        rows.insert(2, ("Missing", missing))
     if record.method == "given":
         rows.append(("Parameters", "given, not estimated"))
     else:

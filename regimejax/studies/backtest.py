@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from regimejax._warnings import FitWarning
+from regimejax.data.calendar.labels import times_of
 from regimejax.data.sample import Sample
 from regimejax.estimation.attempts import smoothed_at
 from regimejax.estimation.mle import STATUS_NAMES, Options, estimate
@@ -137,6 +138,9 @@ class Backtest:
 
 
 def _first_test_row(train: Any, index: pd.Index) -> int:
+    if not isinstance(index, pd.PeriodIndex) and (dates := times_of(index).dates) is not None:
+        # A label of the index's own names its row, and any other date is looked up among the dates.
+        index = index if isinstance(train, str) and index.dtype.kind == "O" and train in index else dates
     try:
         rows = int(train) if isinstance(train, numbers.Integral) else int(index.slice_indexer(None, train).stop)
     except (TypeError, KeyError, ValueError):

@@ -4,17 +4,11 @@ import re
 from collections.abc import Iterable
 from enum import Enum
 
-from regimejax.data.reading.date_spellings import parse_date
+from regimejax.data.calendar.spellings import parse_date, to_ascii
 
 # Eurostat writes ":", the World Bank "..", the Federal Reserve "ND" and Bloomberg "#N/A N/A".
 _MARKERS = {"", ".", "..", "...", ":", "-", "--", "\u2013", "\u2014"}
 _MARKERS |= {"na", "n/a", "n.a.", "nan", "nd", "null", "none", "<na>", "#n/a", "#na", "#n/a n/a"}
-
-# Not NFKC, which would turn a superscript footnote mark into one more digit.
-_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_TO_ASCII |= dict.fromkeys((0x2010, 0x2011, 0x2012, 0x2013, 0x2212), ord("-"))
-_TO_ASCII |= dict.fromkeys((0xA0, 0x2009, 0x202F), ord(" "))
-_TO_ASCII[0x2019] = ord("'")
 
 _CURRENCY = re.compile(r"^([-+(]?)[$€£¥] ?| ?[$€£¥](?=\)?$)")
 _DIGITS = {
@@ -26,6 +20,10 @@ _DIGITS = {
     for decimal, other, fraction in ((".", ",", r"\d*"), (",", ".", r"\d+"))
 }
 _SIMPLE = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
+# No small "m" or "b", which are also metres, months and the flags of statistical offices.
+_SUFFIX = re.compile(r"(?<=\d) ?([kKMBT]|mn|bn)$")
+_POWERS = {"k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9, "T": 12}
+_TENOR = re.compile(r"\d+ ?M")
 _INFINITY = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
 
 
@@ -53,16 +51,21 @@ class Kinds(dict[str, Kind]):
         elif cell.lower() in self.markers and parse_number(cell, ".") is None:
             kind = Kind.MISSING
         elif parse_number(cell, ".") is not None or parse_number(cell, ",") is not None:
-            kind = Kind.NUMBER
+            # "3M" and "10K" are more often names than numbers, so only their column can make them numbers.
+            kind = Kind.TEXT if has_suffix(cell) and "." not in cell and "," not in cell else Kind.NUMBER
         else:
             kind = Kind.DATE if parse_date(to_ascii(cell)) else Kind.TEXT
         self[cell] = kind
         return kind
 
 
-def to_ascii(cell: str) -> str:
-    """`cell` with typographic and full-width digits, signs and spaces replaced by plain ones."""
-    return cell if cell.isascii() else cell.translate(_TO_ASCII)
+def has_suffix(cell: str) -> bool:
+    return _SUFFIX.search(cell.rstrip(")")) is not None
+
+
+def may_be_amount(cell: str) -> bool:
+    """Whether a cell that counts as text is a whole number of thousands or more, and no maturity such as 3M."""
+    return has_suffix(cell) and not _TENOR.fullmatch(cell) and parse_number(cell, ".") is not None
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
@@ -79,11 +82,15 @@ def parse_number(cell: str, decimal: str) -> float | None:
         sign, text = text[0], text[1:]
     elif text.endswith("-"):
         sign, text = "-", text[:-1]
-    percent = text.endswith("%")
-    match = _DIGITS[decimal].fullmatch(text[:-1].rstrip() if percent else text)
+    power = 0
+    if text.endswith("%"):
+        text, power = text[:-1].rstrip(), -2
+    elif suffix := _SUFFIX.search(text):
+        text, power = text[: suffix.start()], _POWERS[suffix[1]]
+    match = _DIGITS[decimal].fullmatch(text)
     if match is None or not (match["whole"] or match["fraction"]):
         return None
     whole = match["whole"].replace(match["group"] or " ", "")
     # Moving the exponent gives the float nearest to 0.0129 for 1.29%, which dividing need not.
-    power = int(match["power"] or 0) - 2 * percent
+    power += int(match["power"] or 0)
     return float(f"{sign}{whole}.{match['fraction'] or ''}e{power}")

@@ -34,7 +34,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
     # DOS programs end a file with Ctrl-Z, and joining files leaves byte-order marks inside.
     text = text.rstrip("\x1a").replace("\ufeff", "")
     if _CONTROL.search(text):
-        raise ValueError("the file is binary, not text (CSV, TSV) or an Excel workbook")
+        raise ValueError("the file is binary, not text (CSV, TSV), an Excel workbook, Stata or Parquet")
     if not text or text.isspace():
         raise ValueError("the file is empty")
     if _MARKUP.match(text):

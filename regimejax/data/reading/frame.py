@@ -1,54 +1,119 @@
 """Assembling the DataFrame of one table."""
 
-import re
-from collections import Counter
+import contextlib
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from regimejax.data.reading.cells import VALUES, Kind, Kinds
-from regimejax.data.reading.date_column import split_dates
-from regimejax.data.reading.dates import parse_dates
-from regimejax.data.reading.grid import WORKBOOK, Column, Row, Table, quote
-from regimejax.data.reading.periods import make_index
-from regimejax.data.reading.values import find_decimal, holds_numbers, parse_column
+from regimejax.data.calendar.parsing import parse_dates
+from regimejax.data.calendar.periods import make_index, period_length
+from regimejax.data.reading.cells import Kind, Kinds
+from regimejax.data.reading.date_column import dates_of, split_dates
+from regimejax.data.reading.grid import WORKBOOK, Column, Flawed, Row, Table
+from regimejax.data.reading.names import check_names, choose, with_full_names
+from regimejax.data.reading.shapes import check_orientation, check_shapes, check_spill, first_remarks
+from regimejax.data.reading.values import find_decimal, first_doubtful, holds_numbers, parse_column
 
 
-def build_frame(
-    table: Table,
-    kinds: Kinds,
-    *,
-    dates: str,
-    dayfirst: bool | None,
-    decimal: str | None,
-    missing: Sequence[str] | None,
-) -> pd.DataFrame:
+class Options(NamedTuple):
+    """The arguments of `read_table` that concern one table."""
+
+    columns: Sequence[str] | None
+    dates: str
+    dayfirst: bool | None
+    decimal: str | None
+    missing: Sequence[str] | None
+
+
+def build_frame(table: Table, kinds: Kinds, options: Options) -> pd.DataFrame:
     """The numbers of `table`, in order of date if it has dates and in the file's order if not."""
     rows = [row for row in table.rows if any(kinds[cell] is not Kind.MISSING for cell in row.cells)]
     if not rows:
         raise ValueError(f"the table at {table.sheet.where(table.rows[0])} has no rows of numbers")
-    _check_orientation(table, rows[0], kinds)
-    _check_shapes(table, rows, kinds)
-    date_column, columns = split_dates(_columns(table, rows), kinds, dates)
-    if date_column is None:
-        columns = _columns(table, _undated_rows(table, len(columns), "" in (missing or ())))
-    days = parse_dates(date_column, dayfirst) if date_column else None
-    columns = [column for column in columns if holds_numbers(column, kinds)]
-    if len(columns) > 1 and table.header and _numbers_rows(columns[0]):
-        del columns[0]
-    if not columns:
-        raise ValueError(f"the table at {table.sheet.where(rows[0])} has no column of numbers")
-    _check_names(table, columns)
-    decimal = decimal or find_decimal(columns, kinds)
-    coded = _uses_codes(table, date_column)
-    values = np.array([parse_column(column, kinds, decimal, missing, coded) for column in columns]).T
-    names = [column.name for column in columns]
-    if days is None:
-        return pd.DataFrame(values, columns=names)
-    order = sorted(range(len(days)), key=days.__getitem__)
-    return pd.DataFrame(values[order], index=make_index([days[at] for at in order]), columns=names)
+    check_orientation(table, rows[0], kinds)
+    columns = _columns(table, rows)
+    check_shapes(table, rows, kinds, first_remarks(columns, options.columns, kinds))
+    dated, others = split_dates(columns, kinds, options.dates)
+    if not dated:
+        others = _columns(table, _undated_rows(table, len(others), "" in (options.missing or ())))
+    numeric, texts = _numeric_columns(table, others, kinds)
+    if options.columns is None:
+        chosen = numeric
+        _report_left_out(table, texts, bool(numeric), kinds)
+    else:
+        chosen = choose(options.columns, numeric, texts, [column.name.casefold() for column in dated])
+    check_names(table, chosen)
+    decimal = options.decimal or _decimal(chosen, numeric, kinds)
+    coded = _uses_codes(table, dated[0] if dated else None)
+
+    def frame_of(columns: list[Column], index: pd.Index | None) -> pd.DataFrame:
+        values = np.array([parse_column(column, kinds, decimal, options.missing, coded) for column in columns]).T
+        return pd.DataFrame(values, index, [column.name for column in columns])
+
+    if not dated:
+        return frame_of(chosen, None)
+    owners, parts = dates_of(chosen, numeric, dated, columns, options.dates != "auto"), []
+    for owner in dict.fromkeys(owners):
+        dates, *own = _without_idle_rows(
+            [owner, *(c for c, o in zip(chosen, owners, strict=True) if o is owner)], kinds
+        )
+        parts.append(frame_of(own, pd.DatetimeIndex(parse_dates(dates, options.dayfirst))).sort_index())
+    return _side_by_side(parts)[[column.name for column in chosen]]
+
+
+def _numeric_columns(table: Table, columns: list[Column], kinds: Kinds) -> tuple[list[Column], list[Column]]:
+    """The columns of numbers, under their full names, and the others."""
+    numeric, texts = list[Column](), list[Column]()
+    for column in columns:
+        (numeric if holds_numbers(column, kinds) else texts).append(column)
+    if len(numeric) > 1 and table.header and _numbers_rows(numeric[0]):
+        del numeric[0]
+    if table.header and table.sheet.separator != WORKBOOK:
+        for column in numeric:
+            check_spill(column)
+    return with_full_names(table, numeric), texts
+
+
+def _report_left_out(table: Table, texts: list[Column], any_numbers: bool, kinds: Kinds) -> None:
+    for column in texts:
+        if (index := first_doubtful(column, kinds)) is not None:
+            if not any_numbers:
+                raise ValueError(f"{column.cite(index)} is not a number, and no other column is; correct it")
+            warnings.warn(f"{column.cite(index)} and most others are not numbers, so they are left out", stacklevel=4)
+    if not any_numbers:
+        raise ValueError(f"the table at {table.sheet.where(table.rows[0])} has no column of numbers")
+
+
+def _decimal(chosen: list[Column], numeric: list[Column], kinds: Kinds) -> str:
+    """Columns that were not asked for can settle the decimal mark, but cannot contest it."""
+    if chosen != numeric and numeric:
+        with contextlib.suppress(ValueError):
+            return find_decimal(list(dict.fromkeys(chosen + numeric)), kinds)
+    return find_decimal(chosen, kinds)
+
+
+def _without_idle_rows(columns: list[Column], kinds: Kinds) -> list[Column]:
+    """Dates and their values, less the rows in which only other columns have anything."""
+    dates = columns[0].cells
+    idle = {at for at, cell in enumerate(dates) if kinds[cell] is Kind.MISSING}
+    for cells in (column.cells for column in columns[1:]):
+        idle = {at for at in idle if kinds[cells[at]] is Kind.MISSING and not isinstance(cells[at], Flawed)}
+    if not idle or len(idle) == len(dates):
+        return columns
+    kept = [at for at in range(len(dates)) if at not in idle]
+    return [column.only(kept) for column in columns]
+
+
+def _side_by_side(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Series on all their dates. Months move to their starts only if every series is monthly, and so on."""
+    if len(parts) > 1 and len({period_length(part.index) for part in parts}) == 1:
+        parts = [part.set_axis(make_index(part.index)) for part in parts]
+    whole = parts[0] if len(parts) == 1 else pd.concat(parts, axis=1, sort=True)
+    return whole.set_axis(make_index(whole.index))
 
 
 def _columns(table: Table, rows: list[Row]) -> list[Column]:
@@ -61,7 +126,8 @@ def _columns(table: Table, rows: list[Row]) -> list[Column]:
         name = header.cell(position)
         if name or any(cells):
             label = str(name) or f"column{len(columns) + 1}"
-            columns.append(Column(label, bool(name), position, list(cells), rows, table.sheet))
+            source = table.sources[position] if table.sources else None
+            columns.append(Column(label, bool(name), position, list(cells), rows, table.sheet, source))
     return columns
 
 
@@ -82,61 +148,10 @@ def _undated_rows(table: Table, width: int, keep_empty: bool) -> list[Row]:
     return kept
 
 
-def _check_orientation(table: Table, first: Row, kinds: Kinds) -> None:
-    """Refuse dates that run along the first row, which would otherwise pass for data."""
-    row = table.header or first
-    cells = [cell for cell in row.cells if kinds[cell] in VALUES]
-    years = [int(cell) for cell in cells if re.fullmatch(r"(1[89]|20)\d\d", cell)]
-    are_years = not table.header and len(years) == len(cells) and all(b - a == 1 for a, b in pairwise(years))
-    least = 2 if are_years and kinds[row.cells[0]] is Kind.TEXT else 3
-    if len(set(cells)) >= least and (are_years or all(kinds[cell] is Kind.DATE for cell in cells)):
-        raise ValueError(
-            f"{table.sheet.where(row)}: the dates ({quote(cells[0])}, {quote(cells[1])}, ...) run across "
-            "the columns; transpose the table so that each date has a row"
-        )
-
-
-def _check_shapes(table: Table, rows: list[Row], kinds: Kinds) -> None:
-    """Refuse lines of text among the data, and rows whose cells do not line up with the columns."""
-    sheet = table.sheet
-    width = len(table.header.cells) if table.header else Counter(len(r.cells) for r in rows).most_common(1)[0][0]
-    # Remarks and empty cells may be left off the end of a line, but a number may not.
-    needed = max(at + 1 for row in rows[:200] for at, c in enumerate(row.cells) if at == 0 or kinds[c] in VALUES)
-    for row in rows:
-        text = ""
-        if not any(kinds[cell] in VALUES for cell in row.cells) and len(row.filled) < min(needed, width):
-            text = "is text in the middle of a table; delete it or start it with #"
-        elif sheet.separator != WORKBOOK and (len(row.cells) < min(needed, width) or any(row.cells[width:])):
-            model = f"the header on line {table.header.line} has" if table.header else "most lines have"
-            text = f"has {len(row.cells)} cell(s) where {model} {width}; look for a lost or extra separator"
-        if text:
-            separator = " " if sheet.separator == WORKBOOK else sheet.separator
-            raise ValueError(f"{sheet.where(row)}: {quote(separator.join(row.cells).strip())} {text}")
-
-
 def _numbers_rows(column: Column) -> bool:
     """Whether `column` is the unnamed count of rows that pandas and R write."""
     start = 1 if column.cells[0] == "1" else 0
     return not column.named and all(cell == str(number) for number, cell in enumerate(column.cells, start))
-
-
-def _check_names(table: Table, columns: list[Column]) -> None:
-    if table.header is None:
-        return
-    where = table.sheet.where(table.header)
-    for name, count in Counter(column.name for column in columns).items():
-        if not table.sheet.decoded and not name.isascii():
-            raise ValueError(
-                f"{where}: the name {quote(name)} is not in UTF-8 and depends on the code page; "
-                "pass encoding='cp1252' (Western Europe) or the one that the file was saved in"
-            )
-        if count > 1:
-            raise ValueError(f"{where}: {count} columns are named {quote(name)}; rename them")
-    for column in columns:
-        # Lines that end in a separator leave room for a split number to push its neighbours along.
-        filled = [index for index, cell in enumerate(column.cells) if cell]
-        if not column.named and table.sheet.separator != WORKBOOK and 2 * len(filled) < len(column.cells):
-            raise ValueError(f"{column.cite(filled[0])} has no name above it; look for an extra separator")
 
 
 def _uses_codes(table: Table, dates: Column | None) -> bool:

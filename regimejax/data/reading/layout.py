@@ -1,8 +1,9 @@
 """Dividing a sheet into its tables, apart from preambles, titles and footers."""
 
 import re
-from itertools import groupby
+from itertools import groupby, takewhile
 
+from regimejax.data.reading.across import tables_across
 from regimejax.data.reading.cells import VALUES, Kind, Kinds
 from regimejax.data.reading.grid import Row, Sheet, Table
 from regimejax.data.reading.headers import Gap, HeaderSearch
@@ -14,6 +15,10 @@ def find_tables(sheet: Sheet, kinds: Kinds) -> list[Table]:
 
     A row that may be damaged data stays in its table, so that reading the table reports it.
     """
+    if sheet.is_table:
+        return [Table(sheet, "", sheet.rows[0], sheet.rows[1:])] if len(sheet.rows) > 1 else []
+    if across := tables_across(sheet, kinds):
+        return across
     columns = value_columns(sheet.rows, kinds)
     if not columns:
         return []
@@ -73,7 +78,14 @@ def _cross_gap(tables: list[Table], gap: Gap, search: HeaderSearch, columns: lis
             current.rows += [row for row, role in gap if role is not Role.COMMENT]
             return
         _close(current, above, columns, search.kinds)
-    tables.append(Table(search.sheet, title, header, start))
+    tables.append(Table(search.sheet, title, header, start, _captions(gap, at, header)))
+
+
+def _captions(gap: Gap, at: int, header: Row) -> list[Row]:
+    def touching(rows: Gap) -> list[Row]:
+        return [row for row, _ in takewhile(lambda pair: pair[1] is Role.TEXT, rows)]
+
+    return [*reversed(touching(gap[:at][::-1])), header, *touching(gap[at + 1 :])]
 
 
 def _starts_data(row: Row, role: Role, search: HeaderSearch) -> bool:
@@ -99,7 +111,8 @@ def _runs_on(table: Table, search: HeaderSearch) -> bool:
     if not search.keyed:
         return False
     position = search.columns[0]
-    keys = {row.cell(position) for row in table.rows}
+    # The ends are enough, and keep the time linear in a file that repeats its header on every page.
+    keys = {row.cell(position) for row in table.rows[:100] + table.rows[-100:]}
     key = search.below[0].cell(position)
     last = table.rows[-1].cell(position)
     same_form = key.isdigit() == last.isdigit() and (not key.isdigit() or len(key) == len(last))

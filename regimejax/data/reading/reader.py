@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from regimejax.data.reading.cells import Kinds
-from regimejax.data.reading.frame import build_frame
+from regimejax.data.reading.frame import Options, build_frame
 from regimejax.data.reading.layout import find_tables, is_note
 from regimejax.data.reading.selection import select
 from regimejax.data.reading.source import load_sheets
@@ -18,47 +18,30 @@ def read_table(
     path: str | os.PathLike[str],
     table: int | str = 0,
     *,
+    columns: Sequence[str] | None = None,
     dates: str = "auto",
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     missing: Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a table of numbers from a text file or an Excel workbook, zipped or not.
+    """Read a table of numbers from a text file, an Excel workbook, or a Stata or Parquet file, zipped or not.
 
-    Kenneth French's and FRED's files are read as they come. Preambles, titles, footers and
-    columns of text are left out.
+    Downloads are read as they come: preambles, titles, footers and columns of text are left out. The result has
+    floats, with NaN for missing values. Its index is an ascending DatetimeIndex, with monthly, quarterly and annual
+    data at the start of the period and `freq` set where the dates are regular, or a RangeIndex if there are no dates.
+    A file that is damaged or can be read in two ways raises a ValueError that names the place and the remedy.
 
-    Parameters
-    ----------
-    path
-        The file, of at most 512 MiB when unpacked. Its format is told from its content.
-    table
-        Which table: its number from 0, counting through all sheets, or its title or sheet name,
-        or a part of one that no other table has.
-    dates
-        The name of the column of dates, "auto" to find it, or "none" to read no dates.
-    dayfirst
-        Whether 01/02/1990 is 1 February. None tells from the other dates.
-    decimal
-        The decimal mark, "." or ",". None tells from the numbers.
-    encoding
-        The encoding of a text file without a byte-order mark, such as "cp1252".
-    missing
-        Cells that mark a missing value, besides the usual ones (empty, ".", "NA", -99.99 and so on).
-
-    Returns
-    -------
-    A DataFrame of floats with NaN for missing values. Its index is an ascending DatetimeIndex, with
-    monthly, quarterly and annual data at the start of the period and `freq` set where the dates are
-    regular, or a RangeIndex if the table has no dates.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged or can be read in two ways. The message names the place and the remedy.
-    OSError
-        If the file cannot be opened.
+    Args:
+        path: The file, of at most 512 MiB when unpacked. Its format is told from its content.
+        table: Which table: its number from 0, counting through all sheets, or its title or sheet name, or a part of
+            one that no other table has.
+        columns: The names of the columns to read. No value in the others can then refuse the file.
+        dates: The name of the column of dates, "auto" to find it, or "none" to read no dates.
+        dayfirst: Whether 01/02/1990 is 1 February. None tells from the other dates.
+        decimal: The decimal mark, "." or ",". None tells from the numbers.
+        encoding: The encoding of a text file without a byte-order mark, such as "cp1252".
+        missing: Cells that mark a missing value, besides the usual ones (empty, ".", "NA", -99.99 and so on).
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
@@ -70,6 +53,10 @@ def read_table(
         dayfirst = bool(dayfirst)
     if missing is not None:
         missing = [missing] if isinstance(missing, str) else [str(marker) for marker in missing]
+    if columns is not None:
+        columns = [columns] if isinstance(columns, str) else list(columns)
+        if not columns or not all(isinstance(name, str) for name in columns):
+            raise ValueError(f"columns must be a list of one or more names as text, not {columns!r:.60}")
     choice = table if isinstance(table, str) else operator.index(table)
     file = Path(path).expanduser()
     kinds = Kinds(missing or ())
@@ -78,6 +65,6 @@ def read_table(
         if not tables:
             raise ValueError("the file has no rows of numbers")
         chosen = select([found for found in tables if not is_note(found, kinds)] or tables, choice)
-        return build_frame(chosen, kinds, dates=dates, dayfirst=dayfirst, decimal=decimal, missing=missing)
+        return build_frame(chosen, kinds, Options(columns, dates, dayfirst, decimal, missing))
     except ValueError as error:
         raise ValueError(" ".join(f"{file.name}: {error}".splitlines())) from error.__cause__

@@ -10,18 +10,19 @@ from regimejax.data.reading import limits
 from regimejax.data.reading.decoding import decode
 from regimejax.data.reading.delimited import split_text
 from regimejax.data.reading.grid import Sheet, quote
+from regimejax.data.reading.typed import is_parquet, is_stata, read_parquet, read_stata
 from regimejax.data.reading.workbook import read_xls, read_xlsx
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _GZIP = b"\x1f\x8b"
 _XLS = b"\xd0\xcf\x11\xe0"
-_DATA_SUFFIXES = {".csv", ".tsv", ".txt", ".prn", ".dat", ".xls", ".xlsx", ".xlsm"}
+_DATA_SUFFIXES = {".csv", ".tsv", ".txt", ".prn", ".dat", ".xls", ".xlsx", ".xlsm", ".dta", ".parquet"}
 # zipfile raises RuntimeError for a password.
 _ARCHIVE_ERRORS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError)
 
 
 def load_sheets(path: Path, encoding: str | None, decimal: str | None) -> list[Sheet]:
-    """The cells of the file at `path`: one sheet for text, one for each sheet of a workbook."""
+    """The cells of the file at `path`: a workbook's sheets, or one sheet for any other format."""
     limits.check_bytes(path.stat().st_size)
     with path.open("rb") as stream:
         content = _read_bounded(stream, "the file")
@@ -36,6 +37,10 @@ def load_sheets(path: Path, encoding: str | None, decimal: str | None) -> list[S
         raise ValueError("the archive holds another archive; unpack it first")
     if content.startswith(_XLS):
         return read_xls(content)
+    if is_stata(content):
+        return [read_stata(content)]
+    if is_parquet(content):
+        return [read_parquet(content)]
     text, decoded = decode(content, encoding)
     sheet = split_text(text, decimal)
     sheet.decoded = decoded

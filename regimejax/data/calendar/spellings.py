@@ -8,6 +8,12 @@ from typing import NamedTuple
 _MONTH_NAMES = "january february march april may june july august september october november december"
 MONTHS = {name[:length]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)}
 
+# Not NFKC, which would turn a superscript footnote mark into one more digit.
+_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_TO_ASCII |= dict.fromkeys((0x2010, 0x2011, 0x2012, 0x2013, 0x2212), ord("-"))
+_TO_ASCII |= dict.fromkeys((0xA0, 0x2009, 0x202F), ord(" "))
+_TO_ASCII[0x2019] = ord("'")
+
 _TIME = re.compile(
     r"(?:t|,? )(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(am|pm)? ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$", re.ASCII
 )
@@ -31,6 +37,7 @@ _SPELLINGS = [
         (r"{Y}[-: ]?m{m}", ""),
         (r"{m}[-/]{Y}", "period"),
         (r"{Y}[-/:. ]?q{q}", ""),
+        (r"{Y} \[yr\d{{4}}\]", ""),  # the World Bank's DataBank
         (r"q{q}{s}{y}", ""),
         (r"{q}q{s}{y}", ""),
         (r"{Y}[-: ](?P<roman>i|ii|iii|iv)", ""),
@@ -56,6 +63,11 @@ class Parts(NamedTuple):
     doubt: str = ""
 
 
+def to_ascii(cell: str) -> str:
+    """`cell` with typographic and full-width digits, signs and spaces replaced by plain ones."""
+    return cell if cell.isascii() else cell.translate(_TO_ASCII)
+
+
 def parse_date(text: str) -> Parts | None:
     """The fields of the date that `text` spells, or None. A time zone is dropped, keeping the clock time."""
     if len(text) > 48:
@@ -77,6 +89,6 @@ def parse_date(text: str) -> Parts | None:
             elif "roman" in fields:
                 month = 3 * ("i", "ii", "iii", "iv").index(fields["roman"]) + 1
             else:
-                month = 3 * int(fields["quarter"]) - 2 if "quarter" in fields else int(fields["month"])
+                month = 3 * int(fields["quarter"]) - 2 if "quarter" in fields else int(fields.get("month", 1))
             return Parts(int(fields["year"]), month, int(fields.get("day") or 1), time, doubt)
     return None

@@ -1,6 +1,7 @@
 """Making an index of dates, with period starts and a frequency where the dates have them."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
 
@@ -10,11 +11,11 @@ import pandas as pd
 _FREQUENCIES = {1: "MS", 3: "QS", 6: "6MS", 12: "YS"}
 
 
-def make_index(dates: list[datetime]) -> pd.DatetimeIndex:
+def make_index(dates: Sequence[datetime] | pd.DatetimeIndex) -> pd.DatetimeIndex:
     """An index of ascending `dates`, moved to the start of the month, quarter or year they stand for."""
-    index = pd.DatetimeIndex(np.array(dates, dtype="datetime64[us]"), name="date")
+    index = pd.DatetimeIndex(dates, name="date", freq=None).as_unit("us")
     months = index.to_numpy().astype("datetime64[M]").astype(np.int64)
-    if length := _period_length(index, np.diff(months)):
+    if length := period_length(index):
         starts = months - months % length
         regular = bool(np.all(np.diff(starts) == length))
         values = starts.astype("datetime64[M]").astype("datetime64[us]")
@@ -27,8 +28,9 @@ def make_index(dates: list[datetime]) -> pd.DatetimeIndex:
     return index
 
 
-def _period_length(index: pd.DatetimeIndex, steps: np.ndarray) -> int:
+def period_length(index: pd.DatetimeIndex) -> int:
     """The months that each date stands for, or 0 for daily, weekly or irregular dates."""
+    steps = np.diff(index.to_numpy().astype("datetime64[M]").astype(np.int64))
     if not len(steps) or steps.min() == 0:
         return 0
     # A weekend and a holiday move the first or last trading day of a month by up to three days.

@@ -3,13 +3,13 @@
 from datetime import datetime
 from itertools import pairwise
 
-from regimejax.data.reading.cells import to_ascii
-from regimejax.data.reading.date_spellings import Parts, parse_date
-from regimejax.data.reading.grid import Column
-from regimejax.data.reading.numeric_dates import parse_numeric_dates
+from regimejax.data.calendar.day_order import settle_order
+from regimejax.data.calendar.numeric import parse_numeric_dates
+from regimejax.data.calendar.spellings import Parts, parse_date, to_ascii
+from regimejax.data.calendar.written import Written
 
 
-def parse_dates(column: Column, dayfirst: bool | None) -> list[datetime]:
+def parse_dates(column: Written, dayfirst: bool | None) -> list[datetime]:
     """The date of each row, all different."""
     found = [None if cell.isdigit() else parse_date(to_ascii(cell)) for cell in column.cells]
     if 2 * sum(part is not None for part in found) < len(found):
@@ -19,12 +19,12 @@ def parse_dates(column: Column, dayfirst: bool | None) -> list[datetime]:
         if part is None:
             problem = "is not a date like the others" if any(found) else "is not a date in a known form"
             problem = problem if column.cells[index] else "leaves a row of data without a date"
-            raise ValueError(f"{column.cite(index)} {problem}; correct the row, or pass dates='none'")
+            raise ValueError(f"{column.cite(index)} {problem}; correct the row")
         parts.append(part)
     short = any(part.year < 100 for part in parts)
     if short:
         parts = _add_centuries(column, parts)
-    parts = _settle_order(column, _settle_period(column, parts), dayfirst)
+    parts = settle_order(column, _settle_period(column, parts), dayfirst)
     dates = []
     for index, part in enumerate(parts):
         try:
@@ -38,7 +38,7 @@ def parse_dates(column: Column, dayfirst: bool | None) -> list[datetime]:
     return dates
 
 
-def _add_centuries(column: Column, parts: list[Parts]) -> list[Parts]:
+def _add_centuries(column: Written, parts: list[Parts]) -> list[Parts]:
     """Years of two digits made whole: they follow on from row to row, and the latest is in 1950-2029."""
     years = [parts[0].year % 100]
     for earlier, later in pairwise(parts):
@@ -59,7 +59,7 @@ def _add_centuries(column: Column, parts: list[Parts]) -> list[Parts]:
     ]
 
 
-def _settle_period(column: Column, parts: list[Parts]) -> list[Parts]:
+def _settle_period(column: Written, parts: list[Parts]) -> list[Parts]:
     """Dates like 1990:2 as quarters if the count starts again after 4, and otherwise as months."""
     doubtful = [index for index, part in enumerate(parts) if part.doubt == "period"]
     periods = {part.month for part in parts}
@@ -70,48 +70,15 @@ def _settle_period(column: Column, parts: list[Parts]) -> list[Parts]:
     return [part._replace(month=3 * part.month - 2) if part.doubt == "period" else part for part in parts]
 
 
-def _settle_order(column: Column, parts: list[Parts], dayfirst: bool | None) -> list[Parts]:
-    """Dates like 01/02/1990, which arrive with the day first, with day and month in their places."""
-    doubtful = [index for index, part in enumerate(parts) if part.doubt == "order"]
-    if dayfirst or not doubtful:
-        return parts
-    swapped = [p._replace(month=p.day, day=p.month) if p.doubt == "order" else p for p in parts]
-    if dayfirst is False or swapped == parts:
-        return swapped
-    day_proof = next((index for index in doubtful if parts[index].day > 12), None)
-    month_proof = next((index for index in doubtful if parts[index].month > 12), None)
-    if day_proof is not None and month_proof is not None and day_proof != month_proof:
-        raise ValueError(
-            f"{column.cite(day_proof)} has the day first but {column.cite(month_proof)} the month; "
-            "write all dates one way"
-        )
-    if day_proof is not None or month_proof is not None:
-        return swapped if day_proof is None else parts
-    if _is_periodic(parts) != _is_periodic(swapped):
-        return parts if _is_periodic(parts) else swapped
-    index = next(index for index in doubtful if parts[index] != swapped[index])
-    raise ValueError(f"{column.cite(index)} may have the day or the month first; pass dayfirst=True or dayfirst=False")
-
-
-def _is_periodic(parts: list[Parts]) -> bool:
-    """Whether the dates are every month or quarter for over a year.
-
-    Read the other way round, they would be a few days of one month in each year.
-    """
-    months = sorted(12 * part.year + part.month for part in parts)
-    steps = {later - earlier for earlier, later in pairwise(months)}
-    return steps in ({1}, {3}) and months[-1] - months[0] >= 12
-
-
-def _check_distinct(column: Column, dates: list[datetime]) -> None:
+def _check_distinct(column: Written, dates: list[datetime]) -> None:
     seen: dict[datetime, int] = {}
     for index, date in enumerate(dates):
         if seen.setdefault(date, index) != index:
-            earlier = column.sheet.where(column.rows[seen[date]])
+            earlier = column.where(seen[date])
             raise ValueError(f"{column.cite(index)} repeats the date of {earlier}; keep one row for each date")
 
 
-def _check_ordered(column: Column, dates: list[datetime]) -> None:
+def _check_ordered(column: Written, dates: list[datetime]) -> None:
     """Refuse short years out of order, where neither the century nor the place of the year is certain."""
     rising = [later > earlier for earlier, later in pairwise(dates)]
     if len(set(rising)) > 1:

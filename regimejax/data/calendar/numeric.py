@@ -1,23 +1,28 @@
-"""Dates that are written as numbers: 1990, 199001, 19900131, 1990.25 and serial days."""
+"""Dates that are written as numbers: 1990, 199001, 19900131, 1990.25, serial days and counts since 1970."""
 
 import re
-from datetime import timedelta
+import statistics
+from datetime import datetime, timedelta
 
-from regimejax.data.reading.date_spellings import Parts
-from regimejax.data.reading.grid import Column
+from regimejax.data.calendar.spellings import Parts
+from regimejax.data.calendar.written import Written
 
 _YEAR = r"(?:1[2-9]|2[01])\d\d"
 COMPACT = re.compile(rf"({_YEAR})(\d\d)?(\d\d)?(?:\.0)?", re.ASCII)
 DOTTED = re.compile(rf"{_YEAR}[.,]\d+|\d\d?\.{_YEAR}", re.ASCII)
 SERIAL = re.compile(r"\d{5}([.,]\d+)?", re.ASCII)
+UNIX = re.compile(r"\d{9,19}(\.0)?|\d(\.\d+)?e\+1[5-8]", re.ASCII)
 _NUMBER = re.compile(r"\d{1,5}([.,]\d+)?", re.ASCII)
+A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # February 1982 in a spreadsheet. Stata and SAS count from 1960 and stay below it until 2042.
 _LEAST_LAST_SERIAL = 30_000
 
 
-def parse_numeric_dates(column: Column) -> list[Parts | None]:
+def parse_numeric_dates(column: Written) -> list[Parts | None]:
     """The date in each cell, in the form that most of the column has; None for a cell in another form."""
     cells = column.cells
+    if 2 * sum(bool(UNIX.fullmatch(cell)) for cell in cells) >= len(cells):
+        return _since_1970(cells)
     if 2 * sum(bool(SERIAL.fullmatch(cell)) for cell in cells) >= len(cells):
         return _five_digits(column)
     if any(DOTTED.fullmatch(cell) and not COMPACT.fullmatch(cell) for cell in cells):
@@ -33,7 +38,28 @@ def parse_numeric_dates(column: Column) -> list[Parts | None]:
     ]
 
 
-def _five_digits(column: Column) -> list[Parts | None]:
+def unix_unit(largest: float) -> str | None:
+    """The unit of a count since 1970 that ends between 1973 and 2065."""
+    return next((unit for unit, size in A_SECOND.items() if 1e8 <= largest / size < 3e9), None)
+
+
+def _since_1970(cells: list[str]) -> list[Parts | None]:
+    """Times in UTC."""
+    counts = [float(cell) if UNIX.fullmatch(cell) else None for cell in cells]
+    if (unit := unix_unit(statistics.median(count for count in counts if count is not None))) is None:
+        return [None] * len(cells)
+    parts: list[Parts | None] = []
+    for count in counts:
+        if count is None or unix_unit(count) != unit:
+            parts.append(None)
+        else:
+            time = timedelta(seconds=count / A_SECOND[unit])
+            day = datetime(1970, 1, 1) + timedelta(time.days)
+            parts.append(Parts(day.year, day.month, day.day, time - timedelta(time.days)))
+    return parts
+
+
+def _five_digits(column: Written) -> list[Parts | None]:
     """Quarters written as 19901, or days counted by a spreadsheet."""
     cells = column.cells
     if len(cells) > 4 and all(re.fullmatch(rf"{_YEAR}[1-4]", cell) for cell in cells):
@@ -41,8 +67,8 @@ def _five_digits(column: Column) -> list[Parts | None]:
     days = [float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None for cell in cells]
     if max(day or 0 for day in days) < _LEAST_LAST_SERIAL:
         raise ValueError(
-            f"{column.cite(0)} may count days from 1900 (Excel) or from 1960 (Stata, SAS); "
-            "write dates like 1990-01-31, or pass dates='none'"
+            f"{column.cite(0)} may count days from 1900 (Excel), 1960 (Stata, SAS) or 1970 (R); "
+            "write dates like 1990-01-31"
         )
     parts: list[Parts | None] = []
     for day in days:
@@ -50,7 +76,7 @@ def _five_digits(column: Column) -> list[Parts | None]:
         if day is None or day < 2200:
             parts.append(None)
         else:
-            date = column.sheet.epoch + timedelta(days=int(day))
+            date = column.epoch + timedelta(days=int(day))
             parts.append(Parts(date.year, date.month, date.day, timedelta(seconds=round(day % 1 * 86400))))
     return parts
 

@@ -1,0 +1,1 @@
+"""Recognising dates, their order and their step, and what comes next."""

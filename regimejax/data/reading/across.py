@@ -1,0 +1,86 @@
+"""Tables whose dates run across the columns, with a series in each row."""
+
+from itertools import pairwise
+
+from regimejax.data.calendar.numeric import COMPACT
+from regimejax.data.reading.cells import VALUES, Kind, Kinds
+from regimejax.data.reading.date_column import is_date_name, mostly
+from regimejax.data.reading.grid import WORKBOOK, Flawed, Row, Sheet, Table
+from regimejax.data.reading.names import telling_apart
+
+_SHIFTED = "is in a line with too few or too many cells; look for a lost or extra separator"
+
+
+def _dated_span(row: Row, kinds: Kinds) -> range | None:
+    """The positions of a row's values, if they follow its labels and are all dates."""
+    positions = [at for at, cell in enumerate(row.cells) if kinds[cell] in VALUES]
+    if len(positions) < 2 or positions[0] == 0 or positions[-1] - positions[0] >= len(positions):
+        return None
+    cells, span = [row.cells[at] for at in positions], range(positions[0], positions[-1] + 1)
+    if all(kinds[cell] is Kind.DATE for cell in cells):
+        return span
+    if not all(COMPACT.fullmatch(cell) for cell in cells):
+        return None
+    steps = [float(later) - float(earlier) for earlier, later in pairwise(cells)]
+    usual = min(steps, key=abs)
+    if len(steps) == 1:
+        return span if abs(usual) == 1 else None
+    return span if all(step * usual > 0 for step in steps) and mostly(step == usual for step in steps) else None
+
+
+def _has_series_below(header: Row, span: range, below: list[Row], kinds: Kinds) -> bool:
+    """Whether the rows are named by words. Dates there make the header's dates maturities or vintages instead."""
+    below = [row for row in below if any(kinds[row.cell(at)] in VALUES for at in span)]
+    if not below or _dated_span(below[0], kinds) == span:
+        return False
+    labels = [[row.cell(at) for row in below] for at in range(span.start)]
+    for name, cells in zip(header.cells, labels, strict=False):
+        own = VALUES if is_date_name(name) else (Kind.DATE,)
+        if len(set(cells)) > 1 and mostly(kinds[cell] in own for cell in cells):
+            return False
+    return any(mostly(kinds[cell] is Kind.TEXT for cell in cells) for cells in labels)
+
+
+def _is_series(row: Row, span: range, kinds: Kinds) -> bool:
+    """A series may have no values, but a footer has only a sentence."""
+    cells = [row.cell(at) for at in span]
+    if any(kinds[cell] in VALUES or cell.startswith("=") for cell in cells):
+        return True
+    return all(kinds[cell] is Kind.MISSING for cell in cells) and len(row.filled) > 1 and ":" not in row.filled[0]
+
+
+def _turned(sheet: Sheet, title: str, header: Row, span: range, series: list[Row], kinds: Kinds) -> Table:
+    labels = [[row.cell(at) for row in series] for at in range(span.start)]
+    labels.sort(key=lambda cells: not mostly(kinds[cell] is Kind.TEXT for cell in cells))
+    labels.sort(key=lambda cells: len(set(cells)) == 1 < len(cells))
+    names = telling_apart(labels, list(range(len(labels))))
+    columns = [[row.cell(at) for at in span] for row in (header, *series)]
+    for row, cells in zip(series, columns[1:], strict=True):
+        if sheet.separator != WORKBOOK and (len(row.cells) < span.stop or row.width > header.width):
+            cells[0] = Flawed(cells[0], _SHIFTED)
+    rows = [Row(header.line, list(cells)) for cells in zip(*columns, strict=True)]
+    return Table(sheet, title, Row(header.line, ["date", *names]), rows, sources=[header, *series])
+
+
+def tables_across(sheet: Sheet, kinds: Kinds) -> list[Table]:
+    """The sheet's tables with a row for each date, if its first row of values is one of dates."""
+    rows = sheet.rows
+    first = next((at for at, row in enumerate(rows[:200]) if sum(kinds[c] in VALUES for c in row.cells) > 1), None)
+    if first is None or (span := _dated_span(rows[first], kinds)) is None:
+        return []
+    above = {rows[first - 1].cell(at) for at in span} if first else set()
+    if (len(above) > 1 and all(above)) or not _has_series_below(
+        rows[first], span, rows[first + 1 : first + 200], kinds
+    ):
+        return []
+    starts = {first: span}
+    for at in range(first + 1, len(rows)):
+        if len(rows[at - 1].filled) < 2 and (span := _dated_span(rows[at], kinds)) is not None:
+            starts[at] = span
+    tables = []
+    for start, end in pairwise([*starts, len(rows)]):
+        series = [row for row in rows[start + 1 : end] if _is_series(row, starts[start], kinds)]
+        title = " ".join(rows[start - 1].filled) if start else ""
+        if series:
+            tables.append(_turned(sheet, title, rows[start], starts[start], series, kinds))
+    return tables

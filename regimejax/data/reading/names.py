@@ -1,0 +1,96 @@
+"""The names of a table's columns, and choosing columns by them."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import accumulate, takewhile
+
+from regimejax.data.reading.grid import Column, Row, Table, quote
+
+
+def telling_apart(parts: list[list[str]], order: list[int]) -> list[str]:
+    """Names joined from the first list of parts in `order`, and from each later one that tells more of them apart."""
+
+    def joined(chosen: list[int]) -> list[str]:
+        return [" ".join(filter(None, words)) for words in zip(*(parts[at] for at in sorted(chosen)), strict=True)]
+
+    chosen = order[:1]
+    for at in order[1:]:
+        if len(set(joined([*chosen, at]))) > len(set(joined(chosen))):
+            chosen.append(at)
+    return joined(chosen)
+
+
+def _by_groups(captions: list[Row], header: int, columns: list[Column]) -> list[str]:
+    """A name in another row holds until the next one, as a ticker does over its fields."""
+    parts = []
+    for at, row in enumerate(captions):
+        cells = [row.cell(position) for position in range(columns[-1].position + 1)]
+        if at != header:
+            cells = list(accumulate(cells, lambda earlier, cell: cell or earlier))
+        parts.append([cells[column.position] for column in columns])
+    return telling_apart(parts, sorted(range(len(parts)), key=lambda at: abs(at - header)))
+
+
+def _by_stacks(captions: list[Row], header: int, columns: list[Column], repeated: set[str]) -> list[str]:
+    """A long name is wrapped over the cells above it."""
+
+    def whole(column: Column) -> str:
+        above = takewhile(bool, (row.cell(column.position) for row in reversed(captions[:header])))
+        return " ".join([*reversed(list(above)), column.name])
+
+    return [whole(column) if column.name in repeated else column.name for column in columns]
+
+
+def with_full_names(table: Table, columns: list[Column]) -> list[Column]:
+    """The columns, with names that the header repeats completed from the rows around it."""
+    repeated = {name for name, count in Counter(column.name for column in columns).items() if count > 1}
+    if not repeated or table.header is None or len(table.captions) < 2:
+        return columns
+    header = [row.line for row in table.captions].index(table.header.line)
+    ways = [_by_stacks(table.captions, header, columns, repeated), _by_groups(table.captions, header, columns)]
+    if 2 * sum(column.name in repeated for column in columns) >= len(columns):
+        ways.reverse()
+    names = max(ways, key=lambda names: len(set(names)))
+    return [replace(column, name=name or column.name) for column, name in zip(columns, names, strict=True)]
+
+
+def _matching(name: str, columns: list[Column]) -> list[Column]:
+    """Case and padding are ignored where no name is exact."""
+    exact = [column for column in columns if column.name == name]
+    return exact or [column for column in columns if column.name.casefold() == " ".join(name.split()).casefold()]
+
+
+def choose(names: Sequence[str], numeric: list[Column], others: list[Column], dates: list[str]) -> list[Column]:
+    """The named columns, in the order of the names. The dates may be among them, and are read in any case."""
+    chosen: list[Column] = []
+    for name in names:
+        if matches := _matching(name, numeric) or _matching(name, others):
+            if len({column.name for column in matches}) > 1:
+                raise ValueError(
+                    f"{quote(name)} matches {[column.name for column in matches]}; give it in its own case"
+                )
+            chosen += [column for column in matches if column not in chosen]
+        elif name.casefold() not in dates:
+            known = [column.name for column in numeric]
+            known.sort(key=lambda each: name.casefold() not in each.casefold())
+            more = f" and {len(known) - 30} more" if len(known) > 30 else ""
+            raise ValueError(f"no column is named {quote(name)}; the file's columns are {known[:30]}{more}")
+    if not chosen:
+        raise ValueError("only the dates were asked for; name a column of numbers too")
+    return chosen
+
+
+def check_names(table: Table, columns: list[Column]) -> None:
+    if table.header is None:
+        return
+    for name, count in Counter(column.name for column in columns).items():
+        if count > 1:
+            raise ValueError(f"{table.sheet.where(table.header)}: {count} columns are named {quote(name)}; rename them")
+    if not table.sheet.decoded and (guessed := [column.name for column in columns if not column.name.isascii()]):
+        warnings.warn(
+            f"the file is not in UTF-8, so the name {quote(guessed[0])} was read in the code page cp1252 (Western "
+            "Europe); if it looks wrong, pass encoding= with the one that the file was saved in",
+            stacklevel=4,
+        )
