@@ -4,7 +4,7 @@ Each sample is put through the public calls. A cell is the rate among the sample
 three Monte Carlo standard errors from nominal, it also shows the share of samples on which the library warned, and
 the misses or rejections that came without a warning must be no more frequent than nominal. If they are, the cell is
 marked with an exclamation mark and the exit status is 1. Among so many cells one may be that far out by chance. So a
-design with a marked cell gets four times the samples and is judged on them all, which halves the error that it allows.
+marked cell gets four times the samples and is judged on them all, which halves the error that it allows.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +29,7 @@ from regimejax.models.base import compiled, engine_of, unobserved
 from regimejax.runtime.threads import cores
 
 HORIZON = 5
+DIAGNOSTICS = ("JB", "KS", "LB", "LB2")
 EXTENSION = 4
 FEWEST_WARNED = 1 / 3
 NOMINAL = {
@@ -90,7 +91,7 @@ def covered(fit: rj.Fit, table: pd.DataFrame, truth: dict) -> dict[str, bool]:
 
 def trials(family: Family, truth: dict, number: int, resampled: bool) -> Iterator[tuple[str, Callable[[], dict]]]:
     past, future, states = draw(family, truth, number)
-    fit = rj.fit(family.model, **past, start=truth, workers=1)
+    fit = rj.fit(family.model, **past, start=truth, starts=1, workers=1)
     truth = as_labelled(fit, truth, states)
     name, index = family.tested
     null = np.full(truth[name].shape, np.nan)
@@ -103,7 +104,7 @@ def trials(family: Family, truth: dict, number: int, resampled: bool) -> Iterato
         return {f"horizon {h + 1}": inside[h].mean() for h in (0, HORIZON - 1)}
 
     def ratio() -> dict:
-        restricted = rj.fit(family.model, **past, start=truth, workers=1, fixed={name: null})
+        restricted = rj.fit(family.model, **past, start=truth, starts=1, workers=1, fixed={name: null})
         return {name: rj.likelihood_ratio(restricted, fit, replications=19, seed=number).p_value <= 0.05}
 
     yield "fit", lambda: fit.warnings
@@ -120,12 +121,16 @@ def trials(family: Family, truth: dict, number: int, resampled: bool) -> Iterato
         )
 
 
-def run_sample(family: Family, truth: dict, label: str, number: int, resampled: bool) -> Iterator[Outcome]:
-    results = {column: watched(call) for column, call in trials(family, truth, number, resampled)}
+def run_sample(
+    family: Family, truth: dict, label: str, number: int, resampled: bool, columns: Collection[str]
+) -> Iterator[Outcome]:
+    wanted = {"fit", *("diagnostics" if column in DIAGNOSTICS else column for column in columns)}
+    results = {column: watched(call) for column, call in trials(family, truth, number, resampled) if column in wanted}
     doubted = bool(results.pop("fit")[0])
-    rejected, warned = results.pop("diagnostics")
-    for column, hit in zip(("JB", "KS", "LB", "LB2"), [np.nan] * 4 if rejected is None else rejected, strict=True):
-        results[column] = ({column: hit}, warned)
+    rejected, warned = results.pop("diagnostics", (None, True))
+    for column, hit in zip(DIAGNOSTICS, [np.nan] * 4 if rejected is None else rejected, strict=True):
+        if column in columns:
+            results[column] = ({column: hit}, warned)
     for column, (hits, warned) in results.items():
         # A bootstrapped test owes nothing to the fit's standard errors, which is all that knots cast doubt on.
         warned |= doubted and not (column == "LR" and "knot" in family.name)
@@ -143,12 +148,14 @@ def run_family(family: Family, first: int) -> list[Outcome]:
     for design, values in (("favourable", family.favourable), ("unfavourable", family.favourable | family.changes)):
         truth, label = {name: np.array(value, float) for name, value in values.items()}, f"{family.name}, {design}"
         own: list[Outcome] = []
-        for count in range(EXTENSION * family.samples):
-            if count == family.samples:
-                if not (marked := marked_cells(own)):
-                    break
-                print(f"{label}: more samples, after {marked}", file=sys.stderr, flush=True)
-            own += run_sample(family, truth, label, first + count, count < family.bootstrapped)
+        for count in range(family.samples):
+            own += run_sample(family, truth, label, first + count, count < family.bootstrapped, NOMINAL)
+        if marked := marked_cells(own):
+            print(f"{label}: more samples, after {marked}", file=sys.stderr, flush=True)
+            for count in range(family.samples, EXTENSION * family.samples):
+                own += run_sample(
+                    family, truth, label, first + count, count % family.samples < family.bootstrapped, marked
+                )
         outcomes += own
     print(f"{family.name}: {time.perf_counter() - began:.0f} s", file=sys.stderr, flush=True)
     return outcomes
@@ -201,9 +208,12 @@ def cell(outcomes: pd.DataFrame, nominal: float) -> tuple[str, bool]:
 def report(outcomes: pd.DataFrame) -> bool:
     rows, good = [], True
     for design, own in outcomes.groupby("design", sort=False):
-        rows.append({"design": design, "samples": own["sample"].nunique()})
+        counts = own.groupby("column")["sample"].nunique()
+        rows.append({"design": design, "samples": int(counts.median())})
         for column in (name for name in NOMINAL if (own["column"] == name).any()):
             rows[-1][column], fine = cell(own[own["column"] == column], NOMINAL[column])
+            if counts[column] > counts.median():
+                rows[-1][column] += f" (of {counts[column]})"
             good &= fine
     show(f"Percent covered or rejected; {machine()}", rows)
     print("\nNominal:", NOMINAL)
