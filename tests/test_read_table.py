@@ -314,6 +314,7 @@ def test_zip_archives(tmp_path):
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("data.CSV", CLEAN)
         archive.writestr("__MACOSX/._data.CSV", b"\0")
+        archive.writestr("Metadata_Country_data.csv", "code,region")
     check(read_table(path), VALUES, "2000-01", "MS")
     with zipfile.ZipFile(path, "a") as archive:
         archive.writestr("other.csv", CLEAN)

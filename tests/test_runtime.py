@@ -145,6 +145,7 @@ def test_sizes_are_few_and_waste_little(size):
     assert (sizes.rounded_rows(rows), sizes.rounded_horizon(horizon)) == (rows, horizon)
 
 
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
 def test_other_lengths_horizons_draws_and_levels_compile_nothing(compilations):
     model, y = rj.RegimeModel(rj.Regression(1, shared="ar"), rj.Markov(2)), rj.gdp_growth()
 
@@ -152,6 +153,7 @@ def test_other_lengths_horizons_draws_and_levels_compile_nothing(compilations):
         fit = rj.fit(model, y[:rows], starts=1)
         fit.forecast(horizon, draws=draws).value_at_risk(1 / new / 20), fit.most_likely_path(), fit.sample_paths(new)
         fit.summary(), fit.diagnostics(), fit.update(y[rows : rows + new]).forecast(horizon).mean
+        rj.bootstrap(fit, 3), rj.bootstrap(fit, 3, kind="wild")
         model.smooth(fit.params, y[:rows].to_numpy()), model.loglikelihood(fit.params, y[:rows].to_numpy())
 
     everything(170, 1, 3, 1000)

@@ -126,7 +126,7 @@ def climb_each(model: Model, samples: Sequence[Data], fixed: Params, start: Para
     results = run_each(_climb, (engine, layout), [(start, values, data) for data in samples], width)
     searches = []
     for data, (frame, found, entries) in zip(samples, results, strict=True):
-        problem = Problem(model, engine, layout, fixed, frame, data, data.length)
+        problem = Problem(model, engine, layout, fixed, frame, data, int(data.end))
         searches.append(Search(problem, [Attempt.of(problem, found, layout.unflatten(entries))]))
     return searches
 

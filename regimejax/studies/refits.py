@@ -121,7 +121,8 @@ def refit(estimator: Estimator, source: Source, kind: str | None, seed: int, dra
         options = options._replace(start=estimator.start, starts=1)
     width = BLOCK if _runs_in_blocks(estimator.engine) else 1
     if estimator.start is not None and width > 1:
-        searches = mle.climb_each(estimator.model, samples, estimator.fixed, estimator.start, BLOCK)
+        launched = [source.launched(data) for data in samples]
+        searches = mle.climb_each(estimator.model, launched, estimator.fixed, estimator.start, BLOCK)
     else:
         searches = [
             mle.search(Problem.of(estimator.model, data, estimator.fixed), options._replace(seed=(seed, each.number)))

@@ -92,6 +92,10 @@ class Source(abc.ABC):
         """Covariates that the true model has no use for are still drawn, for the estimators."""
         return engine_of(self.model, self.data.dims._replace(z=self.data.dims.z * self.model._uses_z))
 
+    def launched(self, data: Data) -> Data:
+        """A sample as compiled code gets it. Bootstraps of a growing sample share their code."""
+        return data.padded()
+
     @abc.abstractmethod
     def _block(self, params: Params, seed: int, first: int) -> Draw: ...
 
@@ -101,7 +105,8 @@ class Source(abc.ABC):
         if self.conventional:
             labelling = Symmetries(self.engine, {}).ordered(params)
             params, order = labelling(params), labelling.order
-        (y, x, z, *_), states = self._block(params, seed, first)
+        data, states = self._block(params, seed, first)
+        y, x, z, states = (values[:, : self.data.length] for values in (*data[:3], states))
         return [Drawn(first + i, Data(y[i], x[i], z[i]), order[states[i]]) for i in (numbers - first).tolist()]
 
 
@@ -112,6 +117,10 @@ class Fresh(Source):
     make_x: Covariates
     make_z: Covariates
 
+    def launched(self, data: Data) -> Data:
+        """A study runs for long at one length, so padding would cost more than it saves."""
+        return data
+
     def _block(self, params: Params, seed: int, first: int) -> Draw:
         return _fresh(self.engine, self.make_x, self.make_z, params, self.data, seed, first)
 
@@ -121,7 +130,9 @@ class Parametric(Source):
     """Samples like an observed one: the same covariates, missing values and first lags."""
 
     def _block(self, params: Params, seed: int, first: int) -> Draw:
-        return _like(self.engine, kept_rows(self.engine, self.data.y), params, self.data, seed, first)
+        # Padding changes the random numbers of several series, and an old checkpoint must get its own again.
+        data = self.launched(self.data) if self.conventional else self.data
+        return _like(self.engine, kept_rows(self.engine, self.data.y), params, data, seed, first)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,4 +143,5 @@ class Wild(Source):
     conventional: bool = dataclasses.field(default=False, kw_only=True)
 
     def _block(self, params: Params, seed: int, first: int) -> Draw:
-        return _flipped(self.engine, params, self.data, self.path, seed, first)
+        data = self.launched(self.data)
+        return _flipped(self.engine, params, data, np.pad(self.path, (0, data.length - len(self.path))), seed, first)

@@ -83,6 +83,7 @@ def _unpack(content: bytes) -> bytes:
     # macOS adds a hidden twin of each file to the archives it makes.
     names = [name for name in names if not name.endswith("/") and PurePosixPath(name).name[:1] != "."]
     names = [name for name in names if PurePosixPath(name).suffix.lower() in _DATA_SUFFIXES] or names
+    names = [name for name in names if not name.startswith("Metadata_")] or names  # as the World Bank adds
     if not names:
         raise ValueError("the archive is empty")
     if len(names) > 1:
