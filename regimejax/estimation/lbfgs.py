@@ -44,12 +44,12 @@ class _Memory(NamedTuple):
 
     steps: Float[Array, "m n"]
     changes: Float[Array, "m n"]
-    count: Int[Array, ""]
+    filled: Int[Array, ""]
 
     def after(self, step: Float[Array, " n"], change: Float[Array, " n"], sound: Bool[Array, ""]) -> "_Memory":
         """A step without positive curvature would make the approximation indefinite, so the memory then restarts."""
         steps, changes = jnp.vstack([step, self.steps[:-1]]), jnp.vstack([change, self.changes[:-1]])
-        return _Memory(steps, changes, jnp.where(sound, jnp.minimum(self.count + 1, len(steps)), 0))
+        return _Memory(steps, changes, jnp.where(sound, jnp.minimum(self.filled + 1, len(steps)), 0))
 
     def descent(self, gradient: Float[Array, " n"]) -> Float[Array, " n"]:
         """Minus the gradient times the approximate inverse Hessian, by Nocedal's (1980) two loops."""

@@ -4,7 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate, takewhile
+from itertools import takewhile
 
 from regimejax.data.reading.grid import Column, Row, Table, quote
 
@@ -28,7 +28,8 @@ def _by_groups(captions: list[Row], header: int, columns: list[Column]) -> list[
     for at, row in enumerate(captions):
         cells = [row.cell(position) for position in range(columns[-1].position + 1)]
         if at != header:
-            cells = list(accumulate(cells, lambda earlier, cell: cell or earlier))
+            for position in range(1, len(cells)):
+                cells[position] = cells[position] or cells[position - 1]
         parts.append([cells[column.position] for column in columns])
     return telling_apart(parts, sorted(range(len(parts)), key=lambda at: abs(at - header)))
 
