@@ -128,6 +128,15 @@ Data from database: Indicators
 """
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["2002,2001,2000,Country\n3,2,1,Chile\n6,5,4,Peru\n", "Country,2000,2001,2002\n,-,-,-\nChile,1,2,3\nPeru,4,5,6\n"],
+    ids=["names last", "a row of units"],
+)
+def test_other_forms_of_years_across_the_columns(read, text):
+    check(read(text), "2000 2001 2002", Chile=[1, 2, 3], Peru=[4, 5, 6])
+
+
 def test_years_across_the_columns(read):
     for text in (ACROSS, re.sub(r'"(200\d)"', r"\1 [YR\1]", ACROSS)):
         found = read(text).rename(columns={"Korea, Rep.": "Korea"})

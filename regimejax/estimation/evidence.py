@@ -21,6 +21,8 @@ class Evidence(NamedTuple):
 
     weights: Float[np.ndarray, "T own chains"]
     """Each row's weight in each regime, which is zero where the row does not count."""
+    rows: Float[np.ndarray, "own chains"]
+    """Their sum."""
     thin: Bool[np.ndarray, "own chains"]
     """The regimes that hold only a few rows."""
     empty: Bool[np.ndarray, " P"]
@@ -69,19 +71,20 @@ def _sparse(problem: Problem, weights: Float[np.ndarray, "T own chains"]) -> Boo
 def weigh(problem: Problem, smoothed: Float[np.ndarray, "T K"]) -> Evidence:
     engine = problem.engine
     weights = engine.regime_weights(smoothed * problem.counted[:, None])
-    rows = weights.sum(0)
+    rows = np.einsum("tkc->kc", weights)  # several times faster than `sum` along a first axis
     thin = (rows < _FEW_ROWS + engine.dims.x + engine.lags * engine.dims.y) & (engine.regimes > 1)
-    return Evidence(weights, thin, entries_of(engine, problem.layout, rows < _EMPTY), _sparse(problem, weights))
+    empty = entries_of(engine, problem.layout, rows < _EMPTY)
+    return Evidence(weights, rows, thin, empty, _sparse(problem, weights))
 
 
 def clear_rows(problem: Problem, evidence: Evidence) -> Float[np.ndarray, "own chains"]:
     """How many rows of known regime each regime's rows are worth: their number, times the squared correlation
     between the regime and its smoothed probability."""
-    weights = evidence.weights[problem.counted]
     if not problem.engine.rows_are_classified:
-        return weights.sum(0)
-    shares = weights.mean(0)
-    return ((weights - shares) ** 2).sum(0) / np.maximum(1 - shares, 1e-12)
+        return evidence.rows
+    shares = evidence.rows / np.count_nonzero(problem.counted)
+    variation = np.einsum("tkc,tkc->kc", evidence.weights, evidence.weights) - shares * evidence.rows
+    return np.maximum(variation, 0.0) / np.maximum(1 - shares, 1e-9)
 
 
 @functools.lru_cache(maxsize=16)

@@ -37,14 +37,18 @@ class Reference(NamedTuple):
     def agreement(self, probabilities: Float[np.ndarray, "T K"]) -> Float[np.ndarray, "K K"]:
         """At [i, j], the mean probability of regime j in the rows of the reference's regime i."""
         rows = self.probabilities
-        return rows.T @ probabilities[: len(rows)] / (rows.sum(0)[:, None] + 1e-9)
+        return rows.T @ probabilities[: len(rows)] / (np.einsum("tk->k", rows)[:, None] + 1e-9)
 
 
 def best_assignment(agreement: Float[np.ndarray, "K K"]) -> Order:
     """The order with the most agreement. Ties leave the regimes where they are."""
+    merit = np.where(np.isnan(agreement), 0.0, agreement) + 1e-9 * np.eye(len(agreement))
+    favourites = merit.argmax(1)
+    if len(set(favourites.tolist())) == len(favourites):
+        return favourites
     from scipy.optimize import linear_sum_assignment
 
-    return linear_sum_assignment(np.nan_to_num(agreement) + 1e-9 * np.eye(len(agreement)), maximize=True)[1]
+    return linear_sum_assignment(merit, maximize=True)[1]
 
 
 class Symmetries:

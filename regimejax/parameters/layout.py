@@ -153,7 +153,7 @@ class Layout:
     def flatten(self, params: Mapping[str, Any]) -> Any:
         """All entries, free or not, in the order of the declarations."""
         xp = namespace(dict(params))
-        return xp.concatenate([xp.reshape(params[d.name], -1) for d in self.declarations])
+        return xp.concatenate([xp.asarray(params[d.name]).ravel() for d in self.declarations])
 
     def unflatten(self, entries: Any) -> Params:
         """The inverse of `flatten`, along the last axis."""

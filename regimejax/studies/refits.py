@@ -133,7 +133,8 @@ def refit(estimator: Estimator, source: Source, kind: str | None, seed: int, dra
     if earlier := samples[0].length - len(paths[0]):
         paths = [np.pad(path, (earlier, 0), mode="edge") for path in paths]
     if estimator.has_regimes_of(source):
-        references = [Reference(np.eye(regimes)[path], source.params) for path in paths]
+        indicators = np.eye(regimes)
+        references = [Reference(indicators.take(path, 0), source.params) for path in paths]
     estimates = mle.conclude(searches, options, references, width)
     rows = [_kept(estimate, path, regimes) for estimate, path in zip(estimates, paths, strict=True)]
     return Refits(*map(np.array, zip(*rows, strict=True)))

@@ -12,9 +12,11 @@ _SHIFTED = "is in a line with too few or too many cells; look for a lost or extr
 
 
 def _dated_span(row: Row, kinds: Kinds) -> range | None:
-    """The positions of a row's values, if they follow its labels and are all dates."""
+    """The positions of a row's values, if they stand together beside its labels and are all dates."""
     positions = [at for at, cell in enumerate(row.cells) if kinds[cell] in VALUES]
-    if len(positions) < 2 or positions[0] == 0 or positions[-1] - positions[0] >= len(positions):
+    if len(positions) < 2 or positions[-1] - positions[0] >= len(positions):
+        return None
+    if positions[0] == 0 and not 2 < len(positions) < len(row.filled):
         return None
     cells, span = [row.cells[at] for at in positions], range(positions[0], positions[-1] + 1)
     if all(kinds[cell] is Kind.DATE for cell in cells):
@@ -28,17 +30,21 @@ def _dated_span(row: Row, kinds: Kinds) -> range | None:
     return span if all(step * usual > 0 for step in steps) and mostly(step == usual for step in steps) else None
 
 
+def _label_positions(header: Row, span: range) -> range:
+    return range(span.start) or range(span.stop, header.width)
+
+
 def _has_series_below(header: Row, span: range, below: list[Row], kinds: Kinds) -> bool:
     """Whether the rows are named by words. Dates there make the header's dates maturities or vintages instead."""
     below = [row for row in below if any(kinds[row.cell(at)] in VALUES for at in span)]
     if not below or _dated_span(below[0], kinds) == span:
         return False
-    labels = [[row.cell(at) for row in below] for at in range(span.start)]
-    for name, cells in zip(header.cells, labels, strict=False):
-        own = VALUES if is_date_name(name) else (Kind.DATE,)
+    labels = {at: [row.cell(at) for row in below] for at in _label_positions(header, span)}
+    for at, cells in labels.items():
+        own = VALUES if is_date_name(header.cell(at)) else (Kind.DATE,)
         if len(set(cells)) > 1 and mostly(kinds[cell] in own for cell in cells):
             return False
-    return any(mostly(kinds[cell] is Kind.TEXT for cell in cells) for cells in labels)
+    return any(mostly(kinds[cell] is Kind.TEXT for cell in cells) for cells in labels.values())
 
 
 def _is_series(row: Row, span: range, kinds: Kinds) -> bool:
@@ -46,11 +52,12 @@ def _is_series(row: Row, span: range, kinds: Kinds) -> bool:
     cells = [row.cell(at) for at in span]
     if any(kinds[cell] in VALUES or cell.startswith("=") for cell in cells):
         return True
-    return all(kinds[cell] is Kind.MISSING for cell in cells) and len(row.filled) > 1 and ":" not in row.filled[0]
+    is_named = len(row.filled) > 1 and kinds[row.filled[0]] is not Kind.MISSING and ":" not in row.filled[0]
+    return is_named and all(kinds[cell] is Kind.MISSING for cell in cells)
 
 
 def _turned(sheet: Sheet, title: str, header: Row, span: range, series: list[Row], kinds: Kinds) -> Table:
-    labels = [[row.cell(at) for row in series] for at in range(span.start)]
+    labels = [[row.cell(at) for row in series] for at in _label_positions(header, span)]
     labels.sort(key=lambda cells: not mostly(kinds[cell] is Kind.TEXT for cell in cells))
     labels.sort(key=lambda cells: len(set(cells)) == 1 < len(cells))
     names = telling_apart(labels, list(range(len(labels))))
