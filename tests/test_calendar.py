@@ -190,7 +190,17 @@ def test_a_holiday_calendar_lasts_through_an_update_and_a_saved_fit(tmp_path):
         loaded.update(y.iloc[38:], x.iloc[38:])
 
 
-@pytest.mark.parametrize("table", [pl.DataFrame, pa.table])
+def test_fractions_of_a_year_are_continued_without_drift():
+    years = 2000 + np.arange(66) / 12
+    found = evaluated(pd.Index(years[:36]))[0].forecast(30, np.zeros(30)).mean.index
+    assert np.abs(found.to_numpy() - years[36:]).max() < 1e-11
+
+
+def polars_of_objects(columns):
+    return pl.DataFrame(columns, schema_overrides={"day": pl.Object})
+
+
+@pytest.mark.parametrize("table", [pl.DataFrame, polars_of_objects, pa.table])
 def test_a_table_without_an_index_is_dated_by_its_column(table):
     days, params = pd.bdate_range("2020", periods=31), {name: PARAMS[name] for name in PARAMS if name != "coef"}
     columns = {"day": list(days.date[:30]), "y": np.sin(np.arange(30.0)).tolist()}

@@ -63,7 +63,8 @@ def _from_columns(table: Any, name: str) -> tuple[pd.DataFrame, pd.Index | None]
         for column in columns:
             if zone := getattr(column.dtype, "time_zone", None):
                 frame[column.name or name] = frame[column.name or name].dt.tz_localize("UTC").dt.tz_convert(zone)
-    dated = [column for column, dtype in frame.dtypes.items() if dtype.kind == "M"]
+    kinds = ("datetime64", "datetime", "date")
+    dated = [column for column in frame if pd.api.types.infer_dtype(frame[column]) in kinds]
     if len(dated) != 1 or frame.shape[1] == 1:
         return frame, None
     return frame.drop(columns=dated), pd.DatetimeIndex(frame[dated[0]])

@@ -58,7 +58,8 @@ class Even(Step):
         step, share = _commonest(np.round(steps, 9) if steps.dtype.kind == "f" else steps)
         if share < 0.5 or (share == 0.5 and (steps % step).any()):
             return None
-        return cls(step, recent[1:][np.abs(steps - step) <= step / 1e6][-1])
+        usual = np.abs(steps - step) <= step / 1e6
+        return cls(steps[usual].mean() if steps.dtype.kind == "f" else step, recent[1:][usual][-1])
 
     def _places(self, points: Any) -> np.ndarray:
         return np.round((points - self.anchor) / self.step).astype(np.int64)
