@@ -165,15 +165,24 @@ def test_diagnostics_keep_their_size_when_an_autoregression_is_estimated(estimat
     assert (np.abs(np.mean(rejected, axis=0) - 0.1) < 4 * np.sqrt(0.1 * 0.9 / samples)).all()
 
 
-def test_diagnostics_keep_their_size_when_some_rows_have_much_leverage():
-    """Scores that share the residuals' heavy tails explain the moments well by chance alone."""
-    rng, rejected, samples = np.random.default_rng(0), [], 300
-    for _ in range(samples):
-        z = rng.normal(size=300)
-        scores = (z**2 - 1)[:, None] * rng.normal(size=(300, 30))
-        estimation = Estimation(scores, 1.0, np.ones((1, 30), bool))
-        rejected.append(diagnostic_tests(stats.norm.cdf(z)[:, None], ("y",), 10, estimation)["p_value"].iloc[2:] < 0.1)
+def diagnosed_variance_model(rng, parameters):
+    """The log variance is linear in x. Its scores share the squares' heavy tails, so some rows have much leverage."""
+    y, x = rng.normal(size=300), np.c_[np.ones(300), rng.normal(size=(300, parameters - 1))]
+    slopes = np.zeros(parameters)
+    for _ in range(8):  # Newton's method
+        squares = y**2 * np.exp(-x @ slopes)
+        slopes += np.linalg.solve((x.T * squares) @ x, x.T @ (squares - 1))
+    z = y * np.exp(-x @ slopes / 2)
+    estimation = Estimation((z**2 - 1)[:, None] * x, 1.0, np.ones((1, parameters), bool))
+    return diagnostic_tests(stats.norm.cdf(z)[:, None], ("y",), 10, estimation)["p_value"]
+
+
+def test_diagnostics_keep_their_size_down_to_the_fewest_rows_that_draw_no_warning():
+    rng, samples = np.random.default_rng(0), 300
+    rejected = [diagnosed_variance_model(rng, 15) < 0.1 for _ in range(samples)]
     assert (np.abs(np.mean(rejected, axis=0) - 0.1) < 3 * np.sqrt(0.1 * 0.9 / samples)).all()
+    with pytest.warns(rj.FitWarning, match="under 20 rows for each parameter"):
+        diagnosed_variance_model(rng, 16)
 
 
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")

@@ -177,7 +177,7 @@ def test_new_rows_may_not_skip_periods_or_run_backwards():
     x = pd.DataFrame({"a": np.arange(46.0)}, pd.date_range("2000-01-01", periods=46, freq="MS"))
     fit = rj.evaluate(MODEL, PARAMS | {"coef": np.zeros((2, 1))}, pd.Series(Y, MONTHS), x[:40])
     assert fit.update(0.3, x.iloc[40]).filtered.index[-1] == fit.forecast(2, x[40:42]).mean.index[0] == x.index[40]
-    with pytest.raises(ValueError, match="missing before 2003-07-01"):
+    with pytest.raises(ValueError, match="not the forecast's, which are 2003-05-01"):
         fit.forecast(2, x[42:44])
     with pytest.raises(ValueError, match="missing before 2003-07-01"):
         fit.update(0.3, x.iloc[42])

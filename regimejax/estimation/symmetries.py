@@ -37,7 +37,7 @@ class Reference(NamedTuple):
     def agreement(self, probabilities: Float[np.ndarray, "T K"]) -> Float[np.ndarray, "K K"]:
         """At [i, j], the mean probability of regime j in the rows of the reference's regime i."""
         rows = self.probabilities
-        return rows.T @ probabilities[: len(rows)] / (np.einsum("tk->k", rows)[:, None] + 1e-9)
+        return rows.T @ probabilities[: len(rows)] / (rows.T @ np.ones((len(rows), 1)) + 1e-9)
 
 
 def best_assignment(agreement: Float[np.ndarray, "K K"]) -> Order:

@@ -12,7 +12,7 @@ from regimejax.models.engine import Engine
 from regimejax.models.inputs import Data
 from regimejax.numerics.regression import lagged
 from regimejax.parameters.declaration import Params
-from regimejax.results.estimation_effect import Estimation, Null
+from regimejax.results.estimation_effect import AMPLE_ROWS, Estimation, Null
 from regimejax.runtime.programs import program
 
 
@@ -75,7 +75,7 @@ def _series_tests(scores: Float[np.ndarray, " T"], lags: int, null: Null | None)
 
 def tests(pit: Float[np.ndarray, "T N"], names: tuple, lags: int, estimation: Estimation | None) -> pd.DataFrame:
     """Each series' tests. Without an `estimation`, the parameters are known."""
-    tables = {}
+    tables, is_ample = {}, True
     if estimation is not None and not estimation.bearing.all():
         message = (
             "there are too few rows to allow for the estimation of every series' parameters at once, so each series' "
@@ -94,4 +94,11 @@ def tests(pit: Float[np.ndarray, "T N"], names: tuple, lags: int, estimation: Es
             warnings.warn(message, FitWarning, stacklevel=3)
             null = None
         tables[name] = _series_tests(normal_scores(transforms), lags, null)
+        is_ample &= null is None or null.is_ample
+    if not is_ample:
+        message = (
+            f"with under {AMPLE_ROWS} rows for each parameter the diagnostics can reject a true model too often; "
+            "trust only p-values well below your level, or use fewer parameters"
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
     return tables[names[0]] if len(names) == 1 else pd.concat(tables, names=["series"])

@@ -17,6 +17,7 @@ from regimejax.parameters.layout import Layout
 _DRAWS = 10_000
 _MOST_BINS = 64
 _ROWS_A_SCORE = 8
+AMPLE_ROWS = 20  # for each parameter; with 10 in a model of the variance, a 10% test of normality rejects a third
 _LEAST_FREEDOM = 1e-6  # one less the leverage of a row that has a coefficient to itself
 _OVERSHOOT = 0.5826  # by which Brownian motion passes its largest value on a grid, in steps' standard deviations
 
@@ -62,6 +63,7 @@ class Null:
     def __init__(self, estimation: Estimation, series: int, seen: np.ndarray) -> None:
         self._basis = _orthonormal(estimation.scores[np.ix_(seen, estimation.bearing[series])], FLAT)
         self.is_estimable = 2 * self._basis.shape[1] <= seen.sum()
+        self.is_ample = AMPLE_ROWS * self._basis.shape[1] <= seen.sum()
         # Rows after the estimation's carry its error instead of absorbing it, and the two cancel at half and half.
         self.absorbed = 2 - 1 / estimation.share
 
