@@ -152,6 +152,19 @@ def test_a_small_sample_is_said_to_be_and_an_ample_one_is_not():
     assert told(rj.fit(MODEL, short), "a small sample", "its parameters need 30")
 
 
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_a_system_with_few_switches_is_said_to_be_small():
+    """Each series has two latent intercepts and two entries of rho. Its regimes last 25 periods, or else 4."""
+    case, found = BY_NAME["system"], {}
+    for name, bound in (("few", 1.75), ("many", 0.7)):
+        truth = case.params | {"intercept": np.outer([4, -4], [1.0, 1.0])}
+        truth["latent_intercept"] = np.outer([-1, 1], [bound, bound])
+        y = case.model.simulate(truth, jax.random.key(0), 320).y
+        found[name] = rj.fit(case.model, y, start=truth)
+    assert told(found["few"], "clear switches", "its moves need 40")
+    assert found["many"].warnings == []
+
+
 def attempts(*values):
     return [Attempt({}, value, 0, 1, False, np.zeros(0), None) for value in values]
 

@@ -104,6 +104,17 @@ def rows_needed(problem: Problem, evidence: Evidence) -> float:
     return _ROWS_A_PARAMETER * _unshared(problem.layout, problem.engine.dims.y) / len(evidence.thin)
 
 
+def clear_switches(problem: Problem, evidence: Evidence) -> Float[np.ndarray, " chains"]:
+    """How far each chain's smoothed probabilities travel, which is one for a switch that is plain to see."""
+    return 0.5 * np.abs(np.diff(evidence.weights[problem.counted], axis=0)).sum((0, 1))
+
+
+def switches_needed(problem: Problem, evidence: Evidence) -> float:
+    """The same ten for each parameter of a chain's moves."""
+    slots = (slot for slot in problem.layout.slots if slot.name in problem.engine.learnt_from_switches)
+    return _ROWS_A_PARAMETER * sum(len(slot.owners) for slot in slots) / evidence.thin.shape[1]
+
+
 def is_ample(problem: Problem, evidence: Evidence) -> bool:
     """Whether many rows plainly bear on every parameter. Any regressor may owe its variation to one row."""
     engine = problem.engine

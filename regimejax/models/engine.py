@@ -112,6 +112,8 @@ class Engine(abc.ABC):
     supports_em: bool = False
     dynamic: bool = False
     """Whether past values of y enter a row's density."""
+    learnt_from_switches: tuple[str, ...] = ()
+    """The parameters of a transition that has so many that its switches, not its rows, are what a sample lacks."""
     rows_are_classified: bool = True
     """Whether estimates depend on knowing which rows are a regime's, and not only on how many there are."""
     few_rows_remedy: str = (

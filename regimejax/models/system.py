@@ -55,6 +55,7 @@ class SystemEngine(FiniteEngine):
         super().__init__(observation, transition, dims)
         self.table = histories(transition.each, dims.y)
         self.whole_rows, self.groups = True, transition.each
+        self.learnt_from_switches = tuple(d.name for d in self.declarations[len(self.own) :])
         self.has_marginals = transition.custom is None and not observation.switching_correlation
         """Whether each series' predictive law depends on its own regime alone, and so has a closed form."""
         if not self.has_marginals:

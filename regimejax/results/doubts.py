@@ -6,7 +6,7 @@ from jaxtyping import Bool
 
 from regimejax.data.sample import Sample
 from regimejax.estimation import lbfgs
-from regimejax.estimation.evidence import Evidence, clear_rows, rows_needed
+from regimejax.estimation.evidence import Evidence, clear_rows, clear_switches, rows_needed, switches_needed
 from regimejax.estimation.mle import Estimate
 from regimejax.estimation.multistart import distinct_optima
 from regimejax.estimation.problem import Problem
@@ -50,13 +50,26 @@ def few_rows(engine: Engine, evidence: Evidence, sample: Sample) -> list[str]:
     return found
 
 
+def _few_switches(problem: Problem, evidence: Evidence, sample: Sample) -> list[str]:
+    if not (needed := switches_needed(problem, evidence)):
+        return []
+    switches = clear_switches(problem, evidence)
+    if switches.min() >= needed:
+        return []
+    return [
+        f"a small sample: {sample.y_names[switches.argmin()]!r} shows about {np.floor(switches.min()):.0f} clear "
+        f"switches, and the parameters of its moves need {needed:.0f}, so intervals are slightly too narrow; fix "
+        "some of those parameters, or use sample_posterior()"
+    ]
+
+
 def small_sample(problem: Problem, evidence: Evidence, sample: Sample) -> list[str]:
     """`few_rows`, or else a warning if some regime is too small or too blurred for large-sample theory."""
     if evidence.thin.any() or problem.engine.regimes == 1:
         return few_rows(problem.engine, evidence, sample)
     rows, needed = clear_rows(problem, evidence), rows_needed(problem, evidence)
     if rows.min() >= needed:
-        return []
+        return _few_switches(problem, evidence, sample)
     subject = _subject(problem.engine, evidence, sample, *map(int, np.unravel_index(rows.argmin(), rows.shape)))
     return [
         f"a small sample: {subject} is worth about {np.floor(rows.min()):.0f} clear rows, and its parameters need "
