@@ -146,9 +146,10 @@ class ExactEngine(SwitchingEngine):
             raise ValueError("state must come from a filter with the same method and nodes; a fit's model is fit.model")
         (mean, variance), odds, track, threshold, low, high, sd = self._range(params, data, law, context, state)
         spacing, band = self._innovation_sd(params) / self._density, grid.band_for(nodes, self._density)
+        # A missing row's kernel is wide and computed afresh, which would be wasted on padding.
+        padding = jnp.arange(data.length) >= data.end
         if band:
-            # A missing row's wide kernel is dense, which would be wasted on padding.
-            variance = jnp.where(jnp.arange(data.length) < data.end, variance, self._innovation_sd(params) ** 2)
+            variance = jnp.where(padding, self._innovation_sd(params) ** 2, variance)
         rows = grid.Rows(grid.place(threshold, low, high, sd, nodes, spacing), mean.T, variance.T, law.log_density.T)
         usual = None
         if not (self.dims.z or self.transition.unit_root or band):
@@ -156,7 +157,7 @@ class ExactEngine(SwitchingEngine):
             complete = law.observed & ~jnp.isnan(data.y).any(1)
             applies = jnp.concatenate([jnp.zeros(1, bool), (ordinary & complete)[:-1] & ordinary[1:]])
             base = grid.place(threshold[0], -width * sd[0], width * sd[0], sd[0], nodes, spacing)
-            usual = grid.Usual(base, rows.variance[applies.argmax()], applies)
+            usual = grid.Usual(base, rows.variance[applies.argmax()], applies | padding)
         last = data.end - 1
         after = after._replace(hidden=Belief(belief.mass, rows.grid.nodes[last], track[last], odds[:, data.end]))
         return Problem(
