@@ -169,7 +169,10 @@ def sample(
     near = problem.params(layout.pack(estimate, problem.frame, inward=True))
     sites = Sites(layout, problem.frame, priors)
     candidates = [_unconstrained(sites, params) for params in (_labellings(problem, near) if priors else [near])]
-    target = jax.tree.map(np.asarray, Target(problem.frame, problem.data, dict(priors), candidates[0][0]))
+    hot, data = chains * (warmup + draws) >= _LONG_RUN, problem.data
+    if hot and engine.is_costly:  # filtering the padding would take longer than compiling for this length
+        data = data.rows(slice(problem.rows))
+    target = jax.tree.map(np.asarray, Target(problem.frame, data, dict(priors), candidates[0][0]))
 
     def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = _evaluate(engine, layout, target, vector)
@@ -191,7 +194,7 @@ def sample(
         return _begin(warmup, accept, ParamInfo(white, np.float64(value), root.T @ gradient), key)
 
     states: Any = [begin(key) for key in np.asarray(jax.random.split(jax.random.PRNGKey(seed), chains))]
-    hot, strides = chains * (warmup + draws) >= _LONG_RUN, []
+    strides = []
     for done in range(0, warmup + draws, _STRIDE):
         arguments = [(target, centre, root, state) for state in states]
         states, parts = zip(

@@ -134,9 +134,7 @@ def _push_rule(band: int, primals: tuple[Array, Move, Shortcut], tangents: tuple
     (mass, move, shortcut), (d_mass, d_move, _) = primals, tangents
     mu, d_mu = (m.source + m.mean[:, None] for m in (move, d_move))
     w, precision = move.target, 1 / move.variance[:, None]
-    p0, p1, p2 = _apply([mass, mass * mu, mass * mu**2], move, shortcut, band, False)
-    pulled = mass * precision * d_mu
-    t0, t1 = _apply([d_mass - mu * pulled, pulled], move, shortcut, band, True)
-    by_target = (p1 - w * p0) * precision
-    by_variance = 0.5 * (w * w * p0 - 2 * w * p1 + p2) * precision**2
-    return p0, t0 + w * t1 + by_target * d_move.target + by_variance * d_move.variance[:, None]
+    p0, p1 = _apply([mass, mass * mu], move, shortcut, band, False)
+    pulled, spread = mass * precision * d_mu, 0.5 * precision**2 * d_move.variance[:, None]
+    t0, t1 = _apply([d_mass - mu * pulled + mass * mu**2 * spread, pulled], move, shortcut, band, True)
+    return p0, t0 + w * t1 + (p1 - w * p0) * precision * d_move.target + w * (w * p0 - 2 * p1) * spread

@@ -104,7 +104,7 @@ class Engine(abc.ABC):
     """Which inputs enter through slopes beside any intercept, and so must not be collinear."""
     finite_state: bool = False
     is_costly: bool = False
-    """Whether even a few searches outlast the full optimisation of their code."""
+    """Whether even a few searches outlast the full optimisation of their code. The runtime reads it too."""
     is_truncated: bool = False
     """Whether the model itself sets a limit, whose effect a summary reports and a fit does not remove."""
     shock_driven: bool = False

@@ -14,10 +14,11 @@ QUICK, FULL = 0, 3
 
 _LEVEL = "xla_backend_optimization_level"
 _SPLIT = "xla_cpu_parallel_codegen_split_count"
+_PRESET = "xla_cpu_opt_preset"
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # halves the time to compile, on releases that still have it
     "xla_cpu_experimental_ynn_fusion_type": "",  # keeps small sums out of a library whose calls break up fused loops
-    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",  # our filters also run faster under it
+    _PRESET: "CPU_OPT_PRESET_FAST_COMPILE",  # loops with small bodies also run faster under it
     _SPLIT: 2,  # each further piece costs more to set up than it saves
 }
 
@@ -43,5 +44,8 @@ def has_tiers() -> bool:
     return jax.default_backend() == "cpu" and _LEVEL not in os.environ.get("XLA_FLAGS", "")
 
 
-def options(level: int) -> dict[str, Any]:
-    return _known_options() | ({_LEVEL: QUICK} if level == QUICK else {})
+def options(level: int, costly: bool = False) -> dict[str, Any]:
+    """A `costly` program has matrix products in its loop, which run a sixth slower under the preset."""
+    if level == QUICK:
+        return _known_options() | {_LEVEL: QUICK}
+    return {name: value for name, value in _known_options().items() if not (costly and name == _PRESET)}

@@ -73,7 +73,7 @@ class Program:
             description = f"{identity.describe((self, static))} {identity.describe_tree(tree)} {types}"
         except identity.Opaque:
             description = None
-        return Executable(lower, description)
+        return Executable(lower, description, any(getattr(each, "is_costly", False) for each in static))
 
     def ready(self, arguments: tuple, hot: bool) -> tuple[Executable, list]:
         """The code for these arguments, and those of them that it takes."""
