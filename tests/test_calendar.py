@@ -14,8 +14,8 @@ from regimejax.data.calendar.timeline import check_order, following, joined
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 PARAMS = {"intercept": [0.0, 1.0], "coef": [[1.0], [0.0]], "sigma": [1.0, 2.0], "transition": [[0.9, 0.1], [0.2, 0.8]]}
-MONTHLY = ["MS", "ME", "BMS", "BME", "2MS", "QS", "QE-NOV", "BQE", "6MS", "YS-JUL", "YE", "WOM-3FRI", "LWOM-WED"]
-MONTHLY += [offsets.DateOffset(months=1), offsets.DateOffset(months=3)]
+MONTHLY = ["MS", "ME", "BMS", "BME", "2MS", "QS", "QE-NOV", "BQE", "6MS", "YS-JUL", "YE", "WOM-3FRI"]
+MONTHLY += [offsets.LastWeekOfMonth(weekday=2), offsets.DateOffset(months=1), offsets.DateOffset(months=3)]
 DAILY = ["D", "3D", "B", "W-FRI", "2W-MON", "4W-TUE", offsets.CDay(weekmask="Sun Mon Tue Wed Thu")]
 INTRADAY = ["h", "6h", "15min", "bh"]
 EPOCH = pd.Timestamp("1970")
@@ -75,12 +75,12 @@ def test_time_never_runs_backwards_unnoticed(case, row):
 
 
 @many
-@given(indexes(), st.integers(0, 3))
+@given(indexes(), st.integers(0, 2))
 def test_a_gap_or_an_overlap_is_refused_at_any_frequency(case, row):
-    """Eight weekdays are more than even Christmas and the New Year can excuse."""
+    """Nine weekdays are more than Christmas and the New Year can excuse, and nine business hours are no whole day."""
     index, length = case
     with pytest.raises(ValueError, match="periods are missing"):
-        joined(index[:length], index[length:].delete(slice(row, row + 8)), "new rows")
+        joined(index[:length], index[length:].delete(slice(row, row + 9)), "new rows")
     with pytest.raises(ValueError, match="must follow the sample"):
         joined(index[:length], index[length - 1 :], "new rows")
 

@@ -137,6 +137,12 @@ def test_other_forms_of_years_across_the_columns(read, text):
     check(read(text), "2000 2001 2002", Chile=[1, 2, 3], Peru=[4, 5, 6])
 
 
+@pytest.mark.parametrize("form", ["Returns, 1990 to 2020\n\n{}", "{}\nCopyright 2024 A. Author\n"])
+def test_a_year_in_a_note_does_not_make_spaces_the_separator(read, form):
+    table = "date\ta\nJanuary 1990\t1.5\nFebruary 1990\t2.5\nMarch 1990\t3.5\n"
+    check(read(form.format(table)), "1990-01 1990-02 1990-03", a=[1.5, 2.5, 3.5])
+
+
 def test_years_across_the_columns(read):
     for text in (ACROSS, re.sub(r'"(200\d)"', r"\1 [YR\1]", ACROSS)):
         found = read(text).rename(columns={"Korea, Rep.": "Korea"})

@@ -62,7 +62,7 @@ def _from_fields(year: np.ndarray, month: np.ndarray, day: Any) -> pd.DatetimeIn
     if not ((year >= 1200) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1)).all():
         return None
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1)
+    days = months.astype("datetime64[D]") + (day - 1) * np.timedelta64(1, "D")
     return pd.DatetimeIndex(days) if (days.astype("datetime64[M]") == months).all() else None
 
 

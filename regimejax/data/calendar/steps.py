@@ -17,7 +17,7 @@ Points = Shaped[np.ndarray, " rows"]
 _RECENT = 130  # the rows that show the present pattern
 _REMEMBERED = 2600  # and those that show the holidays: ten years of trading days
 _INTRADAY = 30_000
-_DAY = np.timedelta64(1, "D")
+DAY = np.timedelta64(1, "D")
 
 
 class Step(abc.ABC):
@@ -78,7 +78,7 @@ def _first_days(months: np.ndarray) -> Days:
 
 def _on_day(day: int, roll: Any, months: np.ndarray) -> Days:
     """A day of each month, or its last if it is shorter, moved off a weekend if `roll` says which way."""
-    days = np.minimum(_first_days(months) + (day - 1), _first_days(months + 1) - 1)
+    days = np.minimum(_first_days(months) + (day - 1) * DAY, _first_days(months + np.timedelta64(1, "M")) - DAY)
     return days if roll is None else np.busday_offset(days, 0, roll)
 
 
@@ -131,7 +131,7 @@ class WorkingDays(Step):
     @classmethod
     def of(cls, days: Days) -> "WorkingDays | None":
         recent = days[-_RECENT:]
-        span = np.arange(recent[0], recent[-1] + 1)
+        span = np.arange(recent[0], recent[-1] + DAY)
         occurred, worked = (np.bincount(_weekdays(each), minlength=7) for each in (span, recent))
         week = 2 * worked > occurred
         # A short sample may not show every day of the week, and a weekday that it lacks once is a holiday.
@@ -141,7 +141,7 @@ class WorkingDays(Step):
         return cls(days, week) if is_regular and week.sum() > 1 else None
 
     def _between(self, first: Any, last: Any) -> Days:
-        span = np.arange(first + 1, last)
+        span = np.arange(first + DAY, last)
         return span[self._week[_weekdays(span)]]
 
     @functools.cached_property
@@ -150,7 +150,7 @@ class WorkingDays(Step):
 
     def following(self, day: Any) -> Iterator[Any]:
         while True:
-            day = day + 1
+            day = day + DAY
             if self._week[_weekdays(day)] and day.item() not in self._holidays:
                 yield day
 
@@ -159,11 +159,12 @@ class WorkingDays(Step):
 
     def advances(self, points: Points) -> Int[np.ndarray, " rows-1"]:
         """A skip is a holiday if it recurs, is widely kept, or is no longer than the sample's own."""
-        days, seen = points.astype("datetime64[D]"), np.busday_count(self._days[:-1] + 1, self._days[1:], self._week)
+        days, week = points.astype("datetime64[D]"), self._week.tolist()
+        seen = np.busday_count(self._days[:-1] + DAY, self._days[1:], week)
         has_weekends = not self._week.all()
         allowed = max(_longest_twice(seen), int(has_weekends and seen.any()))
         found = np.minimum(np.diff(days).astype(np.int64), 1)
-        for row in np.flatnonzero(np.busday_count(days[:-1] + 1, days[1:], self._week) > allowed):
+        for row in np.flatnonzero(np.busday_count(days[:-1] + DAY, days[1:], week) > allowed):
             skipped = [day for day in self._between(days[row], days[row + 1]).tolist() if day not in self._holidays]
             if len(skipped) > 10 or not all(has_weekends and is_widely_kept(day) for day in skipped):
                 found[row] += len(skipped)
@@ -242,7 +243,7 @@ def daily_step(days: Days) -> Step | None:
     even = Even.of(days)
     if (exact := Months.of(days, 1.0)) is not None:
         return exact
-    if even is not None and even.step > _DAY and np.mean(np.diff(days[-_RECENT:]) == even.step) > 0.8:
+    if even is not None and even.step > DAY and np.mean(np.diff(days[-_RECENT:]) == even.step) > 0.8:
         return even
     return Months.of(days, 0.5) or WorkingDays.of(days) or even
 
@@ -252,7 +253,7 @@ def intraday_step(clock: Points, instants: Points) -> tuple[Step | None, bool]:
     even, steps = Even.of(instants), np.diff(instants[-_INTRADAY:])
     if even is not None:
         pauses = steps[steps > even.step]
-        if len(pauses) < max(0.1 * steps.sum() / _DAY, 2) and 10 * pauses.sum() < steps.sum():
+        if len(pauses) < max(0.1 * steps.sum() / DAY, 2) and 10 * pauses.sum() < steps.sum():
             return even, False
     sessions = Sessions.of(clock)
     return (sessions, True) if sessions is not None else (even, False)

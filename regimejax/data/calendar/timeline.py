@@ -127,7 +127,8 @@ def _advances(known: pd.Index, points: pd.Index) -> np.ndarray:
     freq = getattr(known, "freq", None)
     if isinstance(freq, pd.offsets.CustomBusinessDay):  # the user has said which days are holidays
         days = _clock(points).astype("datetime64[D]")
-        return np.busday_count(days[:-1] + 1, days[1:], busdaycal=freq.calendar) // freq.n + np.diff(days).astype(bool)
+        skipped = np.busday_count(days[:-1] + steps.DAY, days[1:], busdaycal=freq.calendar)
+        return skipped // freq.n + np.diff(days).astype(bool)
     pattern = _Pattern.of(known)
     if pattern.step is not None:
         return pattern.step.advances(pattern.taken(points))

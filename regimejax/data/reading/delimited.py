@@ -45,6 +45,20 @@ def _cells(line: str, separator: str) -> list[str]:
     return [" ".join(cell.split()) for cell in next(reader, [])]
 
 
+def _digits(cells: list[str], kinds: Kinds) -> int:
+    return sum(sum(map(str.isdigit, cell)) for cell in cells if kinds[cell] in VALUES)
+
+
+def _has_tabs_between_values(sample: list[str], kinds: Kinds) -> bool:
+    """Whether tabs split each line of values as well as spaces do, which then gain only from names and notes."""
+    found = []
+    for line in sample:
+        spaced, tabbed = _cells(line, WHITESPACE), _cells(line, "\t")
+        if 2 * sum(kinds[cell] in VALUES for cell in spaced) > len(spaced):
+            found.append(len(tabbed) > 1 and _digits(tabbed, kinds) >= _digits(spaced, kinds))
+    return bool(found) and all(found)
+
+
 def _find_separator(lines: list[str], kinds: Kinds, decimal: str | None) -> str:
     """The separator, or "" for a single column."""
     filled = [line for line in lines if line.strip()]
@@ -58,9 +72,11 @@ def _find_separator(lines: list[str], kinds: Kinds, decimal: str | None) -> str:
             continue
         values = [cell for cells in split if separator or len(cells) == 1 for cell in cells]
         if not separator or any(len(cells) > 1 for cells in split):
-            scores[separator] = sum(sum(map(str.isdigit, cell)) for cell in values if kinds[cell] in VALUES)
+            scores[separator] = _digits(values, kinds)
     whole = scores.pop("")
     best = max(scores, key=scores.__getitem__, default="")
+    if best == WHITESPACE and "\t" in scores and _has_tabs_between_values(sample, kinds):
+        return "\t"
     if not best or scores[best] < whole:
         return ""
     numbers = [line for line in sample if kinds[_cells(line, "")[0]] is Kind.NUMBER]
