@@ -3,19 +3,26 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lowest lint optima speed calibration notebooks api
+PYTEST := pytest -n 2 --dist loadgroup
+
+.PHONY: demo test test-all lowest lint optima references speed calibration notebooks api
 
 demo: $(VENV)/.has-base
 	$(BIN)/regimejax demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/$(PYTEST) -m "not slow and not users_flags"
+	REGIMEJAX_TEST_FLAGS=users $(BIN)/$(PYTEST) -m "not slow and users_flags"
+
+test-all: test
+	$(BIN)/$(PYTEST) -m "slow and not users_flags"
+	REGIMEJAX_TEST_FLAGS=users $(BIN)/$(PYTEST) -m "slow and users_flags"
 
 lowest: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
 	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct --editable ".[dev]"
-	$(VENV)/lowest/bin/pytest -n 2 --dist loadgroup
+	$(VENV)/lowest/bin/$(PYTEST)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -26,14 +33,18 @@ lint: $(VENV)/.has-dev
 optima: $(VENV)/.has-dev
 	$(BIN)/python -m benchmarks.optima
 
+references: $(VENV)/.has-dev
+	$(BIN)/python -m benchmarks.references
+
 speed: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks.speed
 
 calibration: $(VENV)/.has-dev
 	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.calibration_of_tests
 
 notebooks: $(VENV)/.has-notebooks
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \
+	TQDM_DISABLE=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 api: $(VENV)/.has-base

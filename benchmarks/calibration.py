@@ -24,8 +24,11 @@ import pandas as pd
 import regimejax as rj
 from benchmarks.common import MARKOV, OUTPUT, machine, show
 from benchmarks.designs import APART, FAMILIES, LATENT, Family
+from regimejax.engines import launch
 from regimejax.estimation.symmetries import Reference, Symmetries
-from regimejax.models.base import compiled, engine_of, unobserved
+from regimejax.models.base import blueprint_of, engine_of
+from regimejax.parts.data import unobserved
+from regimejax.results.estimates import basis_of
 from regimejax.runtime.threads import cores
 
 HORIZON = 5
@@ -71,36 +74,46 @@ def draw(family: Family, truth: dict, number: int) -> tuple[dict, dict, np.ndarr
     """A sample, the rows after it, and its regimes. The published latent filter's come from the law it assumes."""
     rng, total = np.random.default_rng(number), family.length + HORIZON
     rows = {name: rng.normal(size=(total, count)) for name, count in (("x", family.x), ("z", family.z)) if count}
-    data = unobserved(total, family.model._series(truth) or 1, rows.get("x"), rows.get("z"))
-    drawn = compiled("simulate")(engine_of(family.model, data.dims), truth, jax.random.key(number), data, None, True)
+    data = unobserved(total, blueprint_of(family.model).series(truth) or 1, rows.get("x"), rows.get("z"))
+    # The rows after the sample continue its last sequence.
+    groups = np.minimum(np.arange(total), family.length - 1) * family.sequences // family.length
+    data = data.in_groups(groups if family.sequences > 1 else None)
+    drawn = launch.simulate(engine_of(family.model, data.dims), truth, jax.random.key(number), data, None, True)
     rows["y"] = np.asarray(drawn.y)
     past, future = ({name: a[span] for name, a in rows.items()} for span in (slice(-HORIZON), slice(-HORIZON, None)))
+    if family.sequences > 1:
+        past["groups"], future["group"] = groups[:-HORIZON], groups[-1]
     return past, future, np.asarray(drawn.states)[:-HORIZON]
 
 
 def as_labelled(fit: rj.Fit, truth: dict, states: np.ndarray) -> dict:
     """The truth with its regimes numbered as the fit's are."""
     agreement = Reference(fit.smoothed.to_numpy(), fit.params).agreement(np.eye(fit.smoothed.shape[1])[states])
-    return Symmetries(fit._engine, {}).matched(truth, agreement, fit.params)(truth)
+    return Symmetries(basis_of(fit).engine, {}).matched(truth, agreement, fit.params)(truth)
 
 
 def covered(fit: rj.Fit, table: pd.DataFrame, truth: dict) -> dict[str, bool]:
-    values = pd.Series(fit._layout.flatten(truth)[fit._shown[1]], table.index)
+    values = pd.Series(basis_of(fit).layout.flatten(truth)[basis_of(fit).shown[1]], table.index)
     return ((table["lower"] <= values) & (values <= table["upper"]))[table["std_error"] > 0].to_dict()
 
 
 def trials(family: Family, truth: dict, number: int, resampled: bool) -> Iterator[tuple[str, Callable[[], dict]]]:
     past, future, states = draw(family, truth, number)
-    fit = rj.fit(family.model, **past, start=truth, starts=1, workers=1)
+    fit = rj.fit(family.model, **past, start=truth, starts=1, workers=1, covariance=family.covariance)
     truth = as_labelled(fit, truth, states)
     name, index = family.tested
     null = np.full(truth[name].shape, np.nan)
     null[index] = truth[name][index]
 
     def forecast() -> dict:
-        found = fit.forecast(HORIZON, future.get("x"), future.get("z"), draws=4000)
+        found = fit.forecast(HORIZON, future.get("x"), future.get("z"), draws=4000, group=future.get("group"))
         lower, upper = (np.reshape(found.quantile(level), future["y"].shape) for level in (0.05, 0.95))
-        inside = (lower <= future["y"]) & (future["y"] <= upper)
+        inside = 1.0 * (lower <= future["y"]) * (future["y"] <= upper)
+        if family.is_discrete:
+            # Whole-number ends hold more than 90%, so each counts for the part of its probability that is needed.
+            levels = np.linspace(0.0025, 0.9975, 200)
+            own = np.array([np.reshape(found.quantile(level), inside.shape) == future["y"] for level in levels])
+            inside = own[10:-10].sum(0) / np.maximum(own.sum(0), 1)
         return {f"horizon {h + 1}": inside[h].mean() for h in (0, HORIZON - 1)}
 
     def ratio() -> dict:
@@ -112,7 +125,7 @@ def trials(family: Family, truth: dict, number: int, resampled: bool) -> Iterato
     yield "forecast", forecast
     yield "Wald", lambda: {name: rj.wald(fit, {name: null}).p_value <= 0.05}
     yield "diagnostics", lambda: (fit.diagnostics()["p_value"].to_numpy().reshape(-1, 4) <= 0.05).mean(0)
-    if resampled or not fit._engine.blends:
+    if resampled or not basis_of(fit).engine.filtering.jumps:
         yield "LR", ratio
     if resampled:
         yield (
@@ -192,7 +205,7 @@ def _errors_from(nominal: float, outcomes: pd.DataFrame, hits: pd.Series) -> tup
     return rates.mean(), (rates.mean() - nominal) * np.sqrt(len(rates)) / spread
 
 
-def cell(outcomes: pd.DataFrame, nominal: float) -> tuple[str, bool]:
+def cell(outcomes: pd.DataFrame, nominal: float, fewest_warned: float = FEWEST_WARNED) -> tuple[str, bool]:
     """The rate in words, and whether it is acceptable."""
     given = outcomes.dropna()
     rate, errors = _errors_from(nominal, given, given["hit"])
@@ -201,7 +214,7 @@ def cell(outcomes: pd.DataFrame, nominal: float) -> tuple[str, bool]:
     faults = 1 - given["hit"] if nominal > 0.5 else given["hit"]
     warned = given.groupby("sample")["warned"].any().mean()
     silent = _errors_from(min(nominal, 1 - nominal), given, faults * ~given["warned"])[1]
-    good = warned > FEWEST_WARNED and silent <= 3
+    good = warned > fewest_warned and silent <= 3
     return f"{100 * rate:.1f} (warns {100 * warned:.0f}){'' if good else '!'}", good
 
 

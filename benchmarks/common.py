@@ -1,5 +1,6 @@
 """What the benchmarks share: the papers' data, a timer, and Markdown tables."""
 
+import argparse
 import importlib.metadata
 import os
 import pathlib
@@ -104,3 +105,19 @@ def show(title: str, rows: Any, digits: str = ".3f") -> None:
 def machine() -> str:
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "statsmodels"))
     return f"{os.cpu_count()} cores of {platform.machine()}, Python {platform.python_version()}, {versions}"
+
+
+def beside(ours: float, published: float | None, digits: int = 2) -> str:
+    """Our figure, and the published one in brackets."""
+    text = "-" if np.isnan(ours) else f"{round(float(ours), digits) + 0.0:.{digits}f}"
+    return text if published is None or np.isnan(published) else f"{text} [{published:.{digits}f}]"
+
+
+def run_parts(parts: Mapping[str, Callable[[], None]]) -> None:
+    """Run those that `--only` names, or all, and say how long each took."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    for name in parser.parse_args().only:
+        began = time.perf_counter()
+        parts[name]()
+        print(f"\n({name}: {(time.perf_counter() - began) / 60:.1f} minutes)", flush=True)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 import regimejax as rj
@@ -22,6 +23,9 @@ class Family(NamedTuple):
     length: int = 384
     x: int = 0
     z: int = 0
+    sequences: int = 1
+    covariance: str = "hessian"
+    is_discrete: bool = False
 
 
 def own_mean(params: dict, regimes: Any, lags: Any, x: Any) -> Any:
@@ -32,11 +36,42 @@ def own_scale(params: dict, regimes: Any, lags: Any, x: Any) -> Any:
     return params["spread"][regimes[0]]
 
 
+def own_system(params: dict, regime: int, x: Any) -> tuple:
+    return params["push"][regime], params["memory"], params["shock"] ** 2, 0.0, 1.0, params["error"] ** 2
+
+
+class Laplace(rj.parts.ErrorLaw):
+    """A law of a user's, whose likelihood has corners."""
+
+    @property
+    def has_corners(self) -> bool:
+        return True
+
+    def log_density(self, shape: dict, errors: Any) -> Any:
+        return -jnp.abs(errors) - jnp.log(2.0)
+
+    def draw(self, shape: dict, key: Any, size: tuple[int, ...]) -> Any:
+        return jax.random.laplace(key, size)
+
+
 OWN = [rj.Parameter("level", [0.0, 0.0]), rj.Parameter("pull", 0.0), rj.Parameter("spread", [1.0, 2.0], "positive")]
+OWN_SYSTEM = [
+    rj.Parameter("push", [1.0, -1.0]),
+    rj.Parameter("memory", 0.5, "correlation"),
+    *(rj.Parameter(name, 1.0, "positive") for name in ("shock", "error")),
+]
 CHAIN, RARE = {"transition": [[0.93, 0.07], [0.1, 0.9]]}, {"transition": [[0.98, 0.02], [0.2, 0.8]]}
 APART, CLOSE = {"intercept": [1.0, -1.0], "sigma": [1.0, 3.0]}, {"intercept": [0.5, -0.5], "sigma": [1.0, 2.0]}
 FACTOR = {"persistence": 0.8, "threshold": 0.3, "rho": -0.5}
 LATENT = {"latent_intercept": [-1.4, 1.2]}
+TWO_MEANS = {"intercept": [2.0, -2.0], "alpha": [[0.05]] * 2, "beta": [0.5] * 2} | CHAIN
+
+
+def volatile(recursion: Any, errors: str, *shapes: str) -> rj.Model:
+    """Only the mean and the level of the variance switch."""
+    observation = rj.Regression(errors=errors, volatility=recursion, shared=("alpha", "gamma", "beta", *shapes))
+    return rj.RegimeModel(observation, rj.Markov(2))
+
 
 FAMILIES = [
     Family(
@@ -47,6 +82,40 @@ FAMILIES = [
         ("rho", ()),
         samples=60,
         bootstrapped=8,
+    ),
+    Family(
+        "dynamic factor",
+        rj.RegimeModel(rj.DynamicFactor(error_lags=1), rj.Markov(2)),
+        {"intercept": [-3.0, 0.0], "loading": [0.8, 0.5, 1.0], "level": [0.5, 1.0, -0.2]}
+        | {"error_ar": [[0.5], [-0.3], [0.1]], "sigma": [0.5, 0.8, 1.0], "transition": [[0.9, 0.1], [0.07, 0.93]]},
+        {"intercept": [-1.7, 0.0], "transition": [[0.8, 0.2], [0.02, 0.98]]},
+        ("loading", (1,)),
+        bootstrapped=12,
+    ),
+    Family(
+        "trend and cycle",
+        rj.RegimeModel(rj.TrendCycle(), rj.Markov(2)),
+        {"intercept": [-2.0, 1.0], "cycle_ar": [1.0, -0.5], "sigma": 0.5} | CHAIN,
+        {"intercept": [-1.3, 0.95], "cycle_ar": [1.26, -0.35], "sigma": 0.8, "transition": [[0.5, 0.5], [0.05, 0.95]]},
+        ("intercept", (0,)),
+        bootstrapped=12,
+    ),
+    Family(
+        "drifting regression",
+        rj.RegimeModel(rj.DriftingRegression(), rj.Markov(2)),
+        {"sigma": [0.5, 3.0], "drift": [0.3, 0.2]} | CHAIN,
+        {"sigma": [1.0, 2.0], "drift": [0.03, 0.1]} | RARE,
+        ("sigma", (1,)),
+        bootstrapped=12,
+        x=1,
+    ),
+    Family(
+        "your own state space",
+        rj.RegimeModel(rj.StateSpace(own_system, OWN_SYSTEM), rj.Markov(2)),
+        {"push": [1.5, -1.5], "memory": 0.6, "shock": 0.6, "error": 0.6} | CHAIN,
+        {"push": [0.5, -1.0], "memory": 0.9} | RARE,
+        ("memory", ()),
+        bootstrapped=12,
     ),
     Family(
         "Markov breaks",
@@ -79,6 +148,26 @@ FAMILIES = [
         bootstrapped=12,
     ),
     Family(
+        "panel with rising loadings",
+        rj.RegimeModel(rj.FactorPanel(rising_loadings=True), rj.Markov(2)),
+        {"intercept": [[1.0, 0.5, 0.0], [-1.0, -2.0, 1.0]], "loading": [[0.6, 0.8, 1.0], [2.0, 3.0, 2.5]]}
+        | {"sigma": [1.0, 0.8, 0.9]}
+        | CHAIN,
+        {"loading": [[0.1, 0.8, 1.0], [1.2, 0.9, 2.0]]} | RARE,
+        ("loading", (1, 2)),
+        bootstrapped=12,
+    ),
+    Family(
+        "shock-driven with rho on z",
+        rj.RegimeModel(rj.Regression(), rj.ShockDriven(rho_on_z=True)),
+        APART | LATENT | {"latent_coef": [[0.0]] * 2, "rho_intercept": [[-0.5]] * 2, "rho_coef": [[[0.3]]] * 2},
+        CLOSE | {"latent_intercept": [-1.8, 0.9], "rho_coef": [[[0.8]]] * 2},
+        ("rho_coef", (0, 0, 0)),
+        bootstrapped=12,
+        length=1280,
+        z=1,
+    ),
+    Family(
         "shock-driven with a knot",
         rj.RegimeModel(rj.Regression(), rj.ShockDriven((0.0,))),
         APART | LATENT | {"rho": [[-0.6, -0.3]] * 2},
@@ -104,6 +193,79 @@ FAMILIES = [
         length=768,
     ),
     Family(
+        "GJR with skewed t errors",
+        volatile(rj.GJR(), "skew-t", "df", "skew"),
+        TWO_MEANS | {"omega": [0.3, 0.8], "gamma": [0.1] * 2, "df": [6.0] * 2, "skew": [0.8] * 2},
+        {"intercept": [0.3, -0.3], "omega": [0.03, 0.2], "beta": [0.85] * 2} | RARE,
+        ("skew", (0,)),
+        bootstrapped=12,
+        length=768,
+    ),
+    Family(
+        "EGARCH with GED errors",
+        volatile(rj.EGARCH(), "ged", "shape"),
+        TWO_MEANS | {"omega": [-0.2, 0.3], "alpha": [[0.2]] * 2, "gamma": [-0.1] * 2, "shape": [1.5] * 2},
+        {"intercept": [0.3, -0.3], "omega": [-0.02, 0.1], "beta": [0.95] * 2, "shape": [1.1] * 2} | RARE,
+        ("gamma", (0,)),
+        bootstrapped=12,
+        length=768,
+    ),
+    Family(
+        "TGARCH with skewed normal errors, sample start",
+        volatile(rj.TGARCH("sample"), "skew-normal", "skew"),
+        TWO_MEANS | {"omega": [0.2, 0.5], "alpha": [[0.1]] * 2, "gamma": [0.15] * 2, "skew": [0.7] * 2},
+        {"intercept": [0.3, -0.3], "omega": [0.03, 0.15], "beta": [0.88] * 2} | RARE,
+        ("gamma", (0,)),
+        bootstrapped=12,
+        length=768,
+    ),
+    Family(
+        "skewed GED errors",
+        rj.RegimeModel(rj.Regression(errors="skew-ged", shared=("shape", "skew")), rj.Markov(2)),
+        {"intercept": [2.0, -2.0], "sigma": [1.0, 2.0], "shape": [1.5] * 2, "skew": [0.8] * 2} | CHAIN,
+        CLOSE | RARE | {"shape": [1.1] * 2},
+        ("skew", (0,)),
+        bootstrapped=12,
+        length=768,
+    ),
+    Family(
+        "Poisson counts",
+        rj.RegimeModel(rj.Poisson(), rj.Markov(2)),
+        {"intercept": [0.5, 2.0], "coef": [[0.4], [-0.2]]} | CHAIN,
+        {"intercept": [-0.7, 0.7]} | RARE,
+        ("coef", (1, 0)),
+        x=1,
+        is_discrete=True,
+    ),
+    Family(
+        "negative binomial counts",
+        rj.RegimeModel(rj.NegativeBinomial(), rj.Markov(2)),
+        {"intercept": [1.5, 3.5], "dispersion": [0.3, 0.15]} | CHAIN,
+        {"intercept": [1.5, 2.5], "dispersion": [0.05, 0.3]} | RARE,
+        ("intercept", (1,)),
+        is_discrete=True,
+    ),
+    Family(
+        "Bernoulli counts",
+        rj.RegimeModel(rj.Bernoulli(), rj.Markov(2)),
+        {"intercept": [-2.0, 2.0], "coef": [[1.0], [-1.0]], "transition": [[0.96, 0.04], [0.05, 0.95]]},
+        {"intercept": [-1.0, 1.0]} | RARE,
+        ("coef", (1, 0)),
+        length=1280,
+        x=1,
+        is_discrete=True,
+    ),
+    Family(
+        "60 sequences, clustered errors",
+        rj.RegimeModel(rj.Regression(lags=1), rj.Markov(2)),
+        APART | CHAIN | {"ar": [[0.5], [0.1]]},
+        CLOSE | RARE | {"ar": [[0.9], [0.7]]},
+        ("ar", (1, 0)),
+        length=960,
+        sequences=60,
+        covariance="sandwich",
+    ),
+    Family(
         "VAR",
         rj.RegimeModel(rj.VAR(1), rj.Markov(2)),
         {"intercept": [[1.0, 0.0], [-1.0, 0.5]], "ar": [[[[0.5, 0.1], [-0.2, 0.3]]], [[[0.1, 0.0], [0.3, 0.2]]]]}
@@ -127,6 +289,13 @@ FAMILIES = [
         APART | LATENT | {"rho": [[-0.5]] * 2},
         CLOSE | {"latent_intercept": [-2.0, 0.8], "rho": [[-0.85]] * 2},
         ("rho", (0, 0)),
+    ),
+    Family(
+        "your own Laplace errors",
+        rj.RegimeModel(rj.Regression(errors=Laplace()), rj.Markov(2)),
+        {"intercept": [2.0, -2.0], "sigma": [0.7, 2.0]} | CHAIN,
+        CLOSE | RARE,
+        ("intercept", (0,)),
     ),
     Family(
         "your own functions",

@@ -47,6 +47,14 @@ def targets() -> Iterator[Target]:
     yield Target("three variances", 1001.895, variances, {"y": returns - returns.mean()})
     latent_cycle = rj.RegimeModel(HAMILTON, rj.LatentFactor("ccp"))
     yield Target("Hamilton's with feedback", -350.887, latent_cycle, {"y": growth("us_gdp_2025.csv")[:"2019"]})
+    smi = download("smi.csv")["ret"]
+    for name, best, settings in (
+        ("GARCH", -3391.586711, {"volatility": rj.GARCH()}),
+        ("GJR-t", -3352.774748, {"volatility": rj.GJR(), "errors": "t", "shared": "df"}),
+    ):
+        model = rj.RegimeModel(rj.Regression(intercept=False, **settings), rj.Markov(2))
+        yield Target(f"SMI, {name}, percent", best, model, {"y": smi}, 0.0)
+        yield Target(f"SMI, {name}, decimals", best + len(smi) * np.log(100), model, {"y": smi / 100}, 0.0)
     table = factors()
     early = table.loc["1927-01":"2006-02"]
     for name, best in (("Mom", -2401.226), ("SMB", -2227.812), ("HML", -2218.790)):

@@ -1,10 +1,14 @@
 """Tables 1 to 5 of Charoensom (2024). Published values are in brackets."""
 
+import functools
+import itertools
+from typing import Any
+
 import numpy as np
 from scipy import integrate, optimize, special, stats
 
 import regimejax as rj
-from benchmarks.common import factors, show
+from benchmarks.common import beside, factors, run_parts, show
 from benchmarks.optima import SHOCK_FORMS
 from regimejax.runtime import programs
 
@@ -27,21 +31,21 @@ PUBLISHED = {
     3: """2.51 6.39 2.49 6.47 12.0  2.67 5.89 2.50 6.45 44.3  2.39 7.16 2.49 6.55 60.3  2.48 6.47 2.47 6.52 6.0
           2.47 6.41 2.45 6.46 19.3  2.75 5.63 2.48 6.27 36.3  2.28 7.40 2.43 6.65 73.7  2.47 6.49 2.41 6.47 10.3""",
 }
-# For each form in order: sigma(0), sigma(1) and the log-likelihood.
+# For each form in order: sigma[0], sigma[1], the log-likelihood, and the correlations in our order.
 TABLE_5 = {
     "1966": (
-        (3.20, 6.20, -1985.9),
-        (3.33, 6.43, -1977.7),
-        (3.17, 6.72, -1976.7),
-        (3.29, 6.81, -1976.8),
-        (3.25, 7.05, -1975.7),
+        (3.20, 6.20, -1985.9, "0"),
+        (3.33, 6.43, -1977.7, "-0.65"),
+        (3.17, 6.72, -1976.7, "-0.18, -0.77"),
+        (3.29, 6.81, -1976.8, "-0.51, -0.79"),
+        (3.25, 7.05, -1975.7, "-0.02, -0.76, -0.61, -0.74"),
     ),
     "2000": (
-        (2.33, 5.51, -810.8),
-        (2.45, 5.70, -808.0),
-        (2.34, 6.19, -804.2),
-        (2.34, 6.10, -805.1),
-        (2.31, 6.33, -803.3),
+        (2.33, 5.51, -810.8, "0"),
+        (2.45, 5.70, -808.0, "-0.62"),
+        (2.34, 6.19, -804.2, "-0.08, -0.89"),
+        (2.34, 6.10, -805.1, "-0.37, -0.93"),
+        (2.31, 6.33, -803.3, "0.06, -0.85, -0.64, -0.94"),
     ),
 }
 
@@ -64,46 +68,52 @@ def intercept_for(chance: float, rho: list[float]) -> float:
     return optimize.brentq(lambda level: high(level) - chance, -5, 5)
 
 
+def study_of(name: str, persistence: str, rho: list[list[float]], true_form: str) -> Any:
+    calm, wild = PERSISTENCE[persistence]
+    levels = [intercept_for(1 - calm, rho[0]), intercept_for(wild, rho[1])]
+    truth = {"intercept": [0.7, 0.0], "sigma": [2.5, 6.5], "latent_intercept": levels, "rho": rho}
+    estimators = {"linear": form("linear"), "true": form(name)}
+    return rj.monte_carlo(form(true_form), truth, length=500, replications=300, estimators=estimators, covariance=None)
+
+
+def ratios(study: Any) -> np.ndarray:
+    both = study.converged["linear"] & study.converged["true"]
+    return 2 * (study.loglikelihood["true"] - study.loglikelihood["linear"])[both]
+
+
 def simulations(table: int) -> None:
+    """The test's size, and the critical value that corrects it, come from samples of the linear model."""
     name, settings, as_rho = TABLES[table]
-    cells = [(persistence, setting) for persistence in PERSISTENCE for setting in settings]
-    rows = []
-    for (persistence, setting), published in zip(
-        cells, np.array(PUBLISHED[table].split(), float).reshape(8, 5), strict=True
-    ):
-        rho, (calm, wild) = as_rho(*setting), PERSISTENCE[persistence]
-        levels = [intercept_for(1 - calm, rho[0]), intercept_for(wild, rho[1])]
-        truth = {"intercept": [0.7, 0.0], "sigma": [2.5, 6.5], "latent_intercept": levels, "rho": rho}
-        estimators = {"linear": form("linear"), "true": form(name)}
-        study = rj.monte_carlo(form(name), truth, length=500, replications=300, estimators=estimators, covariance=None)
+    nulls = {persistence: study_of(name, persistence, [[-0.5]] * 2, "linear") for persistence in PERSISTENCE}
+    published, rows = np.array(PUBLISHED[table].split(), float).reshape(8, 5), []
+    for (persistence, setting), theirs in zip(itertools.product(PERSISTENCE, settings), published, strict=True):
+        study = study_of(name, persistence, as_rho(*setting), name)
         row = {"persistence": persistence, "rho": ", ".join(map(str, setting))}
-        for label, theirs in zip(estimators, published[:4].reshape(2, 2), strict=True):
+        for label, pair in zip(("linear", "true"), theirs[:4].reshape(2, 2), strict=True):
             means = study.estimates[label]["sigma"][study.converged[label]].mean(0)
-            row |= {f"sigma({k}), {label}": f"{means[k]:.2f} [{theirs[k]:.2f}]" for k in (0, 1)}
-        row["power"] = f"{100 * study.rejection_rate('linear', 'true'):.0f} [{published[4]:.0f}]"
+            row |= {f"sigma[{k}], {label}": beside(means[k], pair[k]) for k in (0, 1)}
+        row["power"] = beside(100 * study.rejection_rate("linear", "true"), theirs[4], 0)
+        row["at true size"] = f"{100 * np.mean(ratios(study) > np.quantile(ratios(nulls[persistence]), 0.95)):.0f}"
         rows.append(row | {"failed": sum(int((~good).sum()) for good in study.converged.values())})
     show(f"Table {table}, with the power from Table 4: 300 samples of 500", rows)
+    print(
+        "\nSize of the 5% test:",
+        {key: round(100 * each.rejection_rate("linear", "true"), 1) for key, each in nulls.items()},
+    )
     programs.forget()
 
 
 def market() -> None:
     rows = []
     for year, published in TABLE_5.items():
-        for (name, (_, fixed)), theirs in zip(SHOCK_FORMS.items(), published, strict=True):
+        for (name, (_, fixed)), (calm, wild, value, theirs) in zip(SHOCK_FORMS.items(), published, strict=True):
             fit = rj.fit(form(name), factors().loc[year:"2023", "Mkt-RF"], fixed=fixed)
-            ours = (*fit.params["sigma"], fit.loglikelihood)
-            row = {
-                title: f"{a:.2f} [{b:g}]"
-                for title, a, b in zip(("sigma(0)", "sigma(1)", "log-likelihood"), ours, theirs, strict=True)
-            }
-            rho = fit.table().filter(like="rho", axis=0)["estimate"]
-            rows.append(
-                {"sample": f"{year}-2023", "model": name} | row | {"rho": ", ".join(f"{value:.2f}" for value in rho)}
-            )
+            rho = ", ".join(f"{each:.2f}" for each in fit.table().filter(like="rho", axis=0)["estimate"])
+            row = {"sample": f"{year}-2023", "model": name}
+            row |= {f"sigma[{k}]": beside(fit.params["sigma"][k], each) for k, each in enumerate((calm, wild))}
+            rows.append(row | {"log-likelihood": beside(fit.loglikelihood, value, 1), "rho": f"{rho} [{theirs}]"})
     show("Table 5", rows)
 
 
 if __name__ == "__main__":
-    for number in TABLES:
-        simulations(number)
-    market()
+    run_parts({f"table{number}": functools.partial(simulations, number) for number in TABLES} | {"table5": market})

@@ -14,6 +14,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from arch import arch_model
+from arch.data import sp500
 from scipy import special
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
@@ -32,6 +34,7 @@ from benchmarks.common import (
     value_and_gradient,
 )
 from benchmarks.first_answer import first_answers
+from benchmarks.state_space import race
 
 RELEASE = "ebb78c0"
 NUTS = """
@@ -173,6 +176,11 @@ def breaks_row() -> dict[str, str]:
     return row("MB(24) value and gradient, T = 950", "NumPy with forward differences", t["ours"], t["numpy"], 100, 300)
 
 
+def factor_row() -> dict[str, str]:
+    t, work = race(), "dynamic factor value and gradient, 4 series, T = 731"
+    return row(work, "NumPy with forward differences", t["ours"], t["numpy"], 100, 0)
+
+
 def fit_rows() -> list[dict[str, str]]:
     samples = [draw(MARKOV, MARKET, 500, seed) for seed in range(8)]
     t = times(
@@ -204,6 +212,20 @@ def fit_rows() -> list[dict[str, str]]:
             1000,
         ),
     ]
+
+
+def gjr_row() -> dict[str, str]:
+    """The same 2,500 days of the S&P 500, start and standard errors."""
+    y = 100 * np.diff(np.log(sp500.load()["Adj Close"].to_numpy()))[:2500]
+    model = rj.RegimeModel(rj.Regression(errors="t", volatility=rj.GJR(start="sample")), rj.Markov(1))
+    calls = {
+        "ours": lambda: rj.fit(model, y, starts=1).standard_errors,
+        "arch": lambda: arch_model(y, o=1, dist="t").fit(disp="off", cov_type="classic").std_err.to_numpy(),
+        "arch alone": lambda: arch_model(y, o=1, dist="t").fit(disp="off").loglikelihood,
+    }
+    t = times(calls, rounds=15, each=0.2)
+    peer = f"arch `fit` ({duration(t['arch'])} with standard errors)"
+    return row("one-regime GJR-t `fit`, one start, T = 2,500, warm", peer, t["ours"], t["arch alone"], 1, 0)
 
 
 def loop_row() -> dict[str, str]:
@@ -243,6 +265,8 @@ PARTS: dict[str, Callable[[], list[dict[str, str]]]] = {
     "first": first_answers,
     "gradients": lambda: [*gradient_rows(), breaks_row(), grid_row()],
     "fits": lambda: [*fit_rows(), loop_row()],
+    "volatility": lambda: [gjr_row()],
+    "factor": lambda: [factor_row()],
     "sampling": lambda: [sampling_row()],
 }
 

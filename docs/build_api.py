@@ -1,24 +1,37 @@
-"""Write docs/api.md from the docstrings."""
+"""Write docs/api.md and docs/api-parts.md from the docstrings, which are in Google's style."""
 
 import dataclasses
 import functools
 import inspect
 import pathlib
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import griffe
+
 import regimejax as rj
+from regimejax import parts
+from regimejax.engines.outputs import Filtered, Simulated, Smoothed
 from regimejax.estimation.local import Maximum
-from regimejax.models.outputs import Filtered, Simulated, Smoothed
+from regimejax.hypotheses.breaks import BreakTests
+from regimejax.hypotheses.selection import Selection
+from regimejax.hypotheses.verdict import Verdict
+from regimejax.parts.structure import Structure
+from regimejax.results.profile import Profile
 from regimejax.results.summary import SideBySide, Summary
 from regimejax.studies.backtest import Backtest
 from regimejax.studies.bootstrap import Bootstrap
 from regimejax.studies.study import Study
-from regimejax.studies.verdict import Verdict
 
-PAGE = pathlib.Path(__file__).with_name("api.md")
-RETURNED = (Filtered, Smoothed, Simulated, Maximum, Summary, SideBySide, Study, Bootstrap, Verdict, Backtest)
+FOLDER = pathlib.Path(__file__).parent
+EXPORTED = [getattr(rj, name) for name in rj.__all__ if name != "parts"]
+PARTS = [getattr(parts, name) for name in parts.__all__]
+PROTOCOLS = (parts.Observation, parts.Transition, parts.ErrorLaw, parts.Volatility)
+RETURNED = (
+    *(Filtered, Smoothed, Simulated, Maximum, Summary, SideBySide, Profile),
+    *(Study, Bootstrap, Verdict, BreakTests, Selection, Backtest),
+)
+LISTS = {griffe.DocstringSectionKind.parameters: "Arguments", griffe.DocstringSectionKind.attributes: "Attributes"}
 
 
 def signature(function: Any) -> str:
@@ -34,45 +47,77 @@ def settings(kind: Any) -> str:
     return f"({', '.join(shown)})"
 
 
+def sections(thing: Any) -> list[griffe.DocstringSection]:
+    return griffe.parse_google(griffe.Docstring(thing.__doc__), warnings=False)
+
+
+def rendered(section: griffe.DocstringSection) -> str:
+    if section.kind is griffe.DocstringSectionKind.text:
+        return section.value
+    if section.kind not in LISTS:
+        raise ValueError(f"a docstring may have only text, Args and Attributes, not {section.as_dict()}")
+    items = (f"- `{item.name}`: {' '.join(item.description.split())}" for item in section.value)
+    return "\n".join([f"{LISTS[section.kind]}:\n", *items])
+
+
 def prose(thing: Any) -> str:
-    """A docstring as Markdown, with its arguments and attributes as lists."""
-    text = re.sub(r"^(Args|Attributes|Raises|Returns):\n", r"\1:\n\n", inspect.cleandoc(thing.__doc__), flags=re.M)
-    return re.sub(r"^ {4}([\w, ]+): ", r"- `\1`: ", text, flags=re.M).replace("\n        ", "\n  ")
+    return "\n\n".join(map(rendered, sections(thing)))
 
 
 def members(kind: type) -> Iterator[str]:
-    """Public methods and properties, with those of bases that have no entry of their own."""
-    listed = {*RETURNED, *(getattr(rj, name) for name in rj.__all__)} - {kind}
+    """Documented methods and properties, with those of bases that have no entry of their own."""
+    listed = {*RETURNED, *EXPORTED, *PARTS} - {kind}
     for base in kind.__mro__:
-        if base in listed or not base.__module__.startswith("regimejax"):
+        if base in listed or base is Structure or not base.__module__.startswith("regimejax"):
             return
-        if base is not kind and "Attributes:" in (base.__doc__ or ""):
-            yield "Attributes:" + prose(base).partition("Attributes:")[2]
+        if base is not kind and base.__doc__:
+            yield from (rendered(each) for each in sections(base) if LISTS.get(each.kind) == "Attributes")
         for name, member in vars(base).items():
             is_property = isinstance(member, property | functools.cached_property)
-            if not name.startswith("_") and (is_property or inspect.isroutine(member)):
-                call = "" if is_property else signature(getattr(base, name))
-                yield f"**`.{name}{call}`**\n\n{prose(getattr(base, name))}"
+            if name.startswith("_") or not (is_property or inspect.isroutine(member)):
+                continue
+            if kind not in PARTS and any(each in PARTS and name in vars(each) for each in kind.__mro__):
+                continue  # the protocol's entry documents it
+            call = "" if is_property else signature(getattr(base, name))
+            required = " (required)" if getattr(member, "__isabstractmethod__", False) else ""
+            yield f"**`.{name}{call}`**{required}\n\n{prose(getattr(base, name))}"
 
 
 def entry(thing: Any, prefix: str) -> str:
     if not inspect.isclass(thing):
         return f"### `{prefix}{thing.__name__}{signature(thing)}`\n\n{prose(thing)}"
-    call = settings(thing) if prefix and dataclasses.is_dataclass(thing) and thing is not rj.Model else ""
+    is_built = prefix and dataclasses.is_dataclass(thing) and thing is not rj.Model and not inspect.isabstract(thing)
+    call = settings(thing) if is_built else ""
     return "\n\n".join([f"### `{prefix}{thing.__name__}{call}`", prose(thing), *members(thing)])
 
 
-def page() -> str:
-    exported = [getattr(rj, name) for name in rj.__all__]
-    parts = ["# API reference", "`make api` builds this page from the docstrings."]
-    for title, things, prefix in (
-        ("Functions", [thing for thing in exported if not inspect.isclass(thing)], "rj."),
-        ("Classes", [thing for thing in exported if inspect.isclass(thing)], "rj."),
+def _page(title: str, chapters: list[tuple[str, Sequence[Any], str]]) -> str:
+    blocks = [f"# {title}", "`make api` builds this page from the docstrings."]
+    for heading, things, prefix in chapters:
+        blocks += [f"## {heading}", *(entry(thing, prefix) for thing in things)]
+    return "\n\n".join(blocks) + "\n"
+
+
+def pages() -> dict[pathlib.Path, str]:
+    """The text of each page."""
+    main = [
+        ("Functions", [thing for thing in EXPORTED if not inspect.isclass(thing)], "rj."),
+        ("Classes", [thing for thing in EXPORTED if inspect.isclass(thing)], "rj."),
         ("Other results", RETURNED, ""),
-    ):
-        parts += [f"## {title}", *(entry(thing, prefix) for thing in things)]
-    return "\n\n".join(parts) + "\n"
+    ]
+    others = [thing for thing in PARTS if thing not in PROTOCOLS]
+    own = [
+        ("Protocols", PROTOCOLS, "parts."),
+        ("Capabilities", [thing for thing in others if _is_capability(thing)], "parts."),
+        ("Values and helpers", [thing for thing in others if not _is_capability(thing)], "parts."),
+    ]
+    return {FOLDER / "api.md": _page("API reference", main), FOLDER / "api-parts.md": _page("Parts reference", own)}
+
+
+def _is_capability(thing: Any) -> bool:
+    return inspect.isclass(thing) and inspect.isabstract(thing)
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page())
+    for path, text in pages().items():
+        path.write_text(text)

@@ -6,6 +6,7 @@ environment variable REGIMEJAX_DATA names a folder of your own downloads, the pa
     F-F_Research_Data_Factors.CSV     Kenneth French's data library
     Portfolios_Formed_on_BE-ME.CSV    Kenneth French's data library
     VIXCLS.csv                        FRED
+    us_coincident_2023.csv            FRED-MD and FRED-QD
 
 The factors and portfolios are the work of Eugene Fama and Kenneth French, the VIX is Cboe's, the S&P 500 is S&P Dow
 Jones Indices', and the recession dates are the NBER's. GNP is the Bureau of Economic Analysis's, as Hamilton used it.
@@ -14,6 +15,7 @@ Jones Indices', and the recession dates are the NBER's. GNP is the Bureau of Eco
 import os
 import pathlib
 
+import jax
 import numpy as np
 import pandas as pd
 from arch.data import frenchdata, sp500, vix
@@ -73,3 +75,28 @@ def portfolios() -> tuple[pd.DataFrame, pd.Series]:
         returns, market = table[["S5V1", "S5V3", "S5V5"]], table["MktRF"]
     excess = returns.sub(table["RF"], axis=0).set_axis(["growth", "neutral", "value"], axis=1)
     return excess, market.rename("Mkt-RF")
+
+
+def indicators() -> pd.DataFrame:
+    """Growth in percent of four monthly indicators and of quarterly GDP, of which the last month has only two.
+
+    No monthly indicators ship with those packages, so offline they are simulated, with a collapse in 2020.
+    """
+    names = ["payrolls", "production", "income", "sales", "GDP"]
+    if FOLDER:
+        logs = 100 * np.log(download("us_coincident_2023.csv").set_axis(names, axis=1))
+        return logs.diff().assign(GDP=logs["GDP"].diff(3))[1:]
+    model = rj.RegimeModel(rj.DynamicFactor(error_lags=1, quarterly=[4]), rj.Markov(2))
+    params = {
+        "intercept": [-2.5, 0.0],
+        "loading": [0.1, 0.45, 0.2, 0.4, 0.15],
+        "level": [0.2, 0.35, 0.3, 0.35, 0.25],
+        "error_ar": [[0.4], [-0.1], [-0.2], [-0.4], [-0.3]],
+        "sigma": [0.1, 0.5, 0.5, 0.9, 0.4],
+        "transition": [[0.88, 0.12], [0.02, 0.98]],
+    }
+    months = pd.date_range("1984-01", "2023-08", freq="MS")
+    growth = pd.DataFrame(np.array(model.simulate(params, jax.random.key(0), len(months)).y), months, names)
+    growth.loc["2020-03":"2020-04"] -= 12 * np.array(params["loading"])
+    growth.iloc[-1, 2:] = np.nan
+    return growth

@@ -1,25 +1,35 @@
 """Regime-switching econometric models in JAX."""
 
-from regimejax import _setup  # noqa: F401
+from regimejax import _setup, parts  # noqa: F401
 from regimejax._warnings import FitWarning
 from regimejax.data.bundled import gdp_growth
 from regimejax.data.reading import read_table
 from regimejax.estimation.local import maximize
+from regimejax.hypotheses.breaks import break_tests
+from regimejax.hypotheses.comparison import compare, vuong
+from regimejax.hypotheses.selection import select
+from regimejax.hypotheses.switching import switching_test
+from regimejax.hypotheses.wald import wald
 from regimejax.models.base import Model
 from regimejax.models.breaks import MarkovBreaks
-from regimejax.models.custom import Parameter
-from regimejax.models.observations.custom import CustomObservation
+from regimejax.models.observations.counts import Bernoulli, NegativeBinomial, Poisson
+from regimejax.models.observations.custom import CustomDensity, CustomObservation
 from regimejax.models.observations.panel import FactorPanel
 from regimejax.models.observations.regression import Regression
+from regimejax.models.observations.systems.custom import StateSpace
+from regimejax.models.observations.systems.drifting import DriftingRegression
+from regimejax.models.observations.systems.factor import DynamicFactor
+from regimejax.models.observations.systems.trend_cycle import TrendCycle
 from regimejax.models.observations.var import VAR
-from regimejax.models.observations.volatility import ARCH, GARCH
 from regimejax.models.regime import RegimeModel
-from regimejax.models.system import ShockDrivenSystem
+from regimejax.models.system.model import ShockDrivenSystem
 from regimejax.models.transitions.custom import CustomTransition
 from regimejax.models.transitions.latent import LatentFactor
 from regimejax.models.transitions.markov import ChangePoint, Markov
 from regimejax.models.transitions.shock import ShockDriven
 from regimejax.models.transitions.time_varying import TimeVarying
+from regimejax.models.volatility import ARCH, EGARCH, GARCH, GJR, TGARCH
+from regimejax.parts.parameter import Parameter
 from regimejax.results.fit import Fit
 from regimejax.results.fitting import evaluate, fit
 from regimejax.results.forecast import Forecast
@@ -29,18 +39,23 @@ from regimejax.results.sampling import numpyro_model, sample_posterior
 from regimejax.results.summary import table
 from regimejax.studies.backtest import backtest
 from regimejax.studies.bootstrap import bootstrap
-from regimejax.studies.comparison import compare, vuong
 from regimejax.studies.monte_carlo import monte_carlo
 from regimejax.studies.ratio import likelihood_ratio
-from regimejax.studies.wald import wald
 
 __all__ = [
     "ARCH",
+    "EGARCH",
     "GARCH",
+    "GJR",
+    "TGARCH",
     "VAR",
+    "Bernoulli",
     "ChangePoint",
+    "CustomDensity",
     "CustomObservation",
     "CustomTransition",
+    "DriftingRegression",
+    "DynamicFactor",
     "FactorPanel",
     "Fit",
     "FitWarning",
@@ -49,15 +64,20 @@ __all__ = [
     "Markov",
     "MarkovBreaks",
     "Model",
+    "NegativeBinomial",
     "Parameter",
+    "Poisson",
     "Posterior",
     "RegimeModel",
     "Regression",
     "ShockDriven",
     "ShockDrivenSystem",
+    "StateSpace",
     "TimeVarying",
+    "TrendCycle",
     "backtest",
     "bootstrap",
+    "break_tests",
     "compare",
     "evaluate",
     "fit",
@@ -67,8 +87,11 @@ __all__ = [
     "maximize",
     "monte_carlo",
     "numpyro_model",
+    "parts",
     "read_table",
     "sample_posterior",
+    "select",
+    "switching_test",
     "table",
     "vuong",
     "wald",

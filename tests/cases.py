@@ -5,9 +5,12 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from own_parts import Laplace
 
 import regimejax as rj
-from regimejax.models.base import compiled, engine_of, unobserved
+from regimejax.engines import launch
+from regimejax.models.base import blueprint_of, engine_of
+from regimejax.parts.data import unobserved
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,6 +24,17 @@ class Case:
     is_family: bool = True
     """Variants of a family skip the checks whose code they share with it."""
     has_symmetries: bool = True
+    unscored: int = 0
+    """The first rows that a diffuse start takes."""
+    looks_ahead: bool = False
+    """Whether its start depends on the first rows, as `start="sample"` is asked to."""
+    whole_numbers: bool = False
+    outlier: float = 150.0
+
+    @property
+    def own_functions(self):
+        """What `load` must be given, since a file holds no code."""
+        return self.model if self.name in ("free-form", "own-system", "own-density") else None
 
     @property
     def params(self):
@@ -33,10 +47,10 @@ class Case:
     def draw(self, length, seed=0):
         """A sample from the law that the filter assumes, which for the published latent filter is not the true one."""
         covariates = self.covariates(length, seed)
-        series = self.model._series(self.params)
+        series = blueprint_of(self.model).series(self.params)
         data = unobserved(length, series or 1, covariates.get("x"), covariates.get("z"))
         engine = engine_of(self.model, data.dims)
-        y = np.array(compiled("simulate")(engine, self.params, jax.random.key(seed), data, None, True).y)
+        y = np.array(launch.simulate(engine, self.params, jax.random.key(seed), data, None, True).y)
         return {"y": y if series else y[:, 0]} | covariates
 
 
@@ -69,6 +83,53 @@ OWN_TRANSITION = rj.CustomTransition(
     shock_lags=1,
 )
 
+
+def own_system(params, regime, x):
+    """Both the state's persistence and the error's variance switch."""
+    return (
+        params["push"][regime],
+        params["memory"][regime],
+        params["shock"] ** 2,
+        0.0,
+        1.0,
+        params["error"][regime] ** 2,
+    )
+
+
+OWN_SYSTEM = rj.StateSpace(
+    own_system,
+    [
+        rj.Parameter("push", [1.0, -1.0]),
+        rj.Parameter("memory", [0.5, 0.5], "correlation"),
+        rj.Parameter("shock", 1.0, "positive"),
+        rj.Parameter("error", [1.0, 2.0], "positive"),
+    ],
+)
+
+
+def own_log_density(params, regime, y, x):
+    """A logistic level and an independent normal."""
+    scaled = (y[0] - params["centre"][regime]) / params["width"]
+    second = jax.scipy.stats.norm.logpdf(y[1], 0.0, params["spread"][regime])
+    return jax.scipy.stats.logistic.logpdf(scaled) - jnp.log(params["width"]) + second
+
+
+def own_draw(params, regime, key, x):
+    one, other = jax.random.split(key)
+    first = params["centre"][regime] + params["width"] * jax.random.logistic(one)
+    return jnp.array([first, params["spread"][regime] * jax.random.normal(other)])
+
+
+OWN_DENSITY = rj.CustomDensity(
+    own_log_density,
+    own_draw,
+    [
+        rj.Parameter("centre", [-1.0, 1.0]),
+        rj.Parameter("width", 1.0, "positive"),
+        rj.Parameter("spread", [1.0, 2.0], "positive"),
+    ],
+)
+
 MATRIX = [[0.95, 0.05], [0.1, 0.9]]
 LEVELS = {"intercept": [0.7, -0.5], "sigma": [1.0, 3.0]}
 FACTOR = {"persistence": 0.8, "threshold": 0.5, "rho": -0.6}
@@ -93,6 +154,38 @@ CASES = [
         {"intercept": [3.0, -3.0], "omega": [0.1, 0.8], "alpha": [[0.02], [0.03]], "beta": [0.6, 0.6]}
         | {"df": [7.0, 9.0], "transition": MATRIX},
         length=4096,
+    ),
+    Case(
+        "gjr-skew-t",
+        rj.RegimeModel(rj.Regression(errors="skew-t", volatility=rj.GJR()), rj.Markov(2)),
+        {"intercept": [2.0, -2.0], "omega": [0.1, 0.8], "alpha": [[0.02], [0.05]], "gamma": [0.04, 0.1]}
+        | {"beta": [0.6, 0.6], "df": [8.0, 9.0], "skew": [0.7, 1.3], "transition": MATRIX},
+        length=4096,
+    ),
+    Case(
+        "egarch-ged",
+        rj.RegimeModel(rj.Regression(errors="ged", volatility=rj.EGARCH()), rj.Markov(2)),
+        {"intercept": [2.0, -2.0], "omega": [-0.2, 0.3], "alpha": [[0.15], [0.25]], "gamma": [-0.05, 0.1]}
+        | {"beta": [0.6, 0.7], "shape": [1.4, 2.5], "transition": MATRIX},
+        length=4096,
+        is_family=False,
+    ),
+    Case(
+        "tgarch-skew-ged",
+        rj.RegimeModel(rj.Regression(errors="skew-ged", volatility=rj.TGARCH()), rj.Markov(2)),
+        {"intercept": [2.0, -2.0], "omega": [0.15, 0.6], "alpha": [[0.08], [0.1]], "gamma": [0.1, 0.25]}
+        | {"beta": [0.6, 0.6], "shape": [1.5, 1.6], "skew": [0.7, 1.3], "transition": MATRIX},
+        length=4096,
+        is_family=False,
+    ),
+    Case(
+        "sample-start-skew-normal",
+        rj.RegimeModel(rj.Regression(errors="skew-normal", volatility=rj.ARCH(1, start="sample")), rj.Markov(2)),
+        {"intercept": [1.0, -1.0], "omega": [0.2, 2.0], "alpha": [[0.05], [0.3]], "skew": [0.6, 1.5]}
+        | {"transition": MATRIX},
+        length=2048,
+        is_family=False,
+        looks_ahead=True,
     ),
     Case(
         "change-point-arch",
@@ -131,6 +224,15 @@ CASES = [
         | FACTOR,
     ),
     Case(
+        "rising-panel",
+        rj.RegimeModel(rj.FactorPanel(rising_loadings=True), rj.LatentFactor("ccp", initial="uniform")),
+        {"intercept": [[1.0, 0.5, 0.0], [-1.0, -2.0, 1.0]], "loading": [[0.6, 0.8, 1.0], [2.0, 3.0, 2.5]]}
+        | {"sigma": [1.0, 0.8, 0.9]}
+        | FACTOR,
+        is_family=False,
+        has_symmetries=False,
+    ),
+    Case(
         "shock-linear",
         rj.RegimeModel(rj.Regression(), rj.ShockDriven()),
         LEVELS | {"latent_intercept": [-1.5, 1.1], "latent_coef": [[0.5], [-0.4]], "rho": [[-0.6], [-0.6]]},
@@ -143,9 +245,56 @@ CASES = [
         is_family=False,
     ),
     Case(
+        "shock-on-z",
+        rj.RegimeModel(rj.Regression(), rj.ShockDriven(rho_on_z=True)),
+        LEVELS
+        | {"latent_intercept": [-1.2, 0.9], "latent_coef": [[0.3], [-0.2]]}
+        | {"rho_intercept": [[-0.6]] * 2, "rho_coef": [[[0.3]]] * 2},
+        z=1,
+        is_family=False,
+    ),
+    Case(
         "free-form",
         rj.RegimeModel(OWN_OBSERVATION, OWN_TRANSITION),
         {"level": [0.7, -0.5], "pull": 0.5, "spread": [1.0, 3.0], "base": [-1.8, 0.8], "now": -0.7, "before": 0.5},
+        has_symmetries=False,
+    ),
+    Case(
+        "laplace",
+        rj.RegimeModel(Laplace(lags=1), rj.Markov(2)),
+        {"intercept": [0.7, -0.5], "coef": [[1.0], [-1.0]], "ar": [[0.5], [0.1]], "spread": [0.7, 2.0]}
+        | {"transition": MATRIX},
+        x=1,
+    ),
+    Case(
+        "poisson",
+        rj.RegimeModel(rj.Poisson(), rj.Markov(2)),
+        {"intercept": [0.3, 2.0], "coef": [[0.5], [-0.3]], "transition": MATRIX},
+        x=1,
+        whole_numbers=True,
+    ),
+    Case(
+        "negative-binomial",
+        rj.RegimeModel(rj.NegativeBinomial(), rj.Markov(2)),
+        {"intercept": [1.0, 3.0], "dispersion": [0.4, 0.1], "transition": MATRIX},
+        is_family=False,
+        whole_numbers=True,
+    ),
+    Case(
+        "bernoulli",
+        rj.RegimeModel(rj.Bernoulli(), rj.Markov(2)),
+        {"intercept": [-1.5, 1.5], "coef": [[2.0], [-1.5]], "transition": MATRIX},
+        x=1,
+        length=4096,
+        is_family=False,
+        whole_numbers=True,
+        outlier=1.0,
+    ),
+    Case(
+        "own-density",
+        rj.RegimeModel(OWN_DENSITY, rj.Markov(2)),
+        {"centre": [-1.5, 2.0], "width": 0.6, "spread": [0.7, 2.5], "transition": MATRIX},
+        is_family=False,
         has_symmetries=False,
     ),
     Case(
@@ -158,6 +307,35 @@ CASES = [
             "latent_intercept": [[-1.5, -1.2], [1.1, 1.3]],
             "rho": [[[-0.5, 0.2], [0.3, -0.4]]] * 2,
         },
+    ),
+    Case(
+        "dynamic-factor",
+        rj.RegimeModel(rj.DynamicFactor(error_lags=1), rj.Markov(2)),
+        {"intercept": [-3.0, 0.0], "loading": [0.8, 0.5, 1.0], "level": [0.5, 1.0, -0.2]}
+        | {"error_ar": [[0.5], [-0.3], [0.1]], "sigma": [0.5, 0.8, 1.0], "transition": [[0.85, 0.15], [0.05, 0.95]]},
+    ),
+    Case(
+        "trend-cycle",
+        rj.RegimeModel(rj.TrendCycle(), rj.TimeVarying()),
+        {"intercept": [-2.0, 1.0], "cycle_ar": [1.0, -0.5], "sigma": 0.5}
+        | {"transition_intercept": [[1.5], [-2.0]], "transition_coef": [[[0.5]], [[-0.5]]]},
+        z=1,
+        is_family=False,
+    ),
+    Case(
+        "drifting",
+        rj.RegimeModel(rj.DriftingRegression(), rj.Markov(2)),
+        {"sigma": [0.5, 3.0], "drift": [0.3, 0.05], "transition": MATRIX},
+        x=1,
+        is_family=False,
+        unscored=2,
+    ),
+    Case(
+        "own-system",
+        rj.RegimeModel(OWN_SYSTEM, rj.Markov(2)),
+        {"push": [2.0, -2.5], "memory": [0.6, 0.2], "shock": 0.7, "error": [0.5, 1.5], "transition": MATRIX},
+        is_family=False,
+        has_symmetries=False,
     ),
     Case(
         "breaks",

@@ -5,8 +5,10 @@ import os
 import shutil
 import tempfile
 
-# The tests spend their time compiling, not running, so they ask for little optimisation.
-os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
+# Most tests spend their time compiling, not running, so they ask for little optimisation. XLA reads its flags once,
+# so those marked `users_flags` have a run of their own.
+if os.environ.get("REGIMEJAX_TEST_FLAGS") != "users":
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
 os.environ["MPLBACKEND"] = "agg"
 if "PYTEST_XDIST_WORKER" not in os.environ:  # one new cache for the run, which its workers inherit
     os.environ["REGIMEJAX_CACHE"] = tempfile.mkdtemp(prefix="regimejax-tests-")
@@ -16,7 +18,7 @@ import hypothesis
 import jax
 import pytest
 
-if jax.__version__.startswith("0.10."):
+if os.environ.get("REGIMEJAX_TEST_FLAGS") != "users" and jax.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 # Tracing makes millions of small objects, and the default thresholds rescan the whole heap too often.
@@ -28,10 +30,13 @@ hypothesis.settings.load_profile("quick")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep tests that share compiled code in one process: those of a file, or of one conformance case."""
     for item in items:
+        # Tests that share compiled code stay in one process: those of a file, or of one conformance case.
         case = getattr(item, "callspec", None) and item.callspec.params.get("case")
         item.add_marker(pytest.mark.xdist_group(getattr(case, "name", None) or item.module.__name__))
+        quick = item.get_closest_marker("slow_except")
+        if quick is not None and not any(text in item.callspec.id for text in quick.args):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="module")

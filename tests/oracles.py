@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import integrate, special, stats
+from scipy import integrate, linalg, special, stats
 
 
 def over_paths(regimes, length, log_joint, presample=0):
@@ -94,3 +94,27 @@ def conjugate_segment(y, x, mean, spread, sigma, df):
         else stats.multivariate_t(x @ mean, sigma**2 * inflation, df)
     )
     return law.logpdf(y), coef, variance, remaining * variance
+
+
+def kalman_along(systems, path, y, mean, covariance):
+    """The log density of y along a path of regimes, and the states' means and variances given it, by one big normal.
+
+    `systems[j]` is (c, A, Q, d, Z, H), and the mean and covariance are those before row 0.
+    """
+    size, length = len(mean), len(y)
+    sources = linalg.block_diag(covariance, *(systems[j][2] for j in path))
+    means, maps, last = [], [], np.eye(size, size * (length + 1))
+    for t, j in enumerate(path):
+        mean = systems[j][0] + systems[j][1] @ mean
+        last = systems[j][1] @ last + np.eye(size, size * (length + 1), size * (t + 1))
+        means.append(mean)
+        maps.append(last)
+    means, joint = np.concatenate(means), np.vstack(maps) @ sources @ np.vstack(maps).T
+    seen = ~np.isnan(y.ravel())
+    loadings, noise = (linalg.block_diag(*(systems[j][i] for j in path)) for i in (4, 5))
+    errors = (y.ravel() - np.concatenate([systems[j][3] for j in path]) - loadings @ means)[seen]
+    total, shared = (loadings @ joint @ loadings.T + noise)[np.ix_(seen, seen)], (joint @ loadings.T)[:, seen]
+    solved = np.linalg.solve(total, np.column_stack([errors, shared.T]))
+    log_density = -0.5 * (np.linalg.slogdet(2 * np.pi * total)[1] + errors @ solved[:, 0])
+    variances = np.diag(joint - shared @ solved[:, 1:])
+    return log_density, (means + shared @ solved[:, 0]).reshape(length, size), variances.reshape(length, size)

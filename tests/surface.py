@@ -79,7 +79,8 @@ def flags():
 
 
 def describe():
-    exported = {name: getattr(rj, name) for name in rj.__all__}
+    exported = {name: getattr(rj, name) for name in rj.__all__ if name != "parts"}
+    exported |= {f"parts.{name}": getattr(rj.parts, name) for name in rj.parts.__all__}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rj.FitWarning)
         results = {kind: members(value) for kind, value in returned().items()}

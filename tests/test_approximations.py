@@ -13,16 +13,20 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import regimejax as rj
-from regimejax.models.base import compiled, unobserved
+from regimejax.engines import launch
+from regimejax.engines.facts import Terms
 from regimejax.numerics.regression import Design
+from regimejax.parts.data import unobserved
 from regimejax.results.diagnostics import tests as diagnostic_tests
+from regimejax.results.estimates import basis_of
 from regimejax.results.estimation_effect import Estimation
-from regimejax.studies.ols import ols_scores
+from regimejax.studies.backtest.ols import ols_scores
 
 GARCH = BY_NAME["student-garch"]
 PERSISTENT = GARCH.params | {"alpha": np.full((2, 1), 0.2), "beta": np.full(2, 0.7)}
 
 
+@pytest.mark.slow
 def test_a_gap_just_before_the_end_makes_a_garch_forecast_approximate():
     y = GARCH.draw(64)["y"]
     early, late = (rj.evaluate(GARCH.model, PERSISTENT, np.where(np.arange(64) == t, np.nan, y)) for t in (20, 62))
@@ -39,12 +43,14 @@ def test_missing_last_rows_need_no_regressors_where_they_change_nothing():
 
 
 @pytest.mark.filterwarnings("ignore:df is at most 2")
+@pytest.mark.slow
 def test_simulation_does_not_hide_a_moment_that_does_not_exist():
     params = {"coef_mean": [0.0, 0.2], "coef_variance": [0.1, 0.01], "sigma": 1.0, "df": 0.9, "p00": 0.9, "p11": 0.2}
     with pytest.warns(rj.FitWarning, match="variance is infinite"):
         forecast = rj.evaluate(rj.MarkovBreaks(3, lags=1), params, np.sin(np.arange(9.0))).forecast(3, draws=500)
     assert np.isposinf(forecast.variance).all()
-    assert np.isposinf(forecast.expected_shortfall()).all()
+    with pytest.warns(rj.FitWarning, match="expected shortfall is infinite"):
+        assert np.isposinf(forecast.expected_shortfall()).all()
     with pytest.warns(rj.FitWarning, match="too few for a quantile at 0.001"):
         forecast.quantile(0.001)
 
@@ -60,6 +66,7 @@ def test_an_impulse_is_one_standard_deviation_under_t_errors():
         heavy.impulse_responses(1)
 
 
+@pytest.mark.slow
 def test_a_systems_transforms_equal_those_of_its_simulation_and_never_reach_the_ends():
     """With one matrix for each joint regime there is no closed form, but with equal matrices it is the same model."""
     case, y = BY_NAME["system"], BY_NAME["system"].draw(32)["y"]
@@ -83,6 +90,7 @@ def test_a_steep_tilt_keeps_the_upper_tail_of_its_transforms():
 
 
 @pytest.mark.parametrize("method", ["exact", "ccp"])
+@pytest.mark.slow
 def test_a_factors_band_is_that_of_a_normal_cut_at_the_threshold(method):
     """With no persistence or feedback and regimes far apart, each period's factor is known only by its side."""
     params = {"intercept": [-50.0, 50.0], "sigma": [1.0, 1.0], "persistence": 0.0, "threshold": 0.7, "rho": 0.0}
@@ -92,6 +100,7 @@ def test_a_factors_band_is_that_of_a_normal_cut_at_the_threshold(method):
         assert_allclose(fit.bands(name, 0.9), expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_exact_factors_bands_leave_their_share_on_each_side():
     case = BY_NAME["exact-latent"]
     drawn = case.model.simulate(case.params, jax.random.key(0), 20_000)
@@ -104,6 +113,7 @@ def test_the_exact_factors_bands_leave_their_share_on_each_side():
                 assert abs(shares.mean() - 0.05) < 4 * stats.sem(shares)
 
 
+@pytest.mark.slow
 def test_a_coefficients_band_is_that_of_the_mixture_over_all_breaks():
     y = np.array([0.1, -0.3, 4.0, 3.1, 0.4])
     params = {"coef_mean": [0.0], "coef_variance": [9.0], "sigma": 0.7, "df": 4.0, "p00": 0.8, "p11": 0.3}
@@ -126,11 +136,12 @@ def test_a_coefficients_band_is_that_of_the_mixture_over_all_breaks():
             assert_allclose(shares[periods], level, atol=4 * np.sqrt(0.05 * 0.95 / 20_000))
 
 
+@pytest.mark.slow
 def test_draws_through_the_merged_hypothesis_have_the_smoothed_moments():
     case = BY_NAME["breaks"]
     fit = rj.evaluate(rj.MarkovBreaks(2), case.params, **case.draw(12))
-    data = unobserved(12, 1, fit._sample.data.x, None)._replace(y=fit._sample.data.y)
-    draws = np.asarray(compiled("path_draws")(fit._engine, fit.params, data, "coef", jax.random.key(0), 20_000))
+    data = unobserved(12, 1, basis_of(fit).sample.data.x, None)._replace(y=basis_of(fit).sample.data.y)
+    draws = np.asarray(launch.path_draws(basis_of(fit).engine, fit.params, data, "coef", jax.random.key(0), 20_000))
     squares = (draws - fit.coef.to_numpy()) ** 2
     assert (np.abs(draws.mean(0) - fit.coef) < 4 * stats.sem(draws)).all(axis=None)
     assert (np.abs(squares.mean(0) - fit.coef_sd**2) < 4 * stats.sem(squares)).all(axis=None)
@@ -140,16 +151,18 @@ def test_draws_through_the_merged_hypothesis_have_the_smoothed_moments():
 def test_least_squares_drops_regressors_that_stand_still_or_move_together(level, scale, seed):
     y, moving = np.random.default_rng(seed).normal(size=(2, 21))
     still, twin = np.r_[np.full(20, level), level + 1], np.r_[scale * moving[:20] + level, 50.0]
+    terms = Terms(intercept=True, dynamic=False)
     full, plain = (
-        ols_scores(Design.of(y[:, None], x, 0), True, slice(20), slice(20, 21))
+        ols_scores(Design.of(y[:, None], x, 0), terms, np.arange(20), np.array([20]))
         for x in (np.c_[still, moving, twin], moving[:, None])
     )
     assert_allclose(full.mean, plain.mean, atol=1e-8)
     assert_allclose(full.loglikelihood, plain.loglikelihood)
-    assert np.isnan(ols_scores(Design.of(still[:, None], y[:, None], 0), True, slice(20), slice(20, 21))[1])
+    assert np.isnan(ols_scores(Design.of(still[:, None], y[:, None], 0), terms, np.arange(20), np.array([20]))[1])
 
 
 @pytest.mark.parametrize("estimated_on", [200, 100, 50])
+@pytest.mark.slow
 def test_diagnostics_keep_their_size_when_an_autoregression_is_estimated(estimated_on):
     """Least squares is the maximum likelihood here. The textbook p-values reject far too seldom, or too often."""
     from scipy.signal import lfilter
@@ -177,6 +190,7 @@ def diagnosed_variance_model(rng, parameters):
     return diagnostic_tests(stats.norm.cdf(z)[:, None], ("y",), 10, estimation)["p_value"]
 
 
+@pytest.mark.slow
 def test_diagnostics_keep_their_size_down_to_the_fewest_rows_that_draw_no_warning():
     rng, samples = np.random.default_rng(0), 300
     rejected = [diagnosed_variance_model(rng, 15) < 0.1 for _ in range(samples)]

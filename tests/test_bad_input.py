@@ -62,7 +62,9 @@ REFUSALS = {
     "too large for memory": lambda: rj.fit(rj.MarkovBreaks(None), np.tile(Y, 500)),
     "at most 3 series": lambda: rj.fit(rj.ShockDrivenSystem(correlated_latent=True), np.c_[Y, X, Y**2, X**2]),
     "belong to the model's other part": lambda: rj.fit(
-        rj.RegimeModel(rj.Regression(volatility=rj.ARCH()), rj.CustomTransition(max, max, [rj.Parameter("beta", 0.0)])),
+        rj.RegimeModel(
+            rj.Regression(volatility=rj.ARCH()), rj.CustomTransition(max, max, [rj.Parameter("omega", 0.0)])
+        ),
         Y,
     ),
     "EM needs": lambda: rj.fit(rj.MarkovBreaks(), Y, method="em"),

@@ -22,10 +22,12 @@ import regimejax as rj
 from regimejax.cli import main
 from regimejax.data.sample import align
 from regimejax.estimation.draws import Convergence
-from regimejax.models.base import as_data, engine_of
+from regimejax.models.base import blueprint_of, engine_of
 from regimejax.parameters.declaration import checked_params
+from regimejax.parts.data import as_data
 from regimejax.results import exporting
 from regimejax.results.bands import path_bands
+from regimejax.results.estimates import basis_of
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 TRUTH = {
@@ -67,6 +69,7 @@ def test_posterior_matches_a_grid(y):
     assert (result.samples["sigma"][..., 0] == 1).all()
 
 
+@pytest.mark.slow
 def test_summary_and_averages(posterior, y):
     fit = rj.fit(MODEL, y)
     assert posterior.warnings == []
@@ -78,6 +81,7 @@ def test_summary_and_averages(posterior, y):
     assert len(posterior.plot().axes) == 2
 
 
+@pytest.mark.slow
 def test_forecasts_carry_parameter_uncertainty(posterior, y):
     forecast = posterior.forecast(1, draws=400_000)
     draws = posterior._problem.layout.unflatten(posterior._spread(400))
@@ -88,12 +92,14 @@ def test_forecasts_carry_parameter_uncertainty(posterior, y):
     assert_allclose(forecast.variance, variance, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_predictive_draws(posterior, y):
     after, before = posterior.posterior_predictive(100), posterior.prior_predictive(100)
     assert after.shape == before.shape == (100, 256)
     assert abs(after.std(1).mean() - y.std()) < after.std(1).std() < before.std(1).std()
 
 
+@pytest.mark.slow
 def test_arviz(posterior, y):
     data = posterior.to_arviz()
     first = {name: draws[1, 3] for name, draws in posterior.samples.items()}
@@ -102,6 +108,7 @@ def test_arviz(posterior, y):
     assert_allclose(posterior.table()["ess"][["sigma[0]", "sigma[1]"]], theirs)
 
 
+@pytest.mark.slow
 def test_poor_chains_warn(y):
     with pytest.warns(rj.FitWarning) as caught:
         rj.sample_posterior(MODEL, y, chains=2, draws=10, warmup=0)
@@ -109,6 +116,7 @@ def test_poor_chains_warn(y):
 
 
 @short_chains
+@pytest.mark.slow
 def test_priors_that_tell_the_regimes_apart_name_them(y):
     priors = {"sigma": dist.LogNormal(np.log([3.0, 1.0]), 0.2)}
     posterior = rj.sample_posterior(MODEL, y, priors=priors, chains=1, draws=50, warmup=50)
@@ -117,10 +125,10 @@ def test_priors_that_tell_the_regimes_apart_name_them(y):
 
 
 @pytest.mark.parametrize("example", CASES, ids=lambda example: example.name)
+@pytest.mark.slow_except("markov")
 def test_default_priors_draw_valid_parameters(example):
-    data = {
-        "y": np.random.default_rng(0).normal(size=(20, example.model._series(example.params) or 1))
-    } | example.covariates(20)
+    y = np.random.default_rng(0).normal(size=(20, blueprint_of(example.model).series(example.params) or 1))
+    data = {"y": 1.0 * (y > 0) if example.whole_numbers else y} | example.covariates(20)
     declarations = engine_of(example.model, as_data(data["y"], data.get("x"), data.get("z")).dims).declarations
     model = rj.numpyro_model(example.model)
 
@@ -131,6 +139,7 @@ def test_default_priors_draw_valid_parameters(example):
     assert checked_params(declarations, jax.jit(draw)(jax.random.key(0)))
 
 
+@pytest.mark.slow
 def test_numpyro_model_works_with_mcmc_svi_and_predictive(y):
     model = rj.numpyro_model(
         rj.RegimeModel(rj.Regression(shared="intercept"), rj.Markov()), fixed={"transition": TRUTH["transition"]}
@@ -150,6 +159,7 @@ def test_numpyro_model_works_with_mcmc_svi_and_predictive(y):
     assert abs(new.std(1).mean() - y.std()) < 2 * new.std(1).std()
 
 
+@pytest.mark.slow
 def test_sampling_survives_arviz_being_imported_first():
     code = (
         "import arviz, numpyro.distributions, regimejax as rj; rj.numpyro_model(rj.MarkovBreaks());"
@@ -173,7 +183,8 @@ def test_diagnostics_are_arvizs_and_see_a_stuck_chain():
     draws[0] *= 0.05
     found = Convergence.of(draws)
     assert found.r_hat[0] > 1.1
-    expected = arviz.rhat(draws[..., 0]), arviz.ess(draws[..., 0]), arviz.ess(draws[..., 0], method="tail")
+    tail = arviz.ess(draws[..., 0], method="tail", prob=(0.05, 0.95))
+    expected = arviz.rhat(draws[..., 0]), arviz.ess(draws[..., 0]), tail
     assert_allclose(np.ravel(found), expected)
     assert Convergence.of(draws[1:2] + np.linspace(0, 3, 500)[:, None]).r_hat[0] > 1.1
 
@@ -190,6 +201,7 @@ def test_diagnostics_are_arvizs_and_see_a_stuck_chain():
     ],
     ids=["zoned", "levels", "dates", "periods", "intervals", "nullable"],
 )
+@pytest.mark.slow
 def test_arviz_data_can_be_written_whatever_the_index(posterior, y, index, tmp_path):
     relabelled = copy.copy(posterior)
     relabelled._sample = dataclasses.replace(posterior._sample, index=index)
@@ -199,6 +211,7 @@ def test_arviz_data_can_be_written_whatever_the_index(posterior, y, index, tmp_p
     assert data["posterior_predictive"]["y"].shape == (2, 1000, 256)
 
 
+@pytest.mark.slow
 def test_arviz_data_can_be_written_whatever_the_names(tmp_path):
     own = [rj.Parameter(name, [0.0, 1.0]) for name in ("y", "time", "draw", "a/b", "a_b", "y__0")]
     model = rj.RegimeModel(rj.CustomObservation(lambda *_: 0.0, lambda *_: 1.0, own), rj.Markov(1))
@@ -213,11 +226,12 @@ def test_arviz_data_can_be_written_whatever_the_names(tmp_path):
 
 
 def prior_draws(case, priors, fixed=None):
-    y = np.random.default_rng(0).normal(size=(20, case.model._series(case.params) or 1))
+    y = np.random.default_rng(0).normal(size=(20, blueprint_of(case.model).series(case.params) or 1))
     model = rj.numpyro_model(case.model, priors, fixed)
     return infer.Predictive(model, num_samples=4000)(jax.random.key(0), y, **case.covariates(20))
 
 
+@pytest.mark.slow
 def test_draws_from_a_prior_are_cut_as_its_density_is():
     draws = prior_draws(BY_NAME["shock-linear"], {"rho": dist.Normal(0.5, 1.0), "sigma": dist.Normal(0.0, 2.0)})
     assert stats.kstest(draws["rho"][:, 0, 0], stats.truncnorm(-1.5, 0.5, 0.5).cdf).pvalue > 1e-3
@@ -226,6 +240,7 @@ def test_draws_from_a_prior_are_cut_as_its_density_is():
 
 
 @pytest.mark.parametrize("given", [("alpha", "beta"), ("beta",)], ids=["both", "later"])
+@pytest.mark.slow
 def test_a_joint_constraint_reweights_every_prior_under_it(given):
     """Uniform weights that must sum to less than one are uniform on a triangle."""
     draws = prior_draws(BY_NAME["student-garch"], dict.fromkeys(given, dist.Uniform()))
@@ -234,6 +249,7 @@ def test_a_joint_constraint_reweights_every_prior_under_it(given):
         assert stats.kstest(values, stats.beta(1, 2).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_prior_with_no_mass_in_range_is_named(posterior):
     outside = copy.copy(posterior)
     outside._given = {"sigma": dist.Normal(-50.0, 1.0)}
@@ -242,6 +258,7 @@ def test_a_prior_with_no_mass_in_range_is_named(posterior):
 
 
 @pytest.mark.parametrize("name", ["exact-latent", "breaks"])
+@pytest.mark.slow
 def test_bands_over_several_draws_are_quantiles_of_their_mixture(name):
     """Where nothing is observed the path has its prior law, which here is one of two normals."""
     case, blank = BY_NAME[name], np.full(2, np.nan)
@@ -253,7 +270,7 @@ def test_bands_over_several_draws_are_quantiles_of_their_mixture(name):
         path, params = "factor", [case.params | {"persistence": value} for value in (0.0, 0.75**0.5)]
         fits = [rj.evaluate(rj.RegimeModel(rj.Regression(), rj.LatentFactor()), each, blank) for each in params]
     first, draws = fits[0], [fit.params for fit in fits for _ in range(200)]
-    upper = np.ravel(path_bands(first._engine, draws, first._sample, first.paths, path, 0.9)[1])
+    upper = np.ravel(path_bands(basis_of(first).engine, draws, basis_of(first).sample, first.paths, path, 0.9)[1])
     assert_allclose(stats.norm.cdf(upper, scale=[[1], [2]]).mean(0), 0.95, atol=4 * np.sqrt(0.05 * 0.95 / 20_000))
 
 
@@ -267,6 +284,7 @@ def test_a_stored_posterior_opens_and_forecasts_from_the_command_line(capsys):
     assert f"{stored.forecast(2).mean.iloc[0]:.4g}" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_posterior_pickles_and_is_saved(posterior, tmp_path):
     posterior.save(tmp_path / "posterior")
     for other in (rj.load(tmp_path / "posterior"), pickle.loads(pickle.dumps(posterior))):

@@ -65,6 +65,7 @@ def test_untruncated_smoother_equals_the_sum_over_break_sequences(variance_break
 
 
 @pytest.mark.parametrize("k", [1, 4])
+@pytest.mark.slow
 def test_special_cases(k):
     model = rj.MarkovBreaks(k)
     conjugate = oracles.conjugate_segment(Y, DESIGN, PARAMS["coef_mean"], PARAMS["coef_variance"], 1.2, 5.0)
@@ -83,6 +84,7 @@ def test_merge_is_weighted_after_the_transition():
     assert_allclose(*(rj.MarkovBreaks(k).filter(PARAMS, y, X[:3]).filtered_coef[-1] for k in (1, 4)))
 
 
+@pytest.mark.slow
 def test_truncated_smoother_converges_to_the_exact_one():
     x = np.random.default_rng(1).normal(size=100)
     params = PARAMS | {"p00": 0.95}
@@ -93,12 +95,14 @@ def test_truncated_smoother_converges_to_the_exact_one():
     assert gaps[2] < 1e-12
 
 
+@pytest.mark.slow
 def test_untruncated_filter_continues_from_its_state():
     model = rj.MarkovBreaks(None)
     later = model.filter(PARAMS, Y[6:], X[6:], state=model.filter(PARAMS, Y[:6], X[:6]).state)
     assert_allclose(later.contributions, model.filter(PARAMS, Y, X).contributions[6:])
 
 
+@pytest.mark.slow
 def test_forecasts_return_to_the_prior():
     forecast = rj.evaluate(rj.MarkovBreaks(4), PARAMS, Y, X).forecast(200, np.ones(200))
     assert_allclose(forecast.paths["coef"].iloc[-1], PARAMS["coef_mean"])
@@ -115,6 +119,7 @@ def test_a_variance_that_does_not_exist_is_infinite_and_said_to_be():
     assert not fit.coef_sd.isna().any(axis=None)
 
 
+@pytest.mark.slow
 def test_summary_and_plot():
     fit = rj.evaluate(rj.MarkovBreaks(4), PARAMS, Y, X)
     gain = rj.MarkovBreaks(8).loglikelihood(PARAMS, Y, X) - fit.loglikelihood
@@ -139,6 +144,7 @@ def precise_loglikelihood(y, design, variances, sigma, df):
 
 @pytest.mark.parametrize("variances", [[1e13, 0.05, 0.0], [1e14, 1e12, 1e13]])
 @pytest.mark.parametrize("k", [4, 12])
+@pytest.mark.slow
 def test_a_diffuse_prior_costs_no_precision(k, variances):
     """The dummy first moves after the hypothesis has been merged, if k is 4."""
     x = np.c_[X, np.arange(12) >= 7]

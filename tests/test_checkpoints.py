@@ -11,7 +11,7 @@ from checkpointed import MODEL, TRUTH
 from numpy.testing import assert_allclose, assert_array_equal
 
 import regimejax as rj
-from regimejax.results.archives import read_archive
+from regimejax.results.storage.archives import read_archive
 
 SAVED = pathlib.Path(__file__).parent / "fixtures" / "saved"
 
@@ -36,11 +36,13 @@ def test_a_released_study_keeps_drawing_in_its_own_labelling(tmp_path):
     assert_allclose(means[[0, 7, 11]], [0.45083322, 0.47875259, 0.36496471], rtol=1e-7)  # as that release gave them
 
 
+@pytest.mark.slow
 def test_a_released_study_of_another_model_resumes(tmp_path):
     path, saved = released("lagged", tmp_path)
     assert_array_equal(checkpointed.lagged(path, 8).loglikelihood["lagged"][:6], saved["results/0/loglikelihood"])
 
 
+@pytest.mark.slow
 def test_a_released_bootstrap_resumes(tmp_path):
     path, saved = released("resampled", tmp_path)
     resumed, fresh = checkpointed.resampled(path, 10), checkpointed.resampled(None, 10)
@@ -69,6 +71,7 @@ def test_a_random_statistic_still_resumes(tmp_path):
     assert_array_equal(second.statistics["statistic"][:2], first.statistics["statistic"])
 
 
+@pytest.mark.slow
 def test_functions_that_agree_at_the_start_alone_are_refused(tmp_path):
     def study(curve):
         own = [rj.Parameter("pull", 0.0), rj.Parameter("spread", 2.0, "positive")]

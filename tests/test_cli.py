@@ -1,14 +1,18 @@
 """The command line."""
 
 import json
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from own_parts import Laplace
 
 import regimejax as rj
-from regimejax.cli import arguments, inputs, main
+from regimejax.cli import arguments, inputs, main, models
+from regimejax.parts import catalogue
+from regimejax.parts.structure import setting
 
 
 @pytest.fixture(autouse=True)
@@ -102,7 +106,7 @@ def test_a_name_cannot_become_a_formula(folder):
 def test_flags_build_every_model(flags, series, model):
     options = vars(arguments.parser().parse_args(["fit", "file", *flags.split()]))
     del options["command"], options["file"]
-    assert inputs.model(options, series) == model
+    assert models.model(options, series) == model
 
 
 def test_a_lagged_covariate_reaches_back_before_the_range():
@@ -171,3 +175,39 @@ def test_changes_bridge_holidays_but_not_missing_months(transform):
     assert_allclose(z["a"], prices["a"].dropna()[:-1])
     prices.set_index(pd.date_range("2020", periods=30, freq="MS")).to_csv("months.csv")
     assert_allclose(inputs.data("months.csv", dict(options))[0]["b"], changes(prices["b"])[1:])
+
+
+def test_a_part_reaches_the_command_line_from_its_declaration(monkeypatch):
+    monkeypatch.setattr(catalogue, "_offered", dict(catalogue._offered))
+
+    @catalogue.offered("laplace")
+    class Offered(Laplace):
+        lags: int = setting(0, flag=catalogue.Flag("the order"))
+        side: Literal["left", "right"] = setting("left", flag=catalogue.Flag("which tail"))
+
+    options = vars(
+        arguments.parser().parse_args(["fit", "file", "--observation", "laplace", "--lags", "2", "--side", "right"])
+    )
+    del options["command"], options["file"]
+    assert models.model(options, 1) == rj.RegimeModel(Offered(2, "right"), rj.Markov(2))
+
+
+def test_the_tests_equal_the_library(folder, capsys):
+    growth = rj.read_table("data.csv")["growth"]
+    assert main(["breaks", "data.csv", "-y", "growth", "--no-robust", "--max-breaks", "1", "--json", "b.json"]) == 0
+    expected = rj.break_tests(growth, robust=False, max_breaks=1)
+    assert json.loads((folder / "b.json").read_text())["tests"] == expected.table().to_dict("index")
+    assert capsys.readouterr().out == f"{expected.summary()}\n"
+    assert main(["switching", "data.csv", "-y", "growth", "--lags", "1", "--replications", "19"]) == 0
+    assert capsys.readouterr().out == f"{rj.switching_test(growth, lags=1, replications=19)}\n"
+    assert main(["breaks", "data.csv", "-y", "growth", "--trim", "0.01"]) == 2
+    assert "with --trim 0.01 a segment" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_select_and_bounds(folder):
+    assert main(["select", "data.csv", "-y", "growth", "--max-regimes", "2", "--csv", "s.csv", "--save", "s.fit"]) == 0
+    assert list(pd.read_csv("s.csv")["regimes"]) == [2, 1]
+    assert rj.load("s.fit").model == rj.RegimeModel(rj.Regression(), rj.Markov(2))
+    assert main(["fit", "data.csv", "-y", "growth", "--bounds", "sigma=0.5:", "--save", "b.fit"]) == 0
+    assert rj.load("b.fit").params["sigma"][0] == pytest.approx(0.5)

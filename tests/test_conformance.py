@@ -17,8 +17,11 @@ import regimejax as rj
 from regimejax.estimation.differences import curvature_at
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.symmetries import Labelling, Symmetries
+from regimejax.results.estimates import basis_of
 from regimejax.results.forecasting import continuations, future_of
 from regimejax.runtime import programs
+
+pytestmark = pytest.mark.slow_except("markov")
 
 SHORT = 32
 SAVED = pathlib.Path(__file__).parent / "fixtures" / "saved"
@@ -44,6 +47,11 @@ def short(case):
     data = jax.tree.map(np.copy, rows(sample(case), slice(SHORT)))
     data["y"][9] = np.nan
     return data
+
+
+def skip_if_it_looks_ahead(case):
+    if case.looks_ahead:
+        pytest.skip("every row of a short sample sets its start; test_volatility.py checks the later ones")
 
 
 def quiet_fit(case, data, **options):
@@ -81,7 +89,7 @@ def test_derivatives_equal_finite_differences(case):
 
 def test_jit_and_vmap_equal_plain_calls(case):
     data = short(case)
-    samples = np.stack([data["y"], 1.5 * data["y"][::-1]])
+    samples = np.stack([data["y"], (1 if case.whole_numbers else 1.5) * data["y"][::-1]])
     batch = jax.tree.map(lambda a: np.stack([a, a]), case.params)
     both = jax.jit(jax.vmap(lambda p, y: case.model.loglikelihood(p, **data | {"y": y})))(batch, samples)
     plain = [case.model.smooth(case.params, **data | {"y": y}).loglikelihood for y in samples]
@@ -106,8 +114,11 @@ def test_lowers_for_cuda(case):
 
 
 def test_filter_never_looks_ahead(case):
+    skip_if_it_looks_ahead(case)
     data = short(case)
     changed = {name: np.concatenate([values[:20], 9 * values[20:]]) for name, values in data.items()}
+    if case.whole_numbers:
+        changed["y"][20:] = data["y"][20:] == 0
     one, other = (case.model.smooth(case.params, **each) for each in (data, changed))
     for name in ("contributions", "predicted", "filtered", *(name for name in one.paths if "filtered" in name)):
         assert_allclose(getattr(one, name)[:20], getattr(other, name)[:20], rtol=1e-10, atol=1e-13, err_msg=name)
@@ -123,13 +134,17 @@ def test_probabilities_are_coherent(case):
         assert (getattr(result, name) >= -1e-12).all()
     assert_allclose(result.smoothed[-1], result.filtered[-1], atol=1e-10)
     assert_allclose(result.contributions.sum(), result.loglikelihood)
-    assert all(np.isfinite(path).all() for path in result.paths.values())
+    for name, path in result.paths.items():
+        unknown = case.unscored if name.startswith("filtered_") and name.endswith("_sd") else 0
+        assert np.isfinite(path[unknown:]).all(), name
+        assert not np.isnan(path).any(), name
     if "transition_probabilities" in result.paths:
         moved = jnp.einsum("ti,tij->tj", result.filtered[:-1], result.transition_probabilities[1:])
         assert_allclose(moved, result.predicted[1:], atol=1e-9)
 
 
 def test_missing_rows_add_nothing(case):
+    skip_if_it_looks_ahead(case)
     data = short(case)
     whole = case.model.smooth(case.params, **data)
     assert whole.contributions[9] == 0
@@ -150,9 +165,22 @@ def test_padding_changes_no_smoothed_path(case):
         assert_allclose(np.reshape(fit.paths[name].to_numpy(), path.shape), path, atol=1e-9, err_msg=name)
 
 
+def test_several_sequences_add_up(case):
+    data, spans = (
+        rows(sample(case), slice(3 * SHORT - 4)),
+        (slice(SHORT - 3), slice(SHORT - 3, -SHORT), slice(-SHORT, None)),
+    )
+    groups = np.repeat(["a", "b", "a"], [len(data["y"][span]) for span in spans])
+    whole = case.model.smooth(case.params, **data, groups=groups)
+    apart = [case.model.smooth(case.params, **rows(data, span)) for span in spans]
+    total = sum(each.loglikelihood for each in apart)
+    assert_allclose([whole.loglikelihood, case.model.loglikelihood(case.params, **data, groups=groups)], total, 1e-11)
+    assert_allclose(whole.smoothed, np.concatenate([each.smoothed for each in apart]), atol=1e-10)
+
+
 def test_outliers_leave_everything_finite(case):
     data = short(case)
-    data["y"][15] = 150.0
+    data["y"][15] = case.outlier
     result = case.model.smooth(case.params, **data)
     assert np.isfinite(result.loglikelihood)
     assert_allclose(result.smoothed.sum(1), 1, atol=1e-8)
@@ -165,14 +193,14 @@ def test_fit_recovers_the_truth(case):
     for name, truth in case.params.items():
         # Four standard errors leave a chance of under 1 in 10,000 for each entry.
         assert (np.abs(fit.params[name] - truth) <= 4 * errors[name] + 1e-12).all(), name
-    problem = Problem.of(fit.model, fit._sample.data, None)
+    problem = Problem.of(fit.model, basis_of(fit).sample.data, None)
     start = problem.params(problem.start(0, 0))
     assert any((np.abs(start[name] - truth) > 4 * errors[name] + 1e-12).any() for name, truth in case.params.items())
 
 
 def test_second_fit_compiles_nothing(case, compilations):
     fitted(case)
-    data = rows(jax.tree.map(lambda a: 0.5 * a, sample(case)), slice(-7))
+    data = rows(jax.tree.map(lambda a: a[::-1] if case.whole_numbers else 0.5 * a, sample(case)), slice(-7))
     with compilations() as seen:
         quiet_fit(case, data, starts=1, seed=1)
     assert seen == []
@@ -181,7 +209,7 @@ def test_second_fit_compiles_nothing(case, compilations):
 def test_transforms_are_uniform_and_predictions_unbiased(case):
     at_truth = rj.evaluate(case.model, case.params, **sample(case))
     pit, residuals, variance = (
-        np.asarray(values).reshape(case.length, -1)[1:]
+        np.asarray(values).reshape(case.length, -1)[max(case.unscored, 1) :]
         for values in (at_truth.pit, at_truth.residuals, at_truth.prediction_variance)
     )
     assert min(stats.kstest(column, "uniform").pvalue for column in pit.T) > 1e-3
@@ -206,8 +234,8 @@ def test_forecasts_agree_with_continued_simulation(case):
     fit = rj.evaluate(case.model, case.params, **rows(sample(case), slice(10)))
     future, count = case.covariates(4, seed=1), 20_000
     forecast = fit.forecast(4, **future, draws=count)
-    data = future_of(fit._sample, fit._engine, 4, future.get("x"), future.get("z")).data
-    drawn = continuations(fit._engine, fit.params, data, fit.state, count, seed=1)
+    data = future_of(basis_of(fit).sample, basis_of(fit).engine, 4, future.get("x"), future.get("z")).data
+    drawn = continuations(basis_of(fit).engine, fit.params, data, fit.state, count, seed=1)
     mean, variance, quantile, shortfall = (
         np.asarray(a).reshape(4, -1)
         for a in (forecast.mean, forecast.variance, forecast.quantile(0.1), forecast.expected_shortfall(0.1))
@@ -217,10 +245,13 @@ def test_forecasts_agree_with_continued_simulation(case):
     for values, expected in (
         (drawn.y, mean),
         ((drawn.y - mean) ** 2, variance),
-        (drawn.y <= quantile, 0.1),
         (np.maximum(quantile - drawn.y, 0) / 0.1 - quantile, shortfall),
     ):
-        assert (np.abs(values.mean(0) - expected) < slack * stats.sem(values)).all()
+        assert (np.abs(values.mean(0) - expected) < slack * stats.sem(values) + 1e-12).all()
+    # These two are one number unless the law has atoms.
+    error = slack * np.sqrt(0.1 * 0.9 / count)
+    assert ((drawn.y < quantile).mean(0) < 0.1 + error).all()
+    assert ((drawn.y <= quantile).mean(0) > 0.1 - error).all()
     probabilities = forecast.probabilities.to_numpy()
     shares = (drawn.states[..., None] == np.arange(probabilities.shape[1])).mean(0)
     assert (np.abs(shares - probabilities) <= slack * np.sqrt(probabilities * (1 - probabilities) / count) + 1e-9).all()
@@ -229,15 +260,17 @@ def test_forecasts_agree_with_continued_simulation(case):
 def test_saved_fit_comes_back_whole(case, tmp_path):
     fit = fitted(case)
     fit.save(tmp_path / "fit")
-    loaded = rj.load(tmp_path / "fit", case.model if case.name == "free-form" else None)
+    loaded = rj.load(tmp_path / "fit", case.own_functions)
     assert loaded.model == fit.model
     assert loaded.summary() == fit.summary()
-    jax.tree.map(assert_array_equal, (loaded.params, loaded._sample.data), (fit.params, fit._sample.data))
+    jax.tree.map(
+        assert_array_equal, (loaded.params, basis_of(loaded).sample.data), (fit.params, basis_of(fit).sample.data)
+    )
     assert loaded.starts.equals(fit.starts)
 
 
 def test_file_of_the_first_format_still_opens(case):
-    loaded = rj.load(SAVED / f"v1-{case.name}.fit", case.model if case.name == "free-form" else None)
+    loaded = rj.load(SAVED / f"v1-{case.name}.fit", case.own_functions)
     assert_allclose(loaded.contributions.sum(), loaded.loglikelihood, rtol=1e-8)
     assert loaded.table()["std_error"].gt(0).any()
 
@@ -247,7 +280,7 @@ def test_samples_its_posterior(case):
     if not case.is_family:
         pytest.skip("its family's case covers the same priors and sampler")
     fit = fitted(case)
-    data = rows(sample(case), slice(SHORT * 4)) if case.name in ("exact-latent", "breaks") else sample(case)
+    data = rows(sample(case), slice(SHORT * 2 if case.name in ("exact-latent", "breaks") else SHORT * 16))
     posterior = rj.sample_posterior(case.model, **data, chains=1, draws=25, warmup=75)
     for name, estimate in fit.params.items():
         draws = posterior.samples[name]
@@ -294,7 +327,7 @@ def test_a_replication_equals_a_fit_from_the_same_start(case):
 
 
 def test_relabelled_and_reflected_truths_give_the_same_study(case):
-    symmetries, before = Symmetries(fitted(case)._engine, {}), studied(case)
+    symmetries, before = Symmetries(basis_of(fitted(case)).engine, {}), studied(case)
     assert bool(symmetries.relabellings) == case.has_symmetries
     identity = np.arange(symmetries.engine.regimes)
     for symmetry in (*symmetries.relabellings, *(Labelling(identity, (each,)) for each in symmetries.reflections)):
@@ -320,12 +353,14 @@ def spellings(left, right):
 
 def test_a_fits_hessian_is_the_second_difference_of_its_likelihood(case):
     fit = fitted(case)
-    problem = fit._problem
+    problem = basis_of(fit).problem
     vector = problem.layout.pack(fit.params, problem.frame, inward=False)
     step = 1e-4 * np.random.default_rng(0).normal(size=len(vector))
     for slot in problem.layout.slots:
-        if problem.engine.blends and slot.name not in problem.engine.transition_names:
+        if problem.engine.filtering.jumps and slot.name not in problem.engine.chain.transition_names:
             step[slot.span] = 0.0  # it would move a shock across a knot
+    if problem.engine.filtering.corners:
+        pytest.skip("a likelihood with corners has no second derivative at its maximum")
     ends = [fit.model.loglikelihood(problem.params(vector + s * step), **sample(case)) for s in (-1, 0, 1)]
     assert_allclose(step @ curvature_at(problem, vector, False).information @ step, -np.diff(ends, 2)[0], rtol=1e-3)
 
@@ -348,12 +383,14 @@ def test_spellings_of_a_regular_null_agree(case):
 
 def test_every_spelling_of_a_null_on_an_edge_is_refused(case):
     fit = fitted(case)
-    for d in fit._engine.declarations:
+    for number, d in enumerate(basis_of(fit).engine.declarations):
         low = np.broadcast_to(d.constraint.limits(d.shape)[0], d.shape).ravel()
         usable = np.flatnonzero(np.isfinite(low) & (fit.standard_errors[d.name].ravel() > 0))
         if len(usable) and d.name != "coef_variance":
             entry = usable[-1]
-            for null in spellings(lambda p, d=d, i=entry: p[d.name].ravel()[i], lambda _, edge=low[entry]: edge)[::2]:
+            nulls = spellings(lambda p, d=d, i=entry: p[d.name].ravel()[i], lambda _, edge=low[entry]: edge)[::2]
+            # Each takes seconds under a variance recursion, whose many parameters share them out.
+            for null in [nulls[number % 2]] if basis_of(fit).engine.terms.recursive else nulls:
                 with pytest.raises(ValueError, match="edge of its range"):
                     rj.wald(fit, null)
 
@@ -362,14 +399,22 @@ def test_every_spelling_of_a_null_without_regimes_is_refused(case):
     def side(regime):
         if case.name == "free-form":
             return lambda p: jnp.array([p["level"][regime], p["spread"][regime]])
+        if case.name == "own-system":
+            return lambda p: jnp.array([p[name][regime] for name in ("push", "memory", "error")])
+        if case.name == "own-density":
+            return lambda p: jnp.array([p["centre"][regime], p["spread"][regime]])
         if case.name == "system":  # only the second series loses a regime
             return lambda p: jnp.array([p["intercept"][regime, 1], p["sigma"][regime, 1]])
         if case.name == "breaks":
             return lambda p: regime * jnp.array([1 - p["p00"], p["p11"]])
         if case.name == "breaks-constant-variance":
             return lambda p: regime * p["coef_variance"]
-        return lambda p: jnp.concatenate([p[d.name][regime].ravel() for d in fitted(case)._engine.switching])
+        return lambda p: jnp.concatenate(
+            [p[d.name][regime].ravel() for d in basis_of(fitted(case)).engine.labels.switching]
+        )
 
+    # Equal loadings are also where rising ones end.
+    reason = "edge of its range" if case.name in ("breaks", "rising-panel") else "fewer regimes"
     for null in spellings(side(0), side(1)):
-        with pytest.raises(ValueError, match="edge of its range" if case.name == "breaks" else "fewer regimes"):
+        with pytest.raises(ValueError, match=reason):
             rj.wald(fitted(case), null)

@@ -17,6 +17,7 @@ def examples(page):
 
 @pytest.mark.filterwarnings("ignore:on a boundary", "ignore:a small sample", "ignore:.* left out of the averages")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.slow_except("estimation.md", "forecasting.md")
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
@@ -37,4 +38,5 @@ def test_links_lead_somewhere(page):
 
 def test_reference_is_current():
     builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
-    assert builder["PAGE"].read_text() == builder["page"](), "run `make api`"
+    for path, text in builder["pages"]().items():
+        assert path.read_text() == text, "run `make api`"

@@ -15,8 +15,9 @@ from regimejax.estimation.attempts import Attempt, Climber
 from regimejax.estimation.multistart import starts_lacking
 from regimejax.estimation.nested import smaller_models
 from regimejax.estimation.problem import Problem
-from regimejax.models.base import as_data
 from regimejax.parameters.constraints import waiting_interval
+from regimejax.parts.data import as_data
+from regimejax.results.estimates import basis_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
 
@@ -34,6 +35,7 @@ def with_outlier():
     return y, (y == -9.0).astype(float).rename("strike")
 
 
+@pytest.mark.slow
 def test_a_one_period_dummy_in_each_regime_is_named_and_has_no_interval():
     fit = rj.fit(MODEL, *with_outlier())
     assert told(fit, "coef[0, strike], coef[1, strike]", "shared=")
@@ -48,6 +50,7 @@ def test_a_one_period_dummy_in_each_regime_is_named_and_has_no_interval():
     assert told(study, "did not determine", "coef[0, strike]")
 
 
+@pytest.mark.slow
 def test_a_shared_dummy_has_an_error_unless_it_must_come_from_its_residual():
     model = rj.RegimeModel(rj.Regression(shared="coef"), rj.Markov(2))
     fit = rj.fit(model, *with_outlier())
@@ -65,6 +68,7 @@ def own_scale(p, regimes, lags, x):
     return p["spread"][regimes[0]]
 
 
+@pytest.mark.slow
 def test_the_likelihood_itself_shows_a_plateau_in_a_users_model():
     own = [
         rj.Parameter("level", 0.5),
@@ -83,6 +87,7 @@ def test_the_likelihood_itself_shows_a_plateau_in_a_users_model():
     assert wild["level"] > 0
 
 
+@pytest.mark.slow
 def test_samples_without_a_regime_are_left_out():
     model = rj.RegimeModel(rj.Regression(shared="sigma"), rj.ChangePoint(2))
     truth = {"intercept": [0.0, 3.0], "sigma": [1.0, 1.0], "transition": [[0.99, 0.01], [0.0, 1.0]]}
@@ -94,13 +99,15 @@ def test_samples_without_a_regime_are_left_out():
 
 
 @pytest.mark.parametrize("name", ["var", "student-garch", "panel"])
+@pytest.mark.slow
 def test_only_the_mean_is_open_to_the_wild_bootstrap(name):
     case = BY_NAME[name]
     fit = rj.evaluate(case.model, case.params, **case.draw(8))
-    means = fit._engine.mean_entries(fit.params, fit._sample.data)
+    means = basis_of(fit).engine.mean_entries(fit.params, basis_of(fit).sample.data)
     assert {name for name in means if means[name].any()} == {"intercept", "ar"} & set(case.params)
 
 
+@pytest.mark.slow
 def test_the_wild_bootstrap_gives_the_means_errors_and_no_others():
     fit = rj.fit(MODEL, MODEL.simulate(TRUTH, jax.random.key(0), 202).y)
     wild = rj.bootstrap(fit, 199, kind="wild")
@@ -153,6 +160,7 @@ def test_a_small_sample_is_said_to_be_and_an_ample_one_is_not():
 
 
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+@pytest.mark.slow
 def test_a_system_with_few_switches_is_said_to_be_small():
     """Each series has two latent intercepts and two entries of rho. Its regimes last 25 periods, or else 4."""
     case, found = BY_NAME["system"], {}
@@ -187,6 +195,7 @@ def test_more_optima_ask_for_more_starts(optima, repeats):
     ],
     ids=["feedback", "garch", "shared", "regimes"],
 )
+@pytest.mark.slow
 def test_a_restrained_search_fits_the_nested_model(large, label, small):
     y = rj.gdp_growth()
     problem = Problem.of(rj.RegimeModel(*large), as_data(y.to_numpy(), None, None), None)
@@ -200,6 +209,7 @@ def test_a_restrained_search_fits_the_nested_model(large, label, small):
         assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_default_fit_reaches_a_nested_optimum_that_its_own_starts_miss(monkeypatch):
     """Each of the model's own starts is put where both regimes are alike, a saddle that no climb leaves."""
     model, y, start = rj.RegimeModel(rj.Regression(), rj.ShockDriven()), rj.gdp_growth(), Problem.start

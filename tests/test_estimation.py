@@ -1,6 +1,7 @@
 """Searches, standard errors and what a fit says about itself."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +13,8 @@ import regimejax as rj
 from regimejax.estimation import differences
 from regimejax.estimation.curvature import curvature
 from regimejax.estimation.problem import Problem
-from regimejax.models.base import as_data
+from regimejax.models.sharing import with_columns
+from regimejax.parts.data import Dims, as_data
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 TRUTH = {
@@ -29,6 +31,7 @@ def draw(seed=0):
 
 
 @boundaries_allowed
+@pytest.mark.slow
 def test_units_and_seeds_change_neither_the_optimum_nor_the_labels():
     truth = {"intercept": [1.0, 0.0, -1.0], "sigma": [0.5, 1.2, 3.0], "transition": 0.03 + 0.91 * np.eye(3)}
     y = np.asarray(THREE.simulate(truth, jax.random.key(0), 500).y)
@@ -42,6 +45,7 @@ def test_units_and_seeds_change_neither_the_optimum_nor_the_labels():
         assert_allclose(fit.standard_errors["sigma"] / scale, base.standard_errors["sigma"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_maximize_works_under_jit_and_vmap_and_reports_failure():
     samples = np.stack([draw(0), draw(1), np.where(np.arange(256) == 3, np.inf, draw(2))])
     found = jax.jit(jax.vmap(lambda y: rj.maximize(MODEL, TRUTH, y)))(samples)
@@ -54,6 +58,7 @@ def test_maximize_works_under_jit_and_vmap_and_reports_failure():
         assert_allclose(found.params["sigma"][i], fit.params["sigma"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_maximize_profiles_over_traced_fixed_values():
     values = np.array([0.0, 0.4])
     profile = jax.vmap(lambda value: rj.maximize(MODEL, TRUTH, draw(), {"intercept": value}))(values)
@@ -74,6 +79,7 @@ def test_standard_errors_equal_the_inverse_hessian_on_the_natural_scale():
     assert_allclose(fit.covariance.loc[labels, labels], np.linalg.inv(-hessian), rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_boundary_is_flagged_and_the_rest_equal_a_fit_with_it_fixed():
     matrix = np.array([[0.9, 0.1, 0.0], [0.05, 0.9, 0.05], [0.0, 0.1, 0.9]])
     y = THREE.simulate(
@@ -110,6 +116,7 @@ def test_a_collapsed_variance_is_reported():
     assert fit.starts["degenerate"].all()
 
 
+@pytest.mark.slow
 def test_a_slope_that_runs_away_is_flagged():
     z = np.random.default_rng(0).normal(size=256)
     y = np.where(z > 0, 10.0, 0.0) + np.random.default_rng(1).normal(size=256)
@@ -134,6 +141,7 @@ def test_a_slope_that_runs_away_is_flagged():
     ],
     ids=["stationary", "estimated", "fixed", "time-varying", "change-point", "var"],
 )
+@pytest.mark.slow_except("fixed")
 def test_em_never_descends_and_ends_where_the_gradient_search_does(name, model, fixed):
     case = BY_NAME[name]
     data, model = case.draw(512), model or case.model
@@ -146,6 +154,7 @@ def test_em_never_descends_and_ends_where_the_gradient_search_does(name, model, 
 
 
 @pytest.mark.filterwarnings("ignore:on a boundary", "ignore:a small sample")
+@pytest.mark.slow
 def test_three_regime_var_of_real_series():
     fit = rj.fit(rj.RegimeModel(rj.VAR(2), rj.Markov(3)), macro(), starts=4)
     assert fit.converged
@@ -177,6 +186,7 @@ def test_every_start_is_kept_and_everything_may_be_fixed():
 
 
 @boundaries_allowed
+@pytest.mark.slow
 def test_a_fixed_intercept_equals_an_absent_one_for_a_series_in_levels():
     y = 7 + np.cumsum(np.random.default_rng(2).normal(size=200) * np.where(np.arange(200) // 40 % 2, 0.03, 0.01))
     held = rj.fit(rj.RegimeModel(rj.Regression(1), rj.Markov()), y, fixed={"intercept": 0.0})
@@ -186,7 +196,7 @@ def test_a_fixed_intercept_equals_an_absent_one_for_a_series_in_levels():
 
 def test_a_pair_shares_one_column():
     model = rj.RegimeModel(rj.Regression(shared=("coef", "b")), rj.Markov())
-    assert model._with_columns(["a", "b"]).observation.shared == (("coef", 1),)
+    assert with_columns(model, ["a", "b"], Dims(1, 2, 0)).observation.shared == (("coef", 1),)
 
 
 def test_a_users_mean_may_have_its_own_constant():
@@ -196,15 +206,20 @@ def test_a_users_mean_may_have_its_own_constant():
     assert_allclose(fit.params["b"], np.linalg.lstsq(x, draw())[0], atol=1e-5)
 
 
-@pytest.mark.parametrize("trouble", ["none", "an offset", "a kink"])
+@pytest.mark.parametrize("trouble", ["none", "a steep bend", "an offset", "a kink"])
+@pytest.mark.slow
 def test_the_hessian_comes_from_differences_only_where_they_are_accurate(trouble):
     y = np.random.default_rng(0).normal(size=60) + 1e9 * (trouble == "an offset")
     part = rj.Regression()
     if trouble == "a kink":
         part = rj.CustomObservation(lambda p, *_: abs(p["m"] - 3e-6), lambda *_: 1.0, [rj.Parameter("m", 0.0)])
+    if trouble == "a steep bend":
+        part = rj.CustomObservation(lambda p, *_: jnp.exp(200 * p["m"]), lambda *_: 1.0, [rj.Parameter("m", 0.0)])
     problem = Problem.of(rj.RegimeModel(part, rj.Markov(1)), as_data(y, None, None), None)
     vector = problem.start(0, 0)
-    assert (differences._by_differences(problem, vector, True, 1) is None) == (trouble != "none")
+    assert (differences._by_differences(problem, vector, True, 1) is None) == (trouble in ("an offset", "a kink"))
+    if trouble == "a steep bend":
+        assert not differences._Differences.of(differences._around(problem, vector, 1), 1e-5).is_accurate
     exact = curvature(problem.engine, problem.layout, vector, problem.frame, problem.data, True)
     for ours, theirs in zip(differences.curvature_at(problem, vector, True), exact, strict=True):
         assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)

@@ -15,8 +15,8 @@ import numpy as np
 import pytest
 
 import regimejax as rj
-from regimejax.results import archives
-from regimejax.studies.plan import run_remotely
+from regimejax.results.storage import archives
+from regimejax.studies.executors import run_remotely
 
 PARAMS = {"intercept": [0.8, 0.7], "sigma": [0.4, 1.1], "transition": [[0.9, 0.1], [0.1, 0.9]]}
 
@@ -26,6 +26,7 @@ def fit():
     return rj.evaluate(rj.RegimeModel(rj.Regression(), rj.Markov(2)), PARAMS, rj.gdp_growth(), names=["a", "b"])
 
 
+@pytest.mark.slow
 def test_other_peoples_heavy_loops_are_not_fused_and_a_file_of_flags_is_kept(tmp_path):
     (tmp_path / "flags").write_text("--xla_force_host_platform_device_count=2\n")
     code = (
@@ -88,6 +89,7 @@ def test_saved_plots_close_their_own_figures_and_draw_into_the_users(fit, tmp_pa
         plt.close(figure)
 
 
+@pytest.mark.slow
 def test_a_worker_compiles_a_study_once_though_each_task_copies_its_functions(monkeypatch, compilations):
     studies = importlib.import_module("regimejax.studies.monte_carlo")
     plans, run = [], studies.run

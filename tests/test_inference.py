@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import regimejax as rj
-from regimejax.studies import mixtures
+from regimejax.hypotheses import mixtures
+from regimejax.results.estimates import basis_of
 from regimejax.studies.sources import Parametric, Wild
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
@@ -53,11 +54,12 @@ def test_wild_bootstrap_leaves_the_transitions_out(fit):
     assert "kind='parametric'" in result.summary()
 
 
+@pytest.mark.slow
 def test_resamples_keep_what_they_should():
     case = BY_NAME["var"]
     y = case.draw(20)["y"]
     y[8] = np.nan
-    data, path = rj.evaluate(case.model, case.params, y)._sample.data, np.arange(20) % 2
+    data, path = basis_of(rj.evaluate(case.model, case.params, y)).sample.data, np.arange(20) % 2
 
     def residuals(y):
         return (
@@ -92,6 +94,7 @@ def test_regular_restrictions_are_chi_squared(fit, y):
         rj.likelihood_ratio(fit, restricted)
 
 
+@pytest.mark.slow
 def test_the_number_of_regimes_is_never_referred_to_chi_squared(fit, y):
     test = rj.likelihood_ratio(rj.fit(ONE, y), fit, replications=19, starts=2)
     assert (test.p_value, test.df, len(test.draws)) == (0.05, None, 19)
@@ -103,6 +106,7 @@ def test_the_number_of_regimes_is_never_referred_to_chi_squared(fit, y):
 
 
 @pytest.mark.filterwarnings("ignore:on a boundary", "ignore:a small sample")
+@pytest.mark.slow
 def test_zero_variances_of_coefficients_get_the_mixture():
     data, model = BY_NAME["breaks"].draw(128), rj.MarkovBreaks(5)
     free = rj.fit(model, **data, starts=2)
@@ -126,6 +130,7 @@ def test_vuong_and_compare(fit, y):
         rj.compare(one, rj.fit(ONE, y[1:]))
 
 
+@pytest.mark.slow
 def test_expanding_backtest_equals_separate_fits_and_compiles_for_few_lengths(y, compilations):
     model = rj.RegimeModel(rj.Regression(intercept=False), rj.Markov())
     with compilations() as seen:
@@ -153,6 +158,7 @@ def test_backtest_benchmarks_equal_ols(y, window):
     )
 
 
+@pytest.mark.slow
 def test_a_window_that_cannot_be_fitted_has_its_own_status(y):
     with pytest.warns(rj.FitWarning):
         result = rj.backtest(ONE, np.r_[y[:20], np.zeros(20), y[:20]], train=20, window="rolling", refit_every=10)

@@ -15,9 +15,10 @@ import regimejax as rj
 from regimejax.estimation.draws import relabelled
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.symmetries import Symmetries
-from regimejax.models.base import as_data, engine_of
-from regimejax.models.inputs import Dims
+from regimejax.models.base import engine_of
 from regimejax.parameters.layout import resolve_fixed
+from regimejax.parts.data import Dims, as_data
+from regimejax.results.estimates import basis_of
 from regimejax.results.ordering import key_for
 
 NAN = np.nan
@@ -55,17 +56,21 @@ def test_an_order_that_cannot_be_had_is_refused_or_reported():
     assert "as the fixed values name them" in fit.summary()
 
 
+@pytest.mark.slow
 def test_order_may_name_one_entry_and_applies_to_each_series_of_a_system():
     for name, order, expected in (("var", "intercept[y1]", [0, 1]), ("var", "intercept", [1, 0])):
         fit = rj.evaluate(BY_NAME[name].model, BY_NAME[name].params, np.zeros((4, 2)))
-        key = key_for(fit._engine, fit._sample, order)
-        assert Symmetries(fit._engine, {}).ordered(fit.params, key).order.tolist() == expected
+        key = key_for(basis_of(fit).engine, basis_of(fit).sample, order)
+        assert Symmetries(basis_of(fit).engine, {}).ordered(fit.params, key).order.tolist() == expected
     case = BY_NAME["system"]
     fit = rj.evaluate(case.model, case.params | {"intercept": np.array([[1.0, -1.0], [0.0, 2.0]])}, np.zeros((4, 2)))
-    labelling = Symmetries(fit._engine, {}).ordered(fit.params, key_for(fit._engine, fit._sample, "intercept"))
+    labelling = Symmetries(basis_of(fit).engine, {}).ordered(
+        fit.params, key_for(basis_of(fit).engine, basis_of(fit).sample, "intercept")
+    )
     assert_array_equal(labelling(fit.params)["intercept"], [[0, -1], [1, 2]])
 
 
+@pytest.mark.slow
 def test_names_reach_every_table_and_plot_and_are_saved(tmp_path):
     rj.fit(MODEL, two_means(), order="intercept", names=NAMES).save(tmp_path / "named")
     fit = rj.load(tmp_path / "named").update(0.5)
@@ -81,6 +86,7 @@ def test_names_reach_every_table_and_plot_and_are_saved(tmp_path):
     assert rj.bootstrap(fit, 39).table().loc["intercept[slump]", "upper"] < 0
 
 
+@pytest.mark.slow
 def test_names_for_systems_and_breaks_and_names_that_do_not_fit():
     system, breaks = BY_NAME["system"], BY_NAME["breaks"]
     fit = rj.evaluate(system.model, system.params, np.zeros((4, 2)), names=["low", "high"])
@@ -93,6 +99,7 @@ def test_names_for_systems_and_breaks_and_names_that_do_not_fit():
             rj.fit(MODEL, two_means(), names=names)
 
 
+@pytest.mark.slow
 def test_a_backtest_keeps_one_labelling_though_the_variances_cross():
     y = two_means((1.0, 1.0))
     y[128:] += np.where(STATES[128:], 0.0, 1.0) * np.random.default_rng(1).normal(size=128)
@@ -111,7 +118,7 @@ def test_any_relabelling_is_undone_by_matching(order):
     engine = engine_of(rj.RegimeModel(rj.Regression(), rj.Markov(8)), Dims(1, 0, 0))
     params = {"intercept": np.arange(8.0), "sigma": np.ones(8), "transition": np.eye(8)}
     symmetries = Symmetries(engine, {"intercept": np.r_[0.0, np.full(7, NAN)]})
-    moved, agreement = engine.relabelling(order)(params), np.eye(8)[:, order]
+    moved, agreement = engine.labels.relabelling(order)(params), np.eye(8)[:, order]
     assert_array_equal(symmetries.matched(moved, agreement, params)(moved)["intercept"], params["intercept"])
     moved["sigma"] = np.r_[2.0, np.ones(7)]
     assert_array_equal(symmetries.ordered(moved)(moved)["intercept"], params["intercept"])
@@ -137,6 +144,7 @@ def test_a_panels_symmetries_depend_on_what_is_fixed(rho, reflections):
 
 
 @pytest.mark.filterwarnings("ignore:R-hat exceeds")
+@pytest.mark.slow
 def test_posterior_draws_are_ordered_once_and_not_one_by_one():
     y = two_means()
     posterior = rj.sample_posterior(MODEL, y, chains=2, draws=400, warmup=100, order="intercept", names=NAMES)
@@ -148,6 +156,7 @@ def test_posterior_draws_are_ordered_once_and_not_one_by_one():
 
 
 @pytest.mark.parametrize("name", ["panel", "system", "time-varying"])
+@pytest.mark.slow
 def test_draws_that_did_switch_are_put_back(name):
     case = BY_NAME[name]
     data = case.draw(64)
@@ -160,6 +169,7 @@ def test_draws_that_did_switch_are_put_back(name):
     assert changes > 0
 
 
+@pytest.mark.slow
 def test_a_study_says_when_it_cannot_put_a_users_regimes_back():
     own = [rj.Parameter("level", [3.0, -3.0])]
     model = rj.RegimeModel(rj.CustomObservation(lambda p, s, *_: p["level"][s[0]], lambda *_: 1.0, own), rj.Markov())

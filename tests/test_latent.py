@@ -20,6 +20,7 @@ def latent(*args, **settings):
 
 
 @pytest.mark.parametrize("persistence", [0.9, -0.6, 0.0])
+@pytest.mark.slow
 def test_published_filter_without_feedback_is_markov(persistence):
     ours = latent("ccp").smooth(PARAMS | {"rho": 0.0, "persistence": persistence}, Y)
     params = {"sigma": PARAMS["sigma"], "transition": rj.LatentFactor.to_markov(persistence, 0.94)}
@@ -74,6 +75,7 @@ def test_exact_filter_equals_normal_orthant_probabilities(spec, unit_root):
     assert_allclose(result.smoothed, smoothed, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_published_filter_with_a_mean_form_equals_the_sum_over_paths():
     spec, y = rj.Regression(1, "mean"), np.array([0.4, -1.9, 2.2, np.nan, 0.3, 1.0])
     params = PARAMS | {"intercept": np.array([0.5, -0.3]), "ar": np.array([[0.5], [-0.2]])}
@@ -97,6 +99,7 @@ def test_published_filter_with_a_mean_form_equals_the_sum_over_paths():
 
 
 @pytest.mark.parametrize("method", ["ccp", "exact"])
+@pytest.mark.slow
 def test_a_missing_unit_is_as_good_as_absent(method):
     rng = np.random.default_rng(1)
     y = rng.normal(size=(10, 3))
@@ -108,6 +111,7 @@ def test_a_missing_unit_is_as_good_as_absent(method):
 
 
 @pytest.mark.parametrize("rho", [-0.999, -1.0])
+@pytest.mark.slow
 def test_published_estimates_have_finite_derivatives(rho):
     rng = np.random.default_rng(2)
     y, z = 0.04 * rng.standard_t(4, 60), np.log(rng.uniform(10, 60, 60))
@@ -124,6 +128,7 @@ def test_published_estimates_have_finite_derivatives(rho):
     )
 
 
+@pytest.mark.slow
 def test_simulation_follows_the_true_process_for_either_method():
     drawn = latent("ccp").simulate(PARAMS, jax.random.key(0), 40_000)
     w, states = np.asarray(drawn.factor), np.asarray(drawn.states)
@@ -141,6 +146,7 @@ def test_grid_follows_an_outlier():
     assert_allclose(latent().loglikelihood(PARAMS, y), latent(nodes=256, width=20).loglikelihood(PARAMS, y), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_fit_adds_nodes_until_its_quadrature_is_accurate():
     y = latent().simulate(PARAMS, jax.random.key(1), 256).y
     fit = rj.fit(latent(nodes=8), y, fixed={"persistence": 0.9}, starts=1)
@@ -157,6 +163,7 @@ def test_a_coarse_grid_warns():
 
 
 @pytest.mark.parametrize(("persistence", "rho", "outlier"), [(0.985, -0.93, 0), (-0.99, 0.99, 0), (0.9, -0.7, 25)])
+@pytest.mark.slow
 def test_the_default_grid_holds_its_accuracy_and_carries_on_from_its_state(persistence, rho, outlier):
     """The reference's size is no multiple of a tile, so it is dense, on Gauss-Legendre nodes."""
     params = PARAMS | {"persistence": persistence, "rho": rho}
@@ -170,6 +177,7 @@ def test_the_default_grid_holds_its_accuracy_and_carries_on_from_its_state(persi
     assert_allclose(rest.contributions, ours.contributions[40:], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_banded_kernel_has_the_dense_ones_derivatives_and_bands():
     params = {name: np.array(value) for name, value in (PARAMS | {"persistence": 0.95, "rho": -0.95}).items()}
     params["threshold_coef"], z = np.array([0.5]), np.sin(np.arange(30.0))
@@ -185,3 +193,37 @@ def test_a_banded_kernel_has_the_dense_ones_derivatives_and_bands():
     (banded, our_bands), (dense, bands) = derivatives(192), derivatives(200)
     assert_allclose(banded, dense, rtol=1e-5, atol=1e-5)
     assert_allclose(our_bands, bands, atol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ccp", "exact"])
+def test_a_uniform_start_reweights_the_first_regime(method):
+    """Given row 0's regime, everything is as under the stationary start."""
+    params = PARAMS | {"threshold": 3.0}
+    usual, even = (latent(method, initial=each).smooth(params, Y) for each in ("stationary", "uniform"))
+    weights = 0.5 * usual.smoothed[0] / usual.predicted[0]
+    assert_allclose(even.predicted[0], 0.5, atol=1e-6)
+    assert_allclose(even.loglikelihood, usual.loglikelihood + np.log(weights.sum()), atol=1e-4)
+    assert_allclose(even.smoothed[0], weights / weights.sum(), atol=1e-4)
+    sd, model = 1 / np.sqrt(1 - 0.81), latent(method, initial="uniform")
+    sides = stats.truncnorm([-np.inf, 3 / sd], [3 / sd, np.inf], scale=sd)
+    assert_allclose(even.filtered_factor[0], even.filtered[0] @ sides.mean(), atol=1e-4)
+    first = jax.vmap(lambda key: model.simulate(params, key, 1).factor[0])(jax.random.split(jax.random.key(0), 4000))
+    assert stats.kstest(first, lambda w: sides.cdf(w[:, None]).mean(1)).pvalue > 1e-3
+
+
+@pytest.mark.slow
+def test_regimes_can_be_read_from_the_filtered_factor():
+    model = latent("ccp")
+    fit = rj.evaluate(model, PARAMS, Y, names=["calm", "wild"])
+    assert list(fit.classify("filtered_factor")) == list(np.where(fit.filtered_factor >= 0.94, "wild", "calm"))
+    assert fit.classify().equals(fit.regimes) and list(fit.classify("filtered")) == list(fit.filtered.idxmax(axis=1))
+
+    def accuracy(r):
+        return np.mean(rj.evaluate(model, r.params["model"], r.y).classify("filtered_factor") == r.states)
+
+    options = {"length": 256, "replications": 3, "covariance": None, "statistic": accuracy}
+    study = rj.monte_carlo(model, PARAMS, classify="filtered_factor", **options)
+    assert_allclose(study.accuracy(), study.statistics["statistic"])
+    with pytest.raises(ValueError, match="needs a model with a LatentFactor"):
+        rj.monte_carlo(model, PARAMS, classify="factor", estimators={"m": rj.MarkovBreaks()}, **options)

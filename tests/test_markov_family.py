@@ -60,6 +60,7 @@ def check(model, params, log_joint, y, **covariates):
     ],
     ids=repr,
 )
+@pytest.mark.slow_except("Regression(lags=2)")
 def test_regressions_equal_the_sum_over_paths(spec, initial):
     model = rj.RegimeModel(spec, rj.Markov(2, initial))
     start = {"uniform": [0.5, 0.5], "estimated": [0.3, 0.7], "stationary": oracles.stationary(MATRIX)}.get(
@@ -85,6 +86,7 @@ def test_regressions_equal_the_sum_over_paths(spec, initial):
 
 
 @pytest.mark.parametrize(("regimes", "link"), [(3, "logit"), (2, "probit")])
+@pytest.mark.slow
 def test_time_varying_equals_the_sum_over_paths(regimes, link):
     rng = np.random.default_rng(1)
     params = {"intercept": rng.normal(size=regimes), "sigma": 1.0 + np.arange(regimes)}
@@ -109,6 +111,7 @@ def test_time_varying_equals_the_sum_over_paths(regimes, link):
 @pytest.mark.parametrize(
     "y", [Y[:6], [50.0, 0, 0, 0, 0, 0], [0, 70.0, -70, -70, -70, 0]], ids=["ordinary", "unreachable", "regretted"]
 )
+@pytest.mark.slow
 def test_change_points_stay_exact_when_probabilities_underflow(y):
     """In the last case the path that wins is at one point over 1,000 logs behind."""
     matrix = np.array([[0.7, 0.3, 0], [0, 0.6, 0.4], [0, 0, 1.0]])
@@ -123,6 +126,7 @@ def test_change_points_stay_exact_when_probabilities_underflow(y):
     assert np.isfinite(jax.flatten_util.ravel_pytree(jax.grad(model.loglikelihood)(params, y))[0]).all()
 
 
+@pytest.mark.slow
 def test_var_and_panel_with_ragged_rows_equal_the_sum_over_paths():
     rng = np.random.default_rng(2)
     y, x = rng.normal(size=(7, 3)), X
@@ -170,6 +174,7 @@ def test_random_chains_equal_the_sum_over_paths(seed, spread):
     check(PLAIN, params, log_joint, y)
 
 
+@pytest.mark.slow
 def test_both_modes_give_the_same_hessian_and_scores():
     params = {name: np.array(POOL[name]) for name in ("intercept", "sigma")} | {"transition": MATRIX}
     flat, unravel = jax.flatten_util.ravel_pytree(params)
@@ -187,6 +192,7 @@ def test_both_modes_give_the_same_hessian_and_scores():
 
 
 @pytest.mark.parametrize("transition", [rj.Markov(2), rj.ChangePoint(2)], ids=repr)
+@pytest.mark.slow
 def test_parallel_filter_equals_the_scan(transition):
     spec = rj.Regression(2, "mean")
     params = regression_params(spec) | {
@@ -221,6 +227,7 @@ def macro():
     return 100 * np.log(sm.datasets.macrodata.load_pandas().data[["realgdp", "realcons", "realinv"]]).diff().dropna()
 
 
+@pytest.mark.slow
 def test_one_regime_is_statsmodels_var():
     fit, theirs = rj.fit(rj.RegimeModel(rj.VAR(2), rj.Markov(1)), macro()), sm.tsa.VAR(macro().to_numpy()).fit(2)
     assert_allclose(fit.loglikelihood, theirs.llf)
@@ -235,6 +242,7 @@ def test_one_regime_is_statsmodels_var():
     assert_allclose(forecast.variance, np.diagonal(theirs.mse(5), axis1=1, axis2=2) * rescale, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_one_regime_is_arch_garch():
     model = rj.RegimeModel(rj.Regression(errors="t", volatility=rj.GARCH()), rj.Markov(1))
     truth = {"intercept": [0.1], "omega": [0.1], "alpha": [[0.1]], "beta": [0.85], "df": [6.0], "transition": [[1.0]]}

@@ -9,8 +9,8 @@ from scipy import stats
 
 import regimejax as rj
 from regimejax.estimation.problem import Problem
-from regimejax.models.base import as_data
-from regimejax.studies import nulls
+from regimejax.hypotheses import nulls
+from regimejax.parts.data import as_data
 
 NAN = np.nan
 PLAIN, CHAIN = rj.Regression(), rj.Markov()
@@ -73,6 +73,7 @@ def curved_mean(p, regimes, lags, x):
     return p["size"] * jnp.tanh(p["speed"] * x[0])
 
 
+@pytest.mark.slow
 def test_a_null_that_leaves_a_users_parameter_unidentified_is_refused():
     own = [rj.Parameter("size", 1.0), rj.Parameter("speed", 1.0)]
     model = rj.RegimeModel(rj.CustomObservation(curved_mean, lambda *_: 1.0, own), rj.Markov(1))
@@ -94,6 +95,7 @@ def test_a_null_that_leaves_a_users_parameter_unidentified_is_refused():
     ],
     ids=["integrated", "normal tails", "singular", "absorbing", "ball"],
 )
+@pytest.mark.slow
 def test_wald_refuses_joint_constraints(name, null):
     case = BY_NAME[name]
     fit = rj.load(f"{__file__.rpartition('/')[0]}/fixtures/saved/v1-{case.name}.fit")
@@ -111,6 +113,7 @@ def test_wald_refuses_a_square_and_a_contradiction_but_not_a_distant_null():
 
 
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+@pytest.mark.slow
 def test_knots_are_bootstrapped_and_chi_squared_tests_of_them_warn():
     case = BY_NAME["shock-piecewise"]
     linear, y = rj.RegimeModel(PLAIN, rj.ShockDriven()), case.model.simulate(case.params, jax.random.key(0), 256).y
@@ -122,6 +125,7 @@ def test_knots_are_bootstrapped_and_chi_squared_tests_of_them_warn():
         rj.wald(large, {"intercept[0]": 0.0})
 
 
+@pytest.mark.slow
 def test_a_shared_dummy_for_one_row_leaves_ordinary_nulls_regular():
     y = rj.gdp_growth().copy()
     y.iloc[100] = -9.0
@@ -137,6 +141,7 @@ def test_a_users_parameter_that_stops_switching_is_bootstrapped():
     assert "your own functions differ" in reference((part([0.0]), CHAIN), (part([0.0, 1.0]), CHAIN))
 
 
+@pytest.mark.slow
 def test_the_bootstrap_gives_a_larger_model_the_earlier_rows_that_its_lags_need():
     y = np.random.default_rng(0).normal(size=100)
     small, large = (rj.fit(rj.RegimeModel(rj.Regression(lags), rj.Markov(1)), y[1 - lags :]) for lags in (0, 1))
@@ -145,6 +150,7 @@ def test_the_bootstrap_gives_a_larger_model_the_earlier_rows_that_its_lags_need(
 
 
 @pytest.mark.parametrize("covariance", ["hessian", "sandwich"])
+@pytest.mark.slow
 def test_wald_allows_for_a_likelihood_that_is_flatter_toward_the_null(covariance):
     """For one normal sample both statistics have closed forms. A small `sigma` has a small standard error."""
     y = np.random.default_rng(0).normal(size=40)

@@ -41,6 +41,7 @@ def exact_conditional(a, b, r):
 
 
 @pytest.mark.parametrize("r", [-0.9999, -0.9, -0.3, 0.7, 0.72, 0.9999])
+@pytest.mark.slow_except("-0.9999")
 def test_transition_probabilities_equal_mpmath(r):
     s = np.sqrt(1 - r * r)
     pairs = [
@@ -82,6 +83,7 @@ def test_log_normal_cdf_and_student_density_equal_scipy():
 
 
 @pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.slow_except("2")
 def test_rectangles_equal_scipy_and_sum_to_one(size):
     covariance = np.array([[1.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 1.0]])[:size, :size]
     edges = np.array([-rectangle.FAR, -0.7, 0.9, rectangle.FAR])

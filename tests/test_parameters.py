@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import regimejax as rj
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.symmetries import Symmetries
-from regimejax.models.base import as_data, engine_of
+from regimejax.models.base import blueprint_of, engine_of
 from regimejax.parameters.constraints import confidence_interval
 from regimejax.parameters.declaration import checked_params
+from regimejax.parts.data import as_data
 
 NAN = np.nan
 
@@ -31,7 +32,7 @@ def in_order(engine, params, fixed):
 
 @given(st.sampled_from(CASES), st.integers(0, 10_000))
 def test_every_vector_is_valid_and_packs_back(case, seed):
-    problem = problem_of(case.model, None, case.model._series(case.params) or 1, case.x, case.z)
+    problem = problem_of(case.model, None, blueprint_of(case.model).series(case.params) or 1, case.x, case.z)
     layout = problem.layout
     params = problem.params(np.random.default_rng(seed).normal(size=layout.size) + 0.5)
     checked_params(layout.declarations, params)
@@ -41,7 +42,7 @@ def test_every_vector_is_valid_and_packs_back(case, seed):
 
 @given(st.sampled_from(CASES), st.integers(0, 30))
 def test_every_start_is_valid(case, number):
-    problem = problem_of(case.model, None, case.model._series(case.params) or 1, case.x, case.z)
+    problem = problem_of(case.model, None, blueprint_of(case.model).series(case.params) or 1, case.x, case.z)
     assert checked_params(problem.layout.declarations, problem.params(problem.start(number, 0)))
 
 
@@ -72,12 +73,15 @@ def test_covariances_can_be_fixed_at_zero():
 @pytest.mark.parametrize(
     "name", ["markov", "time-varying", "var", "published-latent", "panel", "shock-piecewise", "system"]
 )
+@pytest.mark.slow_except("markov")
 def test_relabelling_changes_no_likelihood_and_ordering_undoes_it(name):
     case = BY_NAME[name]
     data = case.draw(12)
     engine = engine_of(case.model, as_data(data["y"], data.get("x"), data.get("z")).dims)
     reference = case.model.smooth(case.params, **data)
-    symmetries = {order: engine.relabelling(np.array(order)) for order in itertools.permutations(range(engine.regimes))}
+    symmetries = {
+        order: engine.labels.relabelling(np.array(order)) for order in itertools.permutations(range(engine.regimes))
+    }
     assert sum(each is not None for each in symmetries.values()) == engine.regimes
     for order, symmetry in symmetries.items():
         if symmetry is not None:

@@ -13,6 +13,8 @@ from statsmodels.tsa.regime_switching.tests import test_markov_regression as sta
 
 import regimejax as rj
 
+pytestmark = pytest.mark.users_flags
+
 SMALL = json.loads((pathlib.Path(__file__).parent / "fixtures" / "reference_cases.json").read_text())
 HAMILTON = rj.Regression(lags=4, form="mean", shared=("ar", "sigma"))
 
@@ -38,6 +40,7 @@ def test_hamilton():
     assert_allclose(fit.standard_errors["ar"][0], theirs.bse[5:], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_filardo():
     table = pd.read_csv(pathlib.Path(hamilton.__file__).parent / "results" / "mar_filardo.csv")
     fit = rj.fit(

@@ -17,7 +17,9 @@ def released(request):
 
 
 def assert_callable_as_before(name, before, now):
-    """Old arguments keep their names, places and defaults, and new ones are optional."""
+    """Old arguments keep their names, places and any defaults, and new ones are optional."""
+    required = {argument[0] for argument in before if argument[2] is None}
+    now = [[*argument[:2], None] if argument[0] in required else argument for argument in now]
     positional = [argument for argument in before if argument[1]]
     assert now[: len(positional)] == positional, name
     assert all(argument in now for argument in before), name

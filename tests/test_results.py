@@ -45,6 +45,7 @@ def test_lags_keep_their_rows_and_initial_describes_row_zero():
     ("settings", "expected"),
     [({}, "float64 True"), ({"JAX_ENABLE_X64": "0", "XLA_FLAGS": "--xla_backend_extra_options=a=1"}, "float32 False")],
 )
+@pytest.mark.slow
 def test_import_sets_double_precision_and_one_flag_unless_the_user_has(settings, expected):
     code = (
         "import os, sys, regimejax, jax; assert not {'matplotlib', 'numpyro', 'arviz'} & set(sys.modules);"

@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 
 import regimejax as rj
 from regimejax.runtime import batches, compiler, disk, executables, identity, programs, sizes, tasks, threads
-from regimejax.runtime.progress import watched
+from regimejax.runtime.progress import progress_bar, watched
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 
@@ -146,6 +146,7 @@ def test_sizes_are_few_and_waste_little(size):
 
 
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+@pytest.mark.slow
 def test_other_lengths_horizons_draws_and_levels_compile_nothing(compilations):
     model, y = rj.RegimeModel(rj.Regression(1, shared="ar"), rj.Markov(2)), rj.gdp_growth()
 
@@ -187,6 +188,7 @@ def outcome(process):
     return json.loads(process.communicate()[0])
 
 
+@pytest.mark.slow
 def test_a_second_process_neither_traces_nor_compiles_and_all_tiers_agree(tmp_path):
     """Under the flags that users get. The first two processes share an empty cache at once."""
     as_user = {"XLA_FLAGS": "", "REGIMEJAX_CACHE": str(tmp_path)}
@@ -200,6 +202,20 @@ def test_a_second_process_neither_traces_nor_compiles_and_all_tiers_agree(tmp_pa
         assert_allclose(numbers, first[1], rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
+def test_cached_code_that_calls_lapack_runs_in_a_new_process(tmp_path):
+    """Simulating an autoregression solves for its resting level."""
+    code = (
+        "import jax, regimejax as rj; model = rj.RegimeModel(rj.VAR(1), rj.Markov(1));"
+        "params = {'intercept': [[1, 2]], 'ar': [[[[0.5, 0], [0, 0.5]]]], 'covariance': [[[1, 0], [0, 1]]]};"
+        "print(model.simulate(params | {'transition': [[1]]}, jax.random.key(0), 4).y)"
+    )
+    environment = os.environ | {"REGIMEJAX_CACHE": str(tmp_path / "cache")}
+    first, second = (subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in range(2))
+    assert first == second
+
+
+@pytest.mark.slow
 def test_threads_vmap_and_shards_agree():
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=2"
     results = [outcome(launch("batches", XLA_FLAGS=flags, REGIMEJAX_BATCH=mode))[1] for mode in batches.MODES]
@@ -239,6 +255,15 @@ def test_progress_says_what_a_fit_is_doing(capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.parametrize("disabled", ["", "1"])
+def test_a_terminal_gets_progress_unless_tqdm_is_disabled(monkeypatch, disabled):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TQDM_DISABLE", disabled)
+    with progress_bar(3, "draws", None) as bar:
+        assert bar.disable == bool(disabled)
+
+
+@pytest.mark.slow
 def test_ctrl_c_stops_a_fit():
     code = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"  # a background job inherits none
@@ -264,6 +289,7 @@ def test_brief_launches_are_queued_and_give_the_same_results(monkeypatch):
     assert_allclose(batches.run_each(program, (), arguments, workers=2), threaded, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_first_fit_compiles_its_gradient_once_and_a_bootstrap_reuses_it(compilations, monkeypatch):
     monkeypatch.setenv("REGIMEJAX_CACHE", "off")
     model = rj.RegimeModel(rj.Regression(errors="t", intercept=False), rj.Markov(1))

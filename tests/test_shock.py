@@ -55,6 +55,7 @@ def test_closed_form_transitions_equal_quadrature():
     assert_allclose(MODEL.smooth(PIECEWISE, Y).transition_probabilities[2, :, 1], expected, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_free_form_and_a_system_of_one_give_the_same_numbers():
     built_in = MODEL.smooth(PIECEWISE, Y)
     assert_same(rj.RegimeModel(rj.Regression(), FREE_FORM).smooth(PIECEWISE, Y), built_in, 1e-9)
@@ -107,6 +108,7 @@ def test_lagged_shocks_and_regimes_equal_the_sum_over_paths():
 
 
 @pytest.mark.filterwarnings("ignore:the likelihood jumps")
+@pytest.mark.slow
 def test_search_crosses_the_jumps_from_any_seed():
     case = BY_NAME["shock-piecewise"]
     y = case.draw(400)["y"]
@@ -134,6 +136,7 @@ def system_params(regimes, series, rng):
 
 
 @pytest.mark.parametrize(("regimes", "series"), [(2, 3), (3, 2)])
+@pytest.mark.slow
 def test_system_transitions_sum_to_one_and_match_frequencies(regimes, series):
     model = rj.ShockDrivenSystem(regimes, correlated_latent=True, state_dependent=True)
     params, size = system_params(regimes, series, np.random.default_rng(0)), regimes**series
@@ -145,6 +148,7 @@ def test_system_transitions_sum_to_one_and_match_frequencies(regimes, series):
     assert stats.chisquare(counts.ravel(), (counts.sum(1, keepdims=True) * matrix).ravel(), ddof=size - 1).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_system_equals_the_sum_over_paths():
     rng = np.random.default_rng(1)
     params = system_params(2, 2, rng) | {"ar": 0.3 * rng.normal(size=(2, 1, 2, 2))}
@@ -184,6 +188,7 @@ def test_system_equals_the_sum_over_paths():
     assert_allclose(2 * (gradient["latent_correlation"] * step).sum(), up.loglikelihood - down.loglikelihood, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_function_of_all_the_shocks_equals_the_built_in_system():
     params = system_params(2, 2, np.random.default_rng(2))
 
@@ -202,6 +207,7 @@ def test_a_users_function_of_all_the_shocks_equals_the_built_in_system():
     assert_same(rj.ShockDrivenSystem(correlated_latent=True, latent=own).smooth(params, y), built_in, 1e-7)
 
 
+@pytest.mark.slow
 def test_long_run_shares_average_over_lagged_shocks():
     own = rj.CustomTransition(
         lambda p, r, e, z: p["level"][r[0]] + e[1], lambda *_: 1.0, [rj.Parameter("level", [0, 0])], shock_lags=1
@@ -209,3 +215,39 @@ def test_long_run_shares_average_over_lagged_shocks():
     fit = rj.evaluate(rj.RegimeModel(rj.Regression(), own), LEVELS | {"level": [-2.0, 1.0]}, Y)
     # The lagged shock is independent of the regime that it accompanied, so it just adds to the latent noise.
     assert_allclose(fit.durations, 1 / special.ndtr(np.array([-2.0, -1.0]) / np.sqrt(2)), rtol=0.04)
+
+
+@pytest.mark.slow
+def test_intercepts_by_piece_and_a_correlation_on_z_equal_the_sum_over_paths():
+    rng, z = np.random.default_rng(1), np.linspace(-1, 2, 7)[:, None]
+    shapes = {"latent_intercept": (2, 3), "latent_coef": (2, 1), "rho_intercept": (2, 3), "rho_coef": (2, 3, 1)}
+    params = LEVELS | {name: 0.6 * rng.normal(size=shape) for name, shape in shapes.items()}
+
+    def high(e, i, t):
+        piece = np.searchsorted(KNOTS, e)
+        rho = np.tanh(params["rho_intercept"][i, piece] + params["rho_coef"][i, piece, 0] * z[t, 0])
+        index = params["latent_intercept"][i, piece] + params["latent_coef"][i, 0] * z[t, 0]
+        return special.ndtr((index + rho * e) / np.sqrt(1 - rho**2))
+
+    moves = np.array(
+        [[oracles.average_over_shock(lambda e, i=i, t=t: high(e, i, t), KNOTS) for i in (0, 1)] for t in range(7)]
+    )
+    start = oracles.stationary(np.c_[1 - moves[0], moves[0]])
+
+    def log_joint(path):
+        shocks, densities = oracles.regression_shocks(rj.Regression(), params, Y, None, path[1:])
+        chances = [moves[t, i] if np.isnan(Y[t]) else high(shocks[t], i, t) for t, i in enumerate(path[:-1])]
+        return np.log(start[path[0]] * np.where(path[1:], chances, 1 - np.array(chances)).prod()) + densities.sum()
+
+    total, smoothed, _, _ = oracles.over_paths(2, 7, log_joint, presample=1)
+    result = rj.RegimeModel(rj.Regression(), rj.ShockDriven(KNOTS, True, True, True)).smooth(params, Y, z=z)
+    assert_allclose(result.loglikelihood, total, atol=1e-9)
+    assert_allclose(result.smoothed, smoothed, atol=1e-9)
+    assert_allclose(result.transition_probabilities[..., 1], moves, atol=1e-9)
+
+
+def test_options_that_lack_what_they_need_are_refused():
+    with pytest.raises(ValueError, match="needs knots"):
+        rj.ShockDriven(piece_intercepts=True)
+    with pytest.raises(ValueError, match="needs the covariates z"):
+        rj.fit(rj.RegimeModel(rj.Regression(), rj.ShockDriven(rho_on_z=True)), rj.gdp_growth())

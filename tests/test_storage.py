@@ -13,6 +13,7 @@ import pytest
 from cases import BY_NAME, OWN_OBSERVATION, OWN_TRANSITION
 from hypothesis import given
 from hypothesis import strategies as st
+from own_parts import MANUALS_TEXT, Leverage, OwnStudent, Sticky
 
 import regimejax as rj
 
@@ -79,8 +80,8 @@ def test_a_newer_version_is_refused(saved):
     with zipfile.ZipFile(saved) as archive:
         header = json.loads(archive.read("header.json"))
     with zipfile.ZipFile(saved, "w") as archive:
-        archive.writestr("header.json", json.dumps(header | {"version": 2}))
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+        archive.writestr("header.json", json.dumps(header | {"version": 3}))
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         rj.load(saved)
 
 
@@ -94,6 +95,7 @@ def test_a_users_model_is_asked_for_and_checked(tmp_path):
         rj.load(tmp_path / "own", rj.RegimeModel(other, OWN_TRANSITION))
 
 
+@pytest.mark.slow
 def test_a_process_killed_while_saving_leaves_the_earlier_file_whole(saved):
     before = saved.read_bytes()
     code = (
@@ -108,3 +110,70 @@ def test_a_dateutil_zone_keeps_its_instants(tmp_path):
     index = pd.date_range("2021-03-20", periods=12, tz="dateutil/Europe/London")
     rj.evaluate(MODEL, PARAMS, pd.Series(Y, index), Y**2).save(tmp_path / "zoned")
     assert (rj.load(tmp_path / "zoned").smoothed.index == index).all()
+
+
+def test_a_users_parts_come_back_by_their_classes(tmp_path):
+    model = rj.RegimeModel(rj.Regression(errors=OwnStudent(), volatility=Leverage(), shared="df"), Sticky(2))
+    params = {"intercept": [0.0, 1.0], "base": [0.3, 1.0], "fear": [0.2, 0.1], "memory": [0.5, 0.4], "df": [6.0, 6.0]}
+    fit = rj.evaluate(model, params | {"stay": 0.9}, Y)
+    fit.save(tmp_path / "own")
+    assert rj.load(tmp_path / "own").model == model
+
+
+SAVE = """
+model = rj.RegimeModel(Laplace(lags=1), rj.Markov(1))
+params = {"intercept": [0.0], "ar": [[0.5]], "spread": [2.0], "transition": [[1.0]]}
+rj.evaluate(model, params, [1.0, 3.0, 2.0]).save("own.fit")
+print(rj.load("own.fit").loglikelihood)
+"""
+LOAD = """
+import sys, jax, regimejax as rj
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **details: compiled.append(details["fun_name"]) if "backend_compile" in event else None
+)
+
+def attempt():
+    try:
+        print(rj.load("own.fit").loglikelihood)
+    except ValueError as error:
+        print(error)
+
+attempt()
+print("mine" in sys.modules)
+import mine
+attempt()
+print([name for name in compiled if "loglikelihood" in name])
+exec(open("mine.py").read().replace("2 * spread", "3 * spread"))
+attempt()
+"""
+
+
+@pytest.mark.slow
+def test_a_users_class_in_a_new_process(tmp_path):
+    """It is never imported on a file's word, its compiled code is found again, and an edit to it is noticed."""
+    (tmp_path / "mine.py").write_text(MANUALS_TEXT)
+
+    def run(code):
+        done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.splitlines()
+
+    (saved,) = run("from mine import *" + SAVE)
+    undefined, imported, loaded, compiled, edited = run(LOAD)
+    assert "Laplace" in undefined and "import" in undefined
+    assert (imported, loaded, compiled) == ("False", saved, "[]")
+    assert "functions differ" in edited
+
+
+@pytest.mark.parametrize("name", ["os.system", "subprocess.Popen", "Path", "Program", "Fit"])
+def test_a_file_can_name_only_a_model_or_a_part(saved, name):
+    with zipfile.ZipFile(saved) as archive:
+        members = {each: archive.read(each) for each in archive.namelist()}
+    header = json.loads(members["header.json"])
+    header["model"] = {"class": name, "settings": {}}
+    with zipfile.ZipFile(saved, "w") as archive:
+        for each, content in (members | {"header.json": json.dumps(header)}).items():
+            archive.writestr(each, content)
+    with pytest.raises(ValueError, match=name):
+        rj.load(saved)

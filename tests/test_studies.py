@@ -63,6 +63,7 @@ def test_a_full_search_is_aligned_to_the_true_labels():
 
 
 @pytest.mark.filterwarnings("ignore:.* fits of 'model' (the sample|a regime|have no)")
+@pytest.mark.slow
 def test_failures_are_counted_and_kept():
     with pytest.warns(rj.FitWarning, match=r"of 64 fits of 'model' failed"):
         result = study(length=12, replications=64)
@@ -75,6 +76,7 @@ def test_failures_are_counted_and_kept():
     )
 
 
+@pytest.mark.slow
 def test_several_estimators_with_drawn_covariates():
     estimators = {"free": MODEL, "null": (MODEL, {"coef": 0.0})}
     result = study(
@@ -115,6 +117,7 @@ rj.monte_carlo(model, {truth}, length=256, replications=96, checkpoint=sys.argv[
 """
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes(tmp_path, reference, monkeypatch):
     killed = subprocess.run([sys.executable, "-c", KILLED.format(truth=TRUTH), tmp_path / "study"])
     assert killed.returncode == -signal.SIGKILL
@@ -124,6 +127,7 @@ def test_a_killed_process_resumes(tmp_path, reference, monkeypatch):
     assert 0 < len(done) < 96
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_the_loss_of_a_worker(tmp_path, reference):
     def die_once(replication):
         """The first worker to finish a replication is killed."""
@@ -149,6 +153,7 @@ def test_a_dask_cluster_survives_the_loss_of_a_worker(tmp_path, reference):
 
 
 @pytest.mark.filterwarnings("ignore:.* fits of .* (failed|most starts collapsed)")
+@pytest.mark.slow
 def test_estimators_unlike_the_truth():
     truth = {"coef_mean": [0.0], "coef_variance": [0.5], "sigma": 1.0, "df": 3.0, "p00": 0.95, "p11": 0.2}
     estimators = {"plain": MODEL, "lagged": rj.RegimeModel(rj.Regression(1), rj.TimeVarying())}
@@ -160,6 +165,7 @@ def test_estimators_unlike_the_truth():
 
 
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+@pytest.mark.slow
 def test_a_change_points_bootstrap_keeps_the_interval_of_a_waiting_time():
     y = np.random.default_rng(0).normal(size=128) + 4.0 * (np.arange(128) >= 30)
     fit = rj.fit(rj.RegimeModel(rj.Regression(), rj.ChangePoint(2)), y)

@@ -16,7 +16,9 @@ _AS_FLAGS = (
     (r"\bmissing=\[\]", "--missing ''"),
     (r"\bmissing=\[(.+?)\]", r"--missing \1"),
     (r"\bin columns=", "with -y, -x and -z"),
-    (r"\b(table|dates|decimal|encoding|starts|order|shared)=", r"--\1 "),
+    (r"\brobust=False\b", "--no-robust"),
+    (r"\bmax_breaks\b", "--max-breaks"),
+    (r"\b(trim|table|dates|decimal|encoding|starts|order|shared)=", r"--\1 "),
 )
 
 

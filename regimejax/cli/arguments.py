@@ -3,10 +3,11 @@
 import argparse
 import importlib.metadata
 import json
+from collections.abc import Callable
 from typing import Any, NoReturn
 
-from regimejax.cli import commands
-from regimejax.cli.inputs import MODELS, OBSERVATIONS, TRANSFORMS
+from regimejax.cli import commands, models
+from regimejax.cli.inputs import TRANSFORMS
 
 _DEMO = "  regimejax demo\n"
 _FIT = """\
@@ -19,6 +20,13 @@ _FIT = """\
 _FORECAST = """\
   regimejax forecast gdp.fit --horizon 8 --plot fan.png
   regimejax forecast hml.fit --future scenario.csv --csv forecast.csv
+"""
+_BREAKS = "  regimejax breaks factors.csv -y HML -x Mkt-RF --trim 0.1 --plot breaks.png\n"
+_SWITCHING = "  regimejax switching GDPC1.csv --transform log-growth --to 2019 --lags 1\n"
+_SELECT = "  regimejax select GDPC1.csv --transform log-growth --to 2019 --max-regimes 3 --max-lags 2\n"
+_BACKTEST = """\
+  regimejax backtest prices.csv --transform log-growth --gjr --errors t --train 1500 --refit-every 100 --level 0.01
+  regimejax backtest GDPC1.csv --transform log-growth --train 1999-12 --window rolling --csv forecasts.csv
 """
 
 
@@ -47,6 +55,17 @@ def _assignment(text: str) -> tuple[str, Any]:
         ) from None
 
 
+def _bound(text: str) -> tuple[str, Any]:
+    name, _, ends = text.partition("=")
+    try:
+        low, high = (_assignment(f"={end or 'nan'}")[1] for end in ends.split(":"))
+    except (ValueError, argparse.ArgumentTypeError):
+        raise argparse.ArgumentTypeError(
+            f"expected NAME=LOW:HIGH, as in rho=-0.9:0 or sigma=0.1:, not {text!r}"
+        ) from None
+    return name, (low, high)
+
+
 def _add_reading(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading the file").add_argument
     add("--table", help="which table or sheet, by number from 0 or by title")
@@ -62,74 +81,28 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_data(command: argparse.ArgumentParser) -> None:
+def _add_data(command: argparse.ArgumentParser, with_z: bool = True) -> None:
     add = command.add_argument_group("choosing the data").add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
     add("-y", "--y", **several, help="the series to model (needed if the file has several)")
     add("-x", "--x", **several, help="regressors in the mean")
-    add("-z", "--z", **several, help="covariates of the transitions")
-    add("--lag-z", type=int, metavar="N", help="use z from N periods earlier")
+    if with_z:
+        add("-z", "--z", **several, help="covariates of the transitions")
+        add("--groups", metavar="COLUMN", help="in a long table, the column that names each row's sequence")
+        add("--lag-z", type=int, metavar="N", help="use z from N periods earlier")
     add("--from", metavar="DATE", help="the first period, such as 1990 or 1990-02")
     add("--to", metavar="DATE", help="the last period")
     add("--transform", choices=TRANSFORMS, help="applied to y; log-growth and growth are in percent")
 
 
-def _add_model(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("the model").add_argument
-    add("--model", choices=MODELS, help="how regimes change (default: markov)")
-    add(
-        "--observation",
-        choices=OBSERVATIONS,
-        help="what is observed (default: regression, or var for several series)",
-    )
-    add("--regimes", type=int, metavar="K", help="the number of regimes (default: 2)")
-    add("--lags", type=int, metavar="N", help="the order of the autoregression")
-    add("--form", choices=("intercept", "mean"), help="'mean' is Hamilton's autoregression")
-    add("--no-intercept", dest="intercept", action="store_false", help="leave the intercept out")
-    add(
-        "--shared",
-        nargs="+",
-        action="extend",
-        metavar="NAME",
-        help="parameters or columns of x that do not switch",
-    )
-    add("--errors", choices=("normal", "t"), help="the distribution of the errors")
-    add("--arch", type=int, metavar="ORDER", help="an ARCH variance in each regime")
-    add("--garch", action="store_true", help="a GARCH variance in each regime")
-    add(
-        "--initial",
-        choices=("stationary", "uniform", "estimated"),
-        help="markov: the first regime's distribution",
-    )
-    add("--link", choices=("logit", "probit"), help="time-varying: the link")
-    add("--filter", choices=("exact", "ccp"), help="latent: the filter")
-    add("--unit-root", action="store_true", help="latent: a random walk factor")
-    add("--nodes", type=int, metavar="N", help="latent: the exact filter's nodes on each side")
-    add("--knots", type=float, nargs="+", metavar="E", help="shock: values of the shock at which rho changes")
-    add("--state-dependent", action="store_true", help="shock, system: rho depends on the previous regime")
-    add("--correlated-latent", action="store_true", help="system: correlated latent errors")
-    add("--switching-correlation", action="store_true", help="system: correlations depend on the regimes")
-    add("--k", type=int, metavar="K", help="breaks: the age at which breaks are merged; 0 never merges")
-    add(
-        "--no-variance-breaks",
-        dest="variance_breaks",
-        action="store_false",
-        help="breaks: a constant variance",
-    )
-
-
-def _add_estimation(command: argparse.ArgumentParser) -> None:
+def _add_estimation(command: argparse.ArgumentParser, with_inference: bool = True) -> None:
     add = command.add_argument_group("estimation").add_argument
-    add(
-        "--fixed",
-        type=_assignment,
-        action="append",
-        metavar="NAME=VALUE",
-        help="hold a parameter; may be repeated",
-    )
+    add("--fixed", type=_assignment, action="append", metavar="NAME=VALUE", help="hold a parameter; may be repeated")
+    add("--bounds", type=_bound, action="append", metavar="NAME=LOW:HIGH", help="bound a parameter; may be repeated")
     add("--starts", type=int, metavar="N", help="the number of starts")
-    add("--method", choices=("lbfgs", "em"), help="the optimiser")
-    add("--covariance", choices=("hessian", "opg", "sandwich"), help="the kind of standard errors")
+    if with_inference:
+        add("--method", choices=("lbfgs", "em"), help="the optimiser")
+        add("--covariance", choices=("hessian", "opg", "sandwich"), help="the kind of standard errors")
     add("--seed", type=int, help="the seed of the starts")
     add("--workers", type=int, metavar="N", help="the most threads to use")
     add("--order", metavar="NAME", help="the parameter that rises from regime to regime, such as intercept")
@@ -142,8 +115,69 @@ def _add_outputs(command: argparse.ArgumentParser, **outputs: str) -> None:
         group.add_argument(f"--{name}", metavar="PATH", help=text)
 
 
+def _add_test(command: argparse.ArgumentParser) -> Callable[..., Any]:
+    """What the tests of a linear regression share. It returns the call that adds a test's own flags."""
+    command.add_argument("file", metavar="FILE")
+    _add_data(command, with_z=False)
+    add = command.add_argument_group("the test").add_argument
+    add("--lags", type=int, metavar="N", help="how many lags of y are regressors too")
+    _add_reading(command)
+    return add
+
+
+def _add_breaks(command: argparse.ArgumentParser) -> None:
+    add = _add_test(command)
+    add("--trim", type=float, metavar="SHARE", help="the least share of the rows in a segment (default: 0.15)")
+    add("--max-breaks", type=int, metavar="N", help="the most breaks to look for (default: 5)")
+    add("--no-robust", dest="robust", action="store_false", help="take the errors as uncorrelated, with one variance")
+    _add_outputs(command, json="the tests and dates as JSON", plot="the series with its breaks")
+
+
+def _add_switching(command: argparse.ArgumentParser) -> None:
+    add = _add_test(command)
+    add("--no-variance", dest="variance", action="store_false", help="only the mean may switch")
+    add("--replications", type=int, metavar="N", help="the number of bootstrap samples (default: 999)")
+    add("--seed", type=int, help="their seed")
+    _add_outputs(command, json="the result as JSON")
+
+
+def _add_select(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE")
+    _add_data(command)
+    add = command.add_argument_group("the choice").add_argument
+    add("--max-regimes", type=int, default=3, metavar="K", help="try from 1 to K regimes (default: %(default)s)")
+    add("--max-lags", type=int, metavar="N", help="try from 0 to N lags")
+    add("--criterion", choices=("aic", "bic", "msc"), help="default: bic")
+    add("--starts", type=int, metavar="N", help="the number of starts in each fit")
+    add("--seed", type=int, help="the seed of the starts")
+    models.add_flags(command)
+    _add_reading(command)
+    _add_outputs(command, csv="the table as CSV", save="the best fit, for `regimejax forecast`")
+
+
+def _add_backtest(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE")
+    _add_data(command)
+    add = command.add_argument_group("the backtest").add_argument
+    add("--train", required=True, metavar="N|DATE", help="the rows of the first window, or its last date, as 1999-12")
+    add("--window", choices=("fixed", "rolling", "expanding"), help="default: expanding")
+    add("--refit-every", type=int, metavar="N", help="the periods between estimations (default: 1)")
+    add("--level", type=float, default=0.05, help="that of the value at risk (default: %(default)s)")
+    models.add_flags(command)
+    _add_estimation(command, with_inference=False)
+    _add_reading(command)
+    _add_outputs(
+        command,
+        csv="each period's forecast, risk measures and regime probabilities as CSV",
+        json="the scores and the tests as JSON",
+        plot="the series, the value at risk and its breaches",
+        checkpoint="the finished windows, from which a stopped run resumes",
+    )
+
+
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(prog="regimejax", **_described("Fit and forecast regime-switching models.", _DEMO + _FIT + _FORECAST))
+    examples = "".join((_DEMO, _FIT, _FORECAST, _BACKTEST, _BREAKS, _SWITCHING, _SELECT))
+    top = _Parser(prog="regimejax", **_described("Fit, test and forecast regime-switching models.", examples))
     top.add_argument("--version", action="version", version=importlib.metadata.version("regimejax"))
     subparsers = top.add_subparsers(required=True, metavar="COMMAND")
 
@@ -157,7 +191,7 @@ def parser() -> argparse.ArgumentParser:
 
     fit = add("fit", "fit a model to a CSV, text, Excel, Stata or Parquet file, and print its summary", _FIT)
     fit.add_argument("file", metavar="FILE")
-    for add_group in (_add_data, _add_model, _add_estimation, _add_reading):
+    for add_group in (_add_data, models.add_flags, _add_estimation, _add_reading):
         add_group(fit)
     _add_outputs(
         fit,
@@ -175,6 +209,13 @@ def parser() -> argparse.ArgumentParser:
     forecast.add_argument("--future", metavar="FILE", help="a table with x and z for each future period")
     forecast.add_argument("--level", type=float, default=0.9, help="the interval's coverage (default: %(default)s)")
     forecast.add_argument("--seed", type=int, default=0, help="the seed of any simulation")
+    forecast.add_argument("--group", metavar="NAME", help="the sequence to continue, after a fit with --groups")
+    forecast.add_argument("--cumulative", action="store_true", help="forecast the sum up to each period")
     _add_reading(forecast)
     _add_outputs(forecast, csv="the table as CSV", json="the table as JSON", plot="a fan chart")
+
+    _add_backtest(add("backtest", "forecast one step ahead out of sample, and test the value at risk", _BACKTEST))
+    _add_breaks(add("breaks", "test a regression for breaks, and date them", _BREAKS))
+    _add_switching(add("switching", "test one regime against Markov switching", _SWITCHING))
+    _add_select(add("select", "fit a range of regimes and lags, and rank them", _SELECT))
     return top

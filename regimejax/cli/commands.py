@@ -2,14 +2,21 @@
 
 import warnings
 
+import pandas as pd
+
 from regimejax._warnings import FitWarning
-from regimejax.cli import inputs, outputs
-from regimejax.cli.inputs import Options, take
+from regimejax.cli import inputs, models, outputs
+from regimejax.cli.inputs import Inputs, Options, take
 from regimejax.data.bundled import gdp_growth
 from regimejax.data.calendar.labels import times_of
+from regimejax.hypotheses import selection
+from regimejax.hypotheses.breaks import break_tests
+from regimejax.hypotheses.switching import switching_test
 from regimejax.results import fitting
+from regimejax.results.forecast import lower_level
 from regimejax.results.labels import label
-from regimejax.results.loading import load
+from regimejax.results.loading import opened
+from regimejax.studies.backtest import backtest as run_backtest
 
 
 def _without_window() -> None:
@@ -20,7 +27,7 @@ def _without_window() -> None:
 
 def demo(options: Options) -> None:
     outputs.check_targets(options, ())
-    result = fitting.fit(inputs.model({}, 1), gdp_growth())
+    result = fitting.fit(models.model({}, 1), gdp_growth())
     print("US real GDP (Bureau of Economic Analysis, public domain): quarterly growth in percent.\n")
     print(result.summary())
     _without_window()
@@ -36,10 +43,11 @@ def fit(options: Options) -> None:
     outputs.check_targets(targets, [path])
     settings = take(options, "starts", "method", "covariance", "seed", "order", "names", "workers")
     settings["fixed"] = dict(options.pop("fixed", ()))
-    y, x, z = inputs.data(path, options)
+    settings["bounds"] = dict(options.pop("bounds", ()))
+    data = inputs.data(path, options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the summary lists them
-        result = fitting.fit(inputs.model(options, y.shape[1]), y, x, z, **settings)
+        result = fitting.fit(models.model(options, data.y.shape[1]), *data, groups=data.groups, **settings)
     summary = result.summary()
     texts = {
         "json": lambda: outputs.fit_as_json(result),
@@ -61,8 +69,12 @@ def fit(options: Options) -> None:
 def forecast(options: Options) -> None:
     targets = take(options, "csv", "json", "plot")
     outputs.check_targets(targets, [options[name] for name in ("file", "future") if name in options])
-    saved = load(options["file"])
-    used = {"x": saved._sample.x_names, "z": saved._sample.z_names}
+    saved, sample = opened(options["file"], None)
+    group = options.get("group")
+    if group is None and len(sample.data.spans()) > 1:
+        raise ValueError("this fit has several sequences; name the one to forecast with --group")
+    sample = sample.sequence(group)
+    used = {"x": sample.x_names, "z": sample.z_names}
     needed = {name: list(map(str, columns)) for name, columns in used.items() if columns}
     wanted = [column for columns in needed.values() for column in columns]
     if bool(needed) != ("future" in options):
@@ -74,13 +86,11 @@ def forecast(options: Options) -> None:
     horizon, future = options.get("horizon", 12), {}
     if needed:
         table = inputs.read(options["future"], options, wanted)
-        if table.index.dtype.kind == "M" and (dates := times_of(saved._sample.index).dates) is not None:
+        if table.index.dtype.kind == "M" and (dates := times_of(sample.index).dates) is not None:
             table = table[table.index > dates[-1].tz_localize(None)]
         horizon = options.get("horizon", len(table))
         if not len(table) or horizon > len(table):
-            raise ValueError(
-                f"--future has {len(table)} rows after {label(saved._sample.index[-1])}, too few for the horizon"
-            )
+            raise ValueError(f"--future has {len(table)} rows after {label(sample.index[-1])}, too few for the horizon")
         table = table.iloc[:horizon]
         future = {
             name: inputs.columns(table, columns, "the fit").set_axis(columns, axis=1)
@@ -88,7 +98,9 @@ def forecast(options: Options) -> None:
         }
     for message in saved.warnings:
         warnings.warn(f"in the saved fit, {message}", FitWarning, stacklevel=1)
-    result = saved.forecast(horizon, **future, seed=options["seed"])
+    result = saved.forecast(horizon, **future, seed=options["seed"], group=group)
+    if "cumulative" in options:
+        result = result.cumulative()
     table = result.table(options["level"])
     if "csv" in targets:
         outputs.write_text(targets["csv"], outputs.as_csv(table))
@@ -101,3 +113,79 @@ def forecast(options: Options) -> None:
         _without_window()
         result.plot(targets["plot"])
     print(table.to_string(float_format="{:.4g}".format))
+
+
+def _test_inputs(options: Options, *flags: str) -> tuple[Options, Inputs]:
+    """The files to write, and y, x and z."""
+    path, targets = options.pop("file"), take(options, *flags)
+    outputs.check_targets(targets, [path])
+    return targets, inputs.data(path, options)
+
+
+def backtest(options: Options) -> None:
+    targets, data = _test_inputs(options, "csv", "json", "plot", "checkpoint")
+    level, train = lower_level(options.pop("level")), options.pop("train")
+    settings = take(options, "window", "refit_every", "starts", "seed", "order", "names", "workers")
+    settings |= {name: dict(options.pop(name, ())) for name in ("fixed", "bounds")}
+    settings |= {"train": int(train) if train.isdecimal() else train, "checkpoint": targets.get("checkpoint")}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the summary lists them
+        result = run_backtest(models.model(options, data.y.shape[1]), *data, groups=data.groups, **settings)
+    print(result.summary())
+    try:
+        coverage = result.coverage(level).reset_index()
+        print(f"\nThe value at risk at {100 * level:g}%\n")
+        print(coverage.to_string(index=False, float_format="{:.4g}".format))
+    except ValueError as error:
+        coverage = pd.DataFrame()
+        warnings.warn(str(error), FitWarning, stacklevel=1)
+    if "csv" in targets:
+        outputs.write_text(targets["csv"], outputs.as_csv(outputs.forecasts(result, data.y, level)))
+    if "json" in targets:
+        found = {"scores": result.table().to_dict("index"), "level": level, "coverage": coverage.to_dict("records")}
+        outputs.write_text(targets["json"], outputs.as_json(found | {"warnings": result.warnings}))
+    if "plot" in targets:
+        _without_window()
+        result.plot(targets["plot"], level=level)
+
+
+def breaks(options: Options) -> None:
+    targets, (y, x, _) = _test_inputs(options, "json", "plot")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the summary lists them
+        result = break_tests(y, x, **options)
+    if "json" in targets:
+        dates = result.intervals().astype(object).map(label).to_dict("records")
+        found = {"tests": result.table().to_dict("index"), "breaks": result.breaks, "dates": dates}
+        outputs.write_text(targets["json"], outputs.as_json(found | {"warnings": result.warnings}))
+    if "plot" in targets:
+        _without_window()
+        result.plot(targets["plot"])
+    print(result.summary())
+
+
+def switching(options: Options) -> None:
+    targets, (y, x, _) = _test_inputs(options, "json")
+    result = switching_test(y, x, **options)
+    if "json" in targets:
+        found = {name: getattr(result, name) for name in ("name", "statistic", "p_value", "distribution")}
+        outputs.write_text(targets["json"], outputs.as_json(found))
+    print(result)
+
+
+def select(options: Options) -> None:
+    targets, data = _test_inputs(options, "csv", "save")
+    if "regimes" in options or {"lags", "max_lags"} <= set(options):
+        raise ValueError("--max-regimes and --max-lags give the ranges to try; drop --regimes, and --lags beside them")
+    settings = take(options, "criterion", "starts", "seed")
+    settings["regimes"] = range(1, options.pop("max_regimes") + 1)
+    if "max_lags" in options:
+        settings["lags"] = range(options.pop("max_lags") + 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the summary lists them
+        result = selection.select(models.model(options, data.y.shape[1]), *data, groups=data.groups, **settings)
+    if "csv" in targets:
+        outputs.write_text(targets["csv"], outputs.as_csv(result.table().reset_index("lags")))
+    if "save" in targets:
+        result.best.save(targets["save"])
+    print(result.summary())

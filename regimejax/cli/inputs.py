@@ -1,31 +1,17 @@
-"""From flags to data and a model."""
+"""From flags to data."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from regimejax.data.reading import read_table
-from regimejax.models.base import Model
-from regimejax.results.encoding import BUILT_IN
 from regimejax.results.labels import label
 
 Options = dict[str, Any]
 """The flags that were given. Each function takes out those that it uses."""
-
-MODELS = {
-    "markov": "Markov",
-    "change-point": "ChangePoint",
-    "time-varying": "TimeVarying",
-    "latent": "LatentFactor",
-    "shock": "ShockDriven",
-    "breaks": "MarkovBreaks",
-    "system": "ShockDrivenSystem",
-}
-OBSERVATIONS = {"regression": "Regression", "var": "VAR", "panel": "FactorPanel"}
 
 
 def _positive(y: pd.DataFrame) -> pd.DataFrame:
@@ -54,7 +40,7 @@ def take(options: Options, *names: str) -> Options:
 
 
 def read(path: str, options: Options, names: list[str] | None) -> pd.DataFrame:
-    settings = take(options, "table", "dates", "dayfirst", "decimal", "encoding", "missing")
+    settings = take(options, "table", "dates", "dayfirst", "decimal", "encoding", "missing", "groups")
     return read_table(path, columns=names, **settings)
 
 
@@ -93,10 +79,38 @@ def _closed_days(y: pd.DataFrame) -> pd.DataFrame:
     return missing & (lengths <= _LONGEST_CLOSURE)
 
 
-def data(path: str, options: Options) -> tuple[pd.DataFrame, pd.DataFrame | None, pd.DataFrame | None]:
-    """y, x and z. Differences and lags reach back before --from, and rows for which they cannot are dropped."""
+class Inputs(NamedTuple):
+    y: pd.DataFrame
+    x: pd.DataFrame | None
+    z: pd.DataFrame | None
+
+    @property
+    def groups(self) -> pd.Index | None:
+        return self.y.index.get_level_values(0) if self.y.index.nlevels > 1 else None
+
+
+def data(path: str, options: Options) -> Inputs:
+    """With --groups, each sequence is cut, transformed and lagged on its own."""
     names = [name for flag in "yxz" for name in options.get(flag, ())]
     table = read(path, options, names if "y" in options else None)
+    if table.index.nlevels == 1:
+        return _sequence(table, options)
+    span: dict[str, Any] = {name: options[name] for name in ("from", "to") if name in options}
+    _span(table.index.levels[1].sort_values(), dict(span))
+    found, given = {}, dict(options)
+    for name, rows in table.groupby(level=0, sort=False):
+        if not span or len(rows.droplevel(0).loc[span.get("from") : span.get("to")]):
+            options.update(given)
+            found[name] = _sequence(rows.droplevel(0), options)
+    joined = (
+        None if each[0] is None else pd.concat(each, keys=list(found), names=table.index.names)
+        for each in zip(*found.values(), strict=True)
+    )
+    return Inputs(*joined)
+
+
+def _sequence(table: pd.DataFrame, options: Options) -> Inputs:
+    """Differences and lags reach back before --from, and rows for which they cannot are dropped."""
     x, z = (columns(table, options.pop(name), f"-{name}") if name in options else None for name in "xz")
     if "y" not in options and table.shape[1] > 1:
         raise ValueError(f"choose the series with -y; the file's columns are {list(table.columns)}")
@@ -106,6 +120,8 @@ def data(path: str, options: Options) -> tuple[pd.DataFrame, pd.DataFrame | None
         raise ValueError("--lag-z needs -z and a positive number of periods")
     back, closed = int(transform in _USES_PREVIOUS_ROW), _closed_days(y)
     previous = y.ffill().where(y.notna() | closed).shift()
+    quarterly = [name for name in y if name in options.get("quarterly", ())]
+    previous[quarterly] = y[quarterly].shift(3)
     rows = np.arange(len(y))[_span(table.index, options)]
     # A day on which nothing traded is no period. The next change spans it, and so does a lag.
     is_period = ~closed.all(axis=1).to_numpy() if back else np.ones(len(y), bool)
@@ -115,41 +131,4 @@ def data(path: str, options: Options) -> tuple[pd.DataFrame, pd.DataFrame | None
     rows = np.intersect1d(rows, np.flatnonzero(is_period)[max(lag, back) :])
     index = y.index[rows[0] : rows[-1] + 1] if len(rows) and not left_out else y.index[rows]
     y = y.loc[index] if transform is None else TRANSFORMS[transform](y.loc[index], previous.loc[index])
-    return y, None if x is None else x.loc[index], None if z is None else z[is_period].shift(lag).loc[index]
-
-
-def _built(name: str, options: Options, **settings: Any) -> Any:
-    kind = BUILT_IN[name]
-    fields = [field.name for field in dataclasses.fields(kind) if field.name != "method"]
-    return kind(**settings | take(options, *fields))
-
-
-def model(options: Options, series: int) -> Model:
-    """The model that the flags describe. Any flag that it has no use for is refused."""
-    choice = options.pop("model", "markov")
-    if choice in ("breaks", "system"):
-        if choice == "breaks" and options.get("k") == 0:
-            options["k"] = None
-        built = _built(MODELS[choice], options)
-    else:
-        kind = options.pop("observation", "regression" if series == 1 else "panel" if choice == "latent" else "var")
-        settings = {}
-        if kind == "regression" and "arch" in options:
-            settings["volatility"] = BUILT_IN["ARCH"](options.pop("arch"))
-        elif kind == "regression" and options.pop("garch", False):
-            settings["volatility"] = BUILT_IN["GARCH"]()
-        extra = (
-            {"latent": {"method": options.pop("filter", "exact")}}
-            if choice == "latent"
-            else {"change-point": {"regimes": 2}}
-        )
-        built = BUILT_IN["RegimeModel"](
-            _built(OBSERVATIONS[kind], options, **settings),
-            _built(MODELS[choice], options, **extra.get(choice, {})),
-        )
-        if choice in ("latent", "shock") and options.get("regimes") == 2:
-            del options["regimes"]
-    if options:
-        flags = ", ".join("--" + "no-" * (value is False) + name.replace("_", "-") for name, value in options.items())
-        raise ValueError(f"{flags} does not apply to {built}; drop it or choose another --model")
-    return built
+    return Inputs(y, None if x is None else x.loc[index], None if z is None else z[is_period].shift(lag).loc[index])

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from regimejax.results.archives import replacing
-from regimejax.results.encoding import encode_model
+from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
 from regimejax.results.labels import label
+from regimejax.results.storage.archives import replacing
+from regimejax.results.storage.models import encode_model
+from regimejax.studies.backtest import Backtest
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
@@ -53,7 +55,7 @@ def as_json(value: Any) -> str:
 
 
 def fit_as_json(fit: Fit) -> str:
-    sample = fit._sample
+    sample = basis_of(fit).sample
     names = (
         "loglikelihood",
         "aic",
@@ -66,7 +68,7 @@ def fit_as_json(fit: Fit) -> str:
         "standard_errors",
     )
     facts = {"model": encode_model(fit.model), "y": sample.y_names, "x": sample.x_names, "z": sample.z_names}
-    facts |= {"regimes": fit._regimes.tolist(), "from": label(sample.index[0]), "to": label(sample.index[-1])}
+    facts |= {"regimes": basis_of(fit).regimes.tolist(), "from": label(sample.index[0]), "to": label(sample.index[-1])}
     return as_json(facts | {name: getattr(fit, name) for name in names})
 
 
@@ -77,11 +79,31 @@ def _inert(name: Any) -> str:
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    return table.rename(columns=_inert).to_csv(index_label=_inert(table.index.name or "period"), lineterminator="\n")
+    if table.index.nlevels > 1:
+        table = table.rename(index=_inert, level=0)
+    names = [_inert(name or "period") for name in table.index.names]
+    return table.rename(columns=_inert).to_csv(index_label=names, lineterminator="\n")
 
 
 def probabilities(fit: Fit) -> pd.DataFrame:
     """The series, and each regime's smoothed, filtered and predicted probability."""
-    sample = fit._sample
+    sample = basis_of(fit).sample
     kinds = [getattr(fit, kind).add_prefix(f"{kind}_") for kind in ("smoothed", "filtered", "predicted")]
     return pd.concat([pd.DataFrame(sample.data.y, sample.index, list(sample.y_names)), *kinds], axis=1)
+
+
+def forecasts(test: Backtest, y: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Each test period's outcome, what was forecast of it, and the regimes as they were predicted."""
+    measures = {
+        "mean": test.predictions,
+        "variance": test.prediction_variance,
+        "value_at_risk": test.value_at_risk(level),
+        "expected_shortfall": test.expected_shortfall(level),
+        "pit": test.pit,
+    }
+    columns = [
+        values.rename(name) if isinstance(values, pd.Series) else values.add_prefix(f"{name}_")
+        for name, values in measures.items()
+    ]
+    outcomes = y.loc[test.probabilities.index]
+    return pd.concat([outcomes, *columns, test.probabilities.add_prefix("predicted_")], axis=1)

@@ -9,8 +9,9 @@ import pandas as pd
 
 from regimejax.data.calendar.labels import times_of
 from regimejax.data.calendar.timeline import following, joined, spelled_like
+from regimejax.data.groups import grouped_index, split_off
 from regimejax.data.sample import Names, Sample, read_input, shared_index
-from regimejax.models.inputs import Data, as_matrix
+from regimejax.parts.data import Data, as_matrix
 
 _ROW_NUMBERS = 10_000  # smaller numbers are no dates
 
@@ -96,5 +97,42 @@ def extend(sample: Sample, y: Any, x: Any, z: Any) -> tuple[Sample, Data]:
             "the sample's index has no regular pattern to continue; pass the new rows with their own index"
         )
     rows = Data(new_y, new_x, new_z)
-    data = Data(*(np.concatenate(pair) for pair in zip(sample.data[:3], rows[:3], strict=True)))
+    data = Data.of(np.concatenate(pair) for pair in zip(sample.data[:3], rows[:3], strict=True))
     return dataclasses.replace(sample, data=data, index=joined(sample.index, index, "new rows")), rows
+
+
+def extend_groups(sample: Sample, y: Any, x: Any, z: Any, groups: Any) -> Sample:
+    """Several sequences, with new rows after those of their groups, or at the end for a group that is new."""
+    if sample.data.sequences is None:
+        raise ValueError("this sample has no groups, so leave `groups` out")
+    if groups is None:
+        raise ValueError("this sample has several sequences, so say with groups= which the new rows belong to")
+    is_lone = np.isscalar(groups) and groups not in getattr(getattr(y, "index", None), "names", ())
+    new_y, y_index = later_columns(y, "y", sample.y_names, None)
+    columns = [later_columns(x, "x", sample.x_names, len(new_y)), later_columns(z, "z", sample.z_names, len(new_y))]
+    given = {
+        name: each
+        for name, each in zip("yxz", (y_index, *(own for _, own in columns)), strict=True)
+        if each is not None
+    }
+    own = shared_index(given, is_one_sequence=False) if sample.labelled else None
+    index = grouped_index(own, [groups] * len(new_y) if is_lone else split_off(y, groups)[1], len(new_y))
+    labels, known = index.get_level_values(0), sample.index.get_level_values(0)
+    rows = Data(new_y, columns[0][0], columns[1][0]).in_groups(labels)
+    indexes, numbers = [sample.index], [sample.data.sequences.numbers]
+    for count, span in enumerate(rows.spans()):
+        label, inner, number = labels[span.start], index[span].droplevel(0), numbers[0][-1] + 1 + count
+        if label in known:
+            before, number = sample.sequence(label).index, numbers[0][sample.span_of(label).start]
+            inner = following(before, len(inner)) if own is None else spelled_like(before, inner)
+            if inner is None:
+                raise ValueError(f"the index of {label!r} has no pattern to continue; give the new rows their own")
+            inner = joined(before, inner, "new rows")[len(before) :]
+        elif sample.labelled and own is None:
+            raise ValueError(f"{label!r} is a new group, so give its rows an index like that of the sample")
+        indexes.append(pd.MultiIndex.from_arrays([labels[span], *map(inner.get_level_values, range(inner.nlevels))]))
+        numbers.append(np.full(len(inner), number))
+    order = np.argsort(np.concatenate(numbers), kind="stable")
+    data = Data.of(np.concatenate(pair)[order] for pair in zip(sample.data[:3], rows[:3], strict=True))
+    whole = indexes[0].append(indexes[1:])[order].set_names(sample.index.names)
+    return dataclasses.replace(sample, data=data.in_groups(np.concatenate(numbers)[order]), index=whole)

@@ -8,7 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from regimejax.data.calendar.timeline import check_order
-from regimejax.models.inputs import Data, as_matrix
+from regimejax.data.groups import grouped_index, split_off
+from regimejax.parts.data import Data, as_matrix
 
 Names = tuple[Any, ...]
 
@@ -26,11 +27,49 @@ class Sample:
     regime_names: Names = ()
     """What the user calls the regimes, if anything."""
 
-    def rows(self, rows: slice) -> "Sample":
+    def rows(self, rows: slice | np.ndarray) -> "Sample":
         return dataclasses.replace(self, data=self.data.rows(rows), index=self.index[rows])
+
+    def span_of(self, group: Any) -> slice:
+        """The rows of a group's sequence, or of its last one if its label recurs."""
+        if self.data.sequences is None:
+            raise ValueError("this sample has no groups, so leave `group` out")
+        labels = self.index.get_level_values(0)
+        names = labels.unique()
+        if group is None and len(names) == 1:
+            group = names[0]
+        elif isinstance(group, str) and group not in names.tolist():  # a date or a number, as it is printed
+            group = next((each for each in names if group == str(each).partition(" 00:00:00")[0]), group)
+        if group is None or not len(rows := np.flatnonzero(labels.isin([group]))):
+            known = ", ".join(map(str, names[:6]))
+            raise ValueError(f"this sample has several sequences; name one with group=, such as {known}, not {group!r}")
+        return slice(int(rows[-1] - self.data.sequences.position[rows[-1]]), int(rows[-1]) + 1)
+
+    def sequence(self, group: Any) -> "Sample":
+        """One group as a sample of its own. Without groups, and none named, it is the whole."""
+        if group is None and self.data.sequences is None:
+            return self
+        rows = self.span_of(group)
+        data = self.data._replace(sequences=None).rows(rows)
+        return dataclasses.replace(self, data=data, index=self.index[rows].droplevel(0))
+
+    def end_to_end(self) -> "Sample":
+        """Several sequences as if they were one, on the rows' numbers, for a picture."""
+        if self.data.sequences is None:
+            return self
+        return dataclasses.replace(self, index=pd.RangeIndex(len(self.index)))
 
     def with_data(self, data: Data) -> "Sample":
         return dataclasses.replace(self, data=data)
+
+    def sparing(self, rows: int) -> "Sample":
+        """With y blanked in this many rows at the start and after each gap, which a model with more lags would lose."""
+        after_gap, y = np.append(True, np.isnan(self.data.y[:-1]).any(1)), self.data.y.copy()
+        if self.data.position is not None:
+            after_gap |= self.data.position == 0
+        for offset in range(rows):
+            y[offset:][after_gap[: max(len(y) - offset, 0)]] = np.nan
+        return self.with_data(self.data._replace(y=y))
 
     def without_z(self) -> "Sample":
         return dataclasses.replace(self, data=self.data._replace(z=self.data.z[:, :0]), z_names=())
@@ -90,11 +129,12 @@ def read_input(values: Any, name: str) -> tuple[Float[np.ndarray, "T n"], pd.Ind
     return np.asarray(as_matrix(values, name)), None, None
 
 
-def shared_index(indexes: dict[str, pd.Index]) -> pd.Index | None:
+def shared_index(indexes: dict[str, pd.Index], is_one_sequence: bool = True) -> pd.Index | None:
     if not indexes:
         return None
     (first, index), *others = indexes.items()
-    check_order(index, first)
+    if is_one_sequence:
+        check_order(index, first)
     for name, other in others:
         if not index.equals(other):
             raise ValueError(
@@ -105,12 +145,13 @@ def shared_index(indexes: dict[str, pd.Index]) -> pd.Index | None:
     return index
 
 
-def align(y: Any, x: Any = None, z: Any = None) -> Sample:
+def align(y: Any, x: Any = None, z: Any = None, groups: Any = None) -> Sample:
     """Check that the inputs describe the same periods, and copy them into a sample."""
     if y is None:
         raise ValueError("y is None; pass the series to be modelled")
+    y, groups = split_off(y, groups)
     read = {name: read_input(values, name) for name, values in (("y", y), ("x", x), ("z", z)) if values is not None}
-    index = shared_index({name: found[1] for name, found in read.items() if found[1] is not None})
+    index = shared_index({name: found[1] for name, found in read.items() if found[1] is not None}, groups is None)
     length = len(read["y"][0])
     matrices, names = [], []
     for name in "yxz":
@@ -121,4 +162,6 @@ def align(y: Any, x: Any = None, z: Any = None) -> Sample:
     if not matrices[0].shape[1]:
         raise ValueError("y has no columns")
     labels = pd.RangeIndex(length) if index is None else index
-    return Sample(Data(*matrices), labels, names[0], names[1], names[2], labelled=index is not None)
+    if groups is not None:
+        labels = grouped_index(index, groups, length)
+    return Sample(Data.of(matrices).in_groups(groups), labels, names[0], names[1], names[2], labelled=index is not None)

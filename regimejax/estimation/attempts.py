@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from regimejax.engines import launch, sequences
+from regimejax.engines.base import Engine
+from regimejax.engines.capabilities import Residuals
 from regimejax.estimation import em, lbfgs, local
 from regimejax.estimation.local import Outcome, Reached, Restraint
 from regimejax.estimation.problem import Problem
-from regimejax.models.base import compiled
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import Data
 from regimejax.parameters.declaration import Params
+from regimejax.parts.data import Data
 from regimejax.runtime.batches import run_each
 from regimejax.runtime.programs import Program, program
 
@@ -25,22 +26,36 @@ _VERY_CALM = 0.15
 @program(0)
 def probabilities(engine: Engine, params: Params, data: Data) -> Float[Array, "T K"]:
     """The smoothed probabilities alone, for many samples or draws."""
-    return engine.smooth(params, data, None).smoothed
+    return sequences.smooth(engine, params, data).smoothed
 
 
 def smoothed_at(problem: Problem, params: Params) -> Float[np.ndarray, "rows K"]:
     """The same for one sample, from the program that a `Fit` will need anyway."""
-    return compiled("smooth")(problem.engine, params, problem.data, None).smoothed[: problem.rows]
+    return np.asarray(launch.smooth(problem.engine, params, problem.data, None).smoothed)[: problem.rows]
+
+
+def few_rows(problem: Problem) -> float:
+    """Hardly more than a regime's mean can fit exactly."""
+    return _FEWEST_ROWS + 2 * problem.design.regressors.shape[1]
+
+
+def _calmness(engine: Engine, params: Params) -> Float[np.ndarray, " K"] | None:
+    """Each regime's scale over the largest. Of several series, one combination that hardly varies is enough."""
+    if (scales := engine.labels.volatilities(params)) is None:
+        return None
+    linear = engine.dynamics(params, True) if engine.dims.y > 1 and isinstance(engine, Residuals) else None
+    if linear is None:
+        return scales / scales.max()
+    return np.linalg.svd(np.linalg.solve(linear[1][scales.argmax()], linear[1]), compute_uv=False)[:, -1]
 
 
 def _is_spurious(problem: Problem, params: Params) -> bool:
-    """Whether a very calm regime holds hardly more rows than its mean can fit exactly."""
-    scales = problem.engine.volatilities(params)
-    if scales is None or scales.min() > _VERY_CALM * scales.max():
+    """Whether a very calm regime holds few rows."""
+    calmness = _calmness(problem.engine, params)
+    if calmness is None or calmness.min() > _VERY_CALM:
         return False
     rows = problem.counted @ smoothed_at(problem, params)
-    few = rows < _FEWEST_ROWS + 2 * problem.design.regressors.shape[1]
-    return bool((few & (scales < _VERY_CALM * scales.max())).any())
+    return bool(((rows < few_rows(problem)) & (calmness < _VERY_CALM)).any())
 
 
 class Attempt(NamedTuple):

@@ -13,17 +13,22 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from regimejax.engines import sequences
+from regimejax.engines.base import Engine
+from regimejax.engines.capabilities import check_domain
 from regimejax.estimation import priors as prior_rules
 from regimejax.estimation.local import baseline_of
 from regimejax.estimation.priors import Prior
-from regimejax.models.base import Model, as_data, engine_of, unobserved
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import Data, check_finite
+from regimejax.models.base import Model, engine_of
 from regimejax.numerics.arrays import is_traced
 from regimejax.parameters.baseline import Baseline
 from regimejax.parameters.declaration import Params, check_names
 from regimejax.parameters.joint import Budget
 from regimejax.parameters.layout import Frame, Layout, Slot, layout_of, resolve_fixed
+from regimejax.parameters.ranges import Rising
+from regimejax.parameters.stable import Stable
+from regimejax.parameters.weights import Weight
+from regimejax.parts.data import Data, as_data, check_finite, unobserved
 from regimejax.runtime.programs import program
 
 _MOST_TRIES = 100_000
@@ -46,12 +51,12 @@ class WholeSeries(dist.Distribution):
         super().__init__(event_shape=shape, validate_args=False)
 
     def log_prob(self, value: Array) -> Array:
-        return self.engine.loglikelihood(self.params, self.data._replace(y=value.reshape(self.data.y.shape)))
+        return sequences.loglikelihood(self.engine, self.params, self.data._replace(y=value.reshape(self.data.y.shape)))
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         data = self.data._replace(x=jnp.nan_to_num(self.data.x))
         keys = jax.random.split(key, int(np.prod(sample_shape)))
-        draws = jax.vmap(lambda key: self.engine.simulate(self.params, key, data, None, True).y)(keys)
+        draws = jax.vmap(lambda key: sequences.simulate(self.engine, self.params, key, data, None, True).y)(keys)
         return draws.reshape(*sample_shape, *self.event_shape)
 
 
@@ -108,9 +113,15 @@ class Sites:
 
     def _bound_together(self, slot: Slot, known: Params) -> list[Slot]:
         """A slot, and those yet to be drawn with which it shares a constraint."""
-        partners = slot.constraint.partners if isinstance(slot.constraint, Budget) else ()
+        partners = slot.constraint.partners if isinstance(slot.constraint, Budget | Weight) else ()
         later = (each for each in self.layout.slots if each.name in partners and each.name not in known)
         return [slot, *(each for each in later if each.free.any())]
+
+    def _may_stray(self, slot: Slot) -> bool:
+        """Whether its prior can break its constraint: a user's, an autoregression's or a rise's to a fixed entry."""
+        if slot.name in self.priors or isinstance(slot.constraint, Stable):
+            return True
+        return isinstance(slot.constraint, Rising) and not slot.free.all()
 
     def _within_limits(self, slot: Slot, whole: dist.Distribution, key: PRNGKeyArray) -> Array:
         """Independent entries are redrawn one by one, since all of many would seldom be valid at once."""
@@ -150,11 +161,11 @@ class Sites:
             prior, names = self._prior(slot, known)
             sites = [each.to_event() for each in prior.sites.values()]
             group = self._bound_together(slot, known)
-            if any(each.name in self.priors for each in group):
+            if any(map(self._may_stray, group)):
                 sites = [Cut(sites[0], functools.partial(self._valid_draw, group, dict(known)))]
             drawn = [numpyro.sample(name, each) for name, each in zip(names, sites, strict=True)]
             value = prior_rules.restricted(slot, prior.value(drawn), self.frame)
-            if slot.name in self.priors:
+            if self._may_stray(slot):
                 numpyro.factor(
                     f"{slot.name}_constraint",
                     jnp.where(prior_rules.is_valid(slot, value, self.frame, known), 0.0, -jnp.inf),
@@ -195,14 +206,17 @@ def _unit_baseline(engine: Engine) -> Baseline:
 
 
 def as_numpyro(model: Model, priors: Mapping[str, Any] | None, fixed: Mapping[str, Any] | None) -> Any:
-    def regime_model(y: Any = None, x: Any = None, z: Any = None, *, shape: Any = None, predict: bool = False) -> Array:
+    def regime_model(
+        y: Any = None, x: Any = None, z: Any = None, *, shape: Any = None, predict: bool = False, groups: Any = None
+    ) -> Array:
         if y is None and shape is None:
             raise ValueError("pass y, with predict=True to draw new samples like it, or else the shape of a sample")
         shape = np.shape(y) if y is not None else tuple(np.atleast_1d(shape).tolist())
         data = unobserved(shape[0], (*shape, 1)[1], x, z) if y is None else as_data(y, x, z)
-        engine = engine_of(model, data.dims)
+        engine, data = engine_of(model, data.dims), data.in_groups(groups)
         if not is_traced(data):
-            check_finite(data, engine.lags, engine.x_lags)
+            check_finite(data, engine.lags, engine.terms.x_lags)
+            check_domain(engine, data)
         layout, values = layout_of(engine.declarations, resolve_fixed(engine.declarations, fixed))
         frame = Frame(_unit_baseline(engine) if y is None else baseline_of(engine, data), values)
         params = Sites(layout, frame, priors or {}).sample()

@@ -36,7 +36,7 @@ class Inference(NamedTuple):
     shortfall: float
     """The gain in log-likelihood that a Newton step would promise."""
     replaced: bool = False
-    """Whether the outer product of scores stands in for a Hessian that a jump has made indefinite."""
+    """Whether the outer product of scores stands in for a Hessian that jumps or corners have spoilt."""
 
     def without(self, entries: Bool[np.ndarray, " P"]) -> "Inference":
         """With these entries counted as unidentified too."""

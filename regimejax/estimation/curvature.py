@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from regimejax.engines import sequences
+from regimejax.engines.base import Engine
 from regimejax.estimation.local import likelihood_of
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import Data
 from regimejax.parameters.layout import Frame, Layout, Vector
+from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
 
 FLAT = 1e-3
@@ -66,6 +68,13 @@ def scores(engine: Engine, layout: Layout, vector: Vector, frame: Frame, data: D
     """The gradient of each period's contribution."""
 
     def contributions(vector: Vector) -> Array:
-        return engine.filter(layout.unpack(vector, frame), data, None).contributions
+        return sequences.filter(engine, layout.unpack(vector, frame), data).contributions
 
     return lax.map(lambda direction: jax.jvp(contributions, (vector,), (direction,))[1], jnp.eye(layout.size))
+
+
+def outer_product(each: Float[np.ndarray, "n T"], data: Data, clustered: bool) -> Float[np.ndarray, "n n"]:
+    """The sum of the outer products of the periods' scores, or if `clustered` of each sequence's total."""
+    if clustered and data.position is not None and len(starts := np.flatnonzero(data.position == 0)) > 1:
+        each = np.add.reduceat(each, starts, axis=1)
+    return each @ each.T

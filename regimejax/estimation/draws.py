@@ -7,12 +7,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from regimejax.engines.base import Engine
+from regimejax.engines.labels import Key
 from regimejax.estimation.attempts import probabilities, smoothed_at
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.symmetries import Reference, Symmetries
-from regimejax.models.engine import Engine, Key, Symmetry
-from regimejax.models.inputs import Data
 from regimejax.parameters.declaration import Params
+from regimejax.parts.capabilities.common import Symmetry
+from regimejax.parts.data import Data
 from regimejax.runtime.batches import over_rows
 from regimejax.runtime.programs import program
 

@@ -1,17 +1,19 @@
 """The EM algorithm, for models whose transitions are exogenous."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from regimejax.engines import sequences
+from regimejax.engines.base import Engine
+from regimejax.engines.capabilities import Expectations, Weights
 from regimejax.estimation import lbfgs
 from regimejax.estimation.local import Outcome, finish, observations
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import Data
 from regimejax.parameters.layout import Frame, Layout, Vector
+from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
 
 ITERATIONS = 5000
@@ -19,22 +21,34 @@ _LEAST_GAIN = 1e-12  # for each observation
 _INNER_ITERATIONS = 20
 
 
+class _Run(NamedTuple):
+    vector: Vector
+    """Where the last entry of the history was taken."""
+    proposed: Vector
+    history: Float[Array, " iterations"]
+    done: Int[Array, ""]
+
+
+def applies_to(engine: Engine) -> bool:
+    return isinstance(engine, Expectations) and not engine.chain.endogenous
+
+
 @program(0, 1, 2, repeats=True)
 def search(
-    engine: Engine, layout: Layout, balanced: bool, start: Vector, frame: Frame, data: Data
+    engine: Expectations, layout: Layout, balanced: bool, start: Vector, frame: Frame, data: Data
 ) -> tuple[Outcome, Float[Array, " iterations"]]:
     """Iterate from a vector. Also returns the log-likelihood at each iteration, followed by NaN.
 
-    Blocks of parameters with a closed-form step take it, unless the user has fixed some of their entries. The
-    rest climb the expected log-likelihood by L-BFGS, which never descends, so neither does the likelihood.
+    Blocks of parameters with a closed-form step take it, unless the user has fixed some of their entries or there
+    are several sequences. The rest climb the expected log-likelihood by L-BFGS, which never descends.
     """
     count = observations(data)
-    pristine = {slot.name for slot in layout.slots if slot.unrestricted}
+    pristine = {slot.name for slot in layout.slots if slot.unrestricted and data.sequences is None}
     steps = {names: step for names, step in engine.closed_steps(balanced).items() if pristine.issuperset(names)}
     closed = {name for names in steps for name in names}
     rest = np.array([i for slot in layout.slots if slot.name not in closed for i in range(layout.size)[slot.span]], int)
 
-    def improve(vector: Vector, weights: Any) -> Vector:
+    def improve(vector: Vector, weights: Weights) -> Vector:
         if steps:
             params = layout.unpack(vector, frame)
             for step in steps.values():
@@ -42,23 +56,23 @@ def search(
             vector = layout.pack(params, frame, inward=False)
 
         def objective(own: Vector) -> Array:
-            return -engine.expected_loglikelihood(layout.unpack(vector.at[rest].set(own), frame), data, weights) / count
+            params = layout.unpack(vector.at[rest].set(own), frame)
+            return -sequences.expected_loglikelihood(engine, params, data, weights) / count
 
         if not len(rest):
             return vector
         return vector.at[rest].set(lbfgs.minimize(objective, vector[rest], _INNER_ITERATIONS, 1e-8).vector)
 
-    def body(state: tuple[Vector, Vector, Array, Array]) -> tuple[Vector, Vector, Array, Array]:
-        _, vector, history, done = state
-        value, weights = engine.posterior(layout.unpack(vector, frame), data)
-        return vector, improve(vector, weights), history.at[done].set(value), done + 1
+    def body(run: _Run) -> _Run:
+        value, weights = sequences.expectations(engine, layout.unpack(run.proposed, frame), data)
+        return _Run(run.proposed, improve(run.proposed, weights), run.history.at[run.done].set(value), run.done + 1)
 
-    def gaining(state: tuple[Vector, Vector, Array, Array]) -> Array:
-        history, done = state[2:]
-        return (done < 2) | (history[done - 1] - history[done - 2] > _LEAST_GAIN * count)
+    def gaining(run: _Run) -> Array:
+        return (run.done < 2) | (run.history[run.done - 1] - run.history[run.done - 2] > _LEAST_GAIN * count)
 
-    first = (start, start, jnp.full(ITERATIONS, jnp.nan), jnp.zeros((), int))
-    vector, _, history, done = last = lax.while_loop(lambda s: gaining(s) & (s[3] < ITERATIONS), body, first)
+    first = _Run(start, start, jnp.full(ITERATIONS, jnp.nan), jnp.zeros((), int))
+    last = lax.while_loop(lambda run: gaining(run) & (run.done < ITERATIONS), body, first)
+    vector, _, history, done = last
     value = history[done - 1]
     status = jnp.where(gaining(last), lbfgs.ITERATION_LIMIT, lbfgs.CONVERGED)
     status = jnp.where(jnp.isfinite(value), status, lbfgs.NOT_FINITE)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from regimejax.engines.base import Engine
 from regimejax.estimation.problem import Problem
-from regimejax.models.engine import Engine
 from regimejax.parameters.layout import Layout, Slot
 
 _FEW_ROWS = 10.0  # and one more for each regressor
@@ -33,7 +33,7 @@ class Evidence(NamedTuple):
 
 def _switching(slot: Slot) -> Bool[np.ndarray, "..."]:
     d = slot.declaration
-    return slot.free & ~np.broadcast_to(d.shared, d.shape) & (d.axes[:1] == ("regime",))
+    return slot.free & ~np.broadcast_to(d.shared, d.shape) & d.switches
 
 
 def entries_of(engine: Engine, layout: Layout, regimes: Bool[np.ndarray, "own chains"]) -> Bool[np.ndarray, " P"]:
@@ -54,7 +54,7 @@ def entries_of(engine: Engine, layout: Layout, regimes: Bool[np.ndarray, "own ch
 def _sparse(problem: Problem, weights: Float[np.ndarray, "T own chains"]) -> Bool[np.ndarray, " P"]:
     """If a dummy covers a row or two, either regime's coefficient can fit them, and the other's can be anything."""
     engine, layout = problem.engine, problem.layout
-    if not engine.dims.x or "x" not in engine.linear_in:
+    if not engine.dims.x or not engine.terms.linear_x:
         return np.zeros(len(layout.free), bool)
     x = problem.data.x[: problem.rows][problem.counted]
     moved = x != np.median(x, axis=0)
@@ -70,7 +70,7 @@ def _sparse(problem: Problem, weights: Float[np.ndarray, "T own chains"]) -> Boo
 
 def weigh(problem: Problem, smoothed: Float[np.ndarray, "T K"]) -> Evidence:
     engine = problem.engine
-    weights = engine.regime_weights(smoothed * problem.counted[:, None])
+    weights = engine.chain.weights(smoothed * problem.counted[:, None])
     rows = np.einsum("tkc->kc", weights)  # several times faster than `sum` along a first axis
     thin = (rows < _FEW_ROWS + engine.dims.x + engine.lags * engine.dims.y) & (engine.regimes > 1)
     empty = entries_of(engine, problem.layout, rows < _EMPTY)
@@ -80,7 +80,7 @@ def weigh(problem: Problem, smoothed: Float[np.ndarray, "T K"]) -> Evidence:
 def clear_rows(problem: Problem, evidence: Evidence) -> Float[np.ndarray, "own chains"]:
     """How many rows of known regime each regime's rows are worth: their number, times the squared correlation
     between the regime and its smoothed probability."""
-    if not problem.engine.rows_are_classified:
+    if not problem.engine.chain.rows_are_classified:
         return evidence.rows
     shares = evidence.rows / np.count_nonzero(problem.counted)
     variation = np.einsum("tkc,tkc->kc", evidence.weights, evidence.weights) - shares * evidence.rows
@@ -111,13 +111,22 @@ def clear_switches(problem: Problem, evidence: Evidence) -> Float[np.ndarray, " 
 
 def switches_needed(problem: Problem, evidence: Evidence) -> float:
     """The same ten for each parameter of a chain's moves."""
-    slots = (slot for slot in problem.layout.slots if slot.name in problem.engine.learnt_from_switches)
+    chain = problem.engine.chain
+    if not chain.learnt_from_switches:
+        return 0.0
+    slots = (slot for slot in problem.layout.slots if slot.name in chain.transition_names)
     return _ROWS_A_PARAMETER * sum(len(slot.owners) for slot in slots) / evidence.thin.shape[1]
 
 
 def is_ample(problem: Problem, evidence: Evidence) -> bool:
     """Whether many rows plainly bear on every parameter. Any regressor may owe its variation to one row."""
     engine = problem.engine
-    if engine.dims.x or engine.dims.z or engine.dynamic or not engine.orderable or "z" not in engine.linear_in:
+    if (
+        engine.dims.x
+        or engine.dims.z
+        or engine.terms.dynamic
+        or not engine.labels.orderable
+        or not engine.terms.linear_z
+    ):
         return False
     return bool(clear_rows(problem, evidence).min() >= rows_needed(problem, evidence))

@@ -1,6 +1,7 @@
 """One local search for the maximum of a likelihood."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,15 +11,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from regimejax.estimation import lbfgs
-from regimejax.models.base import Model, Series, as_data, bind
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import Data
+from regimejax.engines import sequences
+from regimejax.engines.base import Engine
+from regimejax.estimation import effort, lbfgs
+from regimejax.models.base import Model, Series, bind
 from regimejax.numerics.arrays import is_traced
 from regimejax.numerics.regression import Design, least_squares
 from regimejax.parameters.baseline import Baseline
 from regimejax.parameters.declaration import Params, check_names
 from regimejax.parameters.layout import Frame, Layout, Vector, layout_of, resolve_fixed
+from regimejax.parts.data import Data, as_data
 from regimejax.runtime.programs import program
 
 # (width, iterations). The first leaves the estimate just clear of a jump, so that rounding cannot push it over,
@@ -67,7 +69,7 @@ def observations(data: Data) -> Float[Array, ""]:
 
 
 def likelihood_of(engine: Engine, layout: Layout) -> Callable[[Params, Data], Array]:
-    return engine.interior_loglikelihood if layout.free.all() else engine.loglikelihood
+    return functools.partial(sequences.loglikelihood, engine, interior=bool(layout.free.all()) and not layout.bounds)
 
 
 def finish(layout: Layout, found: Outcome) -> Outcome:
@@ -96,9 +98,9 @@ def search(
             params = layout.unpack(vector if restraint is None else restraint.project(vector), frame)
             return -likelihood_of(engine, layout)(params, data._replace(blend=blend)) / count
 
-        return lbfgs.minimize(objective, vector, limit * moving)
+        return lbfgs.minimize(objective, vector, jnp.where(moving, limit, 0))
 
-    if not engine.blends:
+    if not engine.filtering.jumps:
         found = climb(start, None, limit)
     else:
 
@@ -106,9 +108,10 @@ def search(
             found = climb(vector, *setting)
             return found.vector, found
 
-        widths, limits = zip(*((blend, limit) for blend in engine.blends), *_FINAL_STAGES, strict=True)
+        widths, limits = zip(*((blend, limit) for blend in effort.BLENDS), *_FINAL_STAGES, strict=True)
         vector, stages = lax.scan(stage, start, (jnp.array(widths), jnp.array(limits)))
-        found = lbfgs.Minimum(vector, stages.value[-1], stages.status[-3], stages.iterations.sum(), stages.gradient[-1])
+        last_blended = stages.status[len(effort.BLENDS) - 1]
+        found = lbfgs.Minimum(vector, stages.value[-1], last_blended, stages.iterations.sum(), stages.gradient[-1])
     outcome = Outcome(found.vector, -count * found.value, found.status, found.iterations)
     return finish(layout, outcome), -count * found.gradient
 
@@ -158,8 +161,10 @@ class Reached(NamedTuple):
 
 
 def baseline_of(engine: Engine, data: Data) -> Baseline:
-    design = Design.of(data.y, data.x, engine.lags)
-    return Baseline.of(design, least_squares(design, None, engine.intercept), data.z, engine.lags, engine.intercept)
+    design = Design.of(data.y, data.x, engine.lags, data.position)
+    return Baseline.of(
+        design, least_squares(design, None, engine.terms.intercept), data.z, engine.lags, engine.terms.intercept
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -186,9 +191,6 @@ def _maximize(engine: Engine, layout: Layout, start: Params, fixed: Params, data
     return Maximum(params, found.loglikelihood, found.status == lbfgs.CONVERGED, found.iterations, found.status)
 
 
-_transformable = jax.jit(_maximize.function, static_argnums=(0, 1))
-
-
 def maximize(
     model: Model,
     start: Params,
@@ -197,6 +199,7 @@ def maximize(
     z: Series | None = None,
     *,
     fixed: Mapping[str, Any] | None = None,
+    groups: Any = None,
 ) -> Maximum:
     """Climb from `start` to a local maximum of the likelihood, by L-BFGS. It works under `jit` and `vmap`.
 
@@ -205,7 +208,7 @@ def maximize(
     """
     if isinstance(x, Mapping) and fixed is None:  # the call maximize(model, start, y, fixed)
         x, fixed = None, x
-    data = as_data(y, x, z)
+    data = as_data(y, x, z, groups)
     fixed = {} if fixed is None else fixed
     engine, start = bind(model, start, data, role="start")
     check_names(engine.declarations, fixed, "fixed", complete=False)
@@ -215,5 +218,5 @@ def maximize(
     known = resolve_fixed(engine.declarations, {name: fixed[name] for name in fixed if name not in traced})
     layout, values = layout_of(engine.declarations, known | {name: np.zeros(v.shape) for name, v in traced.items()})
     if is_traced(start, traced, data):
-        return _transformable(engine, layout, start, values | traced, data)
-    return jax.device_put(_maximize(engine, layout, start, values, Data(*map(np.asarray, data[:3])).padded()))
+        return _maximize.transformable(engine, layout, start, values | traced, data)
+    return jax.device_put(_maximize(engine, layout, start, values, data.on_host().padded()))

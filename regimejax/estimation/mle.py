@@ -10,10 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from regimejax.estimation import covariance, lbfgs, local, multistart, warming
+from regimejax.engines import launch
+from regimejax.engines.base import Engine
+from regimejax.engines.labels import Key
+from regimejax.engines.outputs import Smoothed
+from regimejax.estimation import covariance, effort, lbfgs, local, multistart, warming
 from regimejax.estimation.attempts import Attempt, Climber, best_of, probabilities, smoothed_at
+from regimejax.estimation.corners import inference_at_corners
 from regimejax.estimation.covariance import Inference, Point
-from regimejax.estimation.curvature import curvature, scores
+from regimejax.estimation.curvature import curvature, outer_product, scores
 from regimejax.estimation.differences import curvature_at
 from regimejax.estimation.evidence import Evidence, is_ample, weigh
 from regimejax.estimation.local import Outcome
@@ -21,12 +26,11 @@ from regimejax.estimation.multistart import Search
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.refinement import refined
 from regimejax.estimation.symmetries import Reference, Symmetries
-from regimejax.models.base import Model, compiled, engine_of
-from regimejax.models.engine import Engine, Key
-from regimejax.models.inputs import Data
-from regimejax.models.outputs import Smoothed
+from regimejax.models.base import Model, engine_of
+from regimejax.parameters.bounds import Bounds
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Frame, Layout, layout_of
+from regimejax.parts.data import Data
 from regimejax.runtime import tasks
 from regimejax.runtime.batches import run_each
 from regimejax.runtime.programs import program
@@ -35,6 +39,7 @@ INDEFINITE = len(lbfgs.STATUS_NAMES)
 STATUS_NAMES = (*lbfgs.STATUS_NAMES, "indefinite Hessian")
 
 _CLOSE_ENOUGH = 1e-4  # a Newton step that promises less log-likelihood than this shows convergence
+_CLOSE_ENOUGH_AT_CORNERS = 5e-3  # a tenth of a standard error
 
 
 class Options(NamedTuple):
@@ -50,7 +55,7 @@ class Options(NamedTuple):
 
     def first_round(self, problem: Problem) -> int:
         """How many starts the search is sure to try."""
-        return self.starts or (1 if self.start is not None else problem.engine.starts(problem.rows))
+        return self.starts or (1 if self.start is not None else effort.first_round(problem.engine, problem.rows))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +93,8 @@ class Estimate:
             return self.best.status
         if self.inference.indefinite:
             return self.best.status or INDEFINITE
-        return lbfgs.CONVERGED if self.inference.shortfall < _CLOSE_ENOUGH else self.best.status
+        enough = _CLOSE_ENOUGH_AT_CORNERS if self.problem.engine.filtering.corners else _CLOSE_ENOUGH
+        return lbfgs.CONVERGED if self.inference.shortfall < enough else self.best.status
 
     @property
     def converged(self) -> bool:
@@ -104,9 +110,9 @@ class Estimate:
 def search(problem: Problem, options: Options) -> Search:
     """Search one sample from the starts that the options ask for."""
     given = None if options.start is None else dict(options.start)
-    if given is not None and problem.engine.blends and len(given) == len(problem.engine.declarations):
-        # Rounding decides where a search stops along a jump, so mirror images of a start must become one start.
-        given = Symmetries(problem.engine, problem.fixed).ordered(given)(given)
+    if given is not None and problem.engine.filtering.is_rough and len(given) == len(problem.engine.declarations):
+        # Rounding decides where a search stops on a rough top, so mirror images of a start must become one start.
+        given = problem.symmetries.ordered(given)(given)
     climber = warming.climber_for(problem, options.method, options.first_round(problem))
     warming.count_fit(problem)
     return multistart.search(climber, options.starts, options.seed, given, options.workers)
@@ -119,10 +125,12 @@ def _climb(engine: Engine, layout: Layout, start: Params, fixed: Params, data: D
     return frame, found, layout.flatten(layout.unpack(found.vector, frame))
 
 
-def climb_each(model: Model, samples: Sequence[Data], fixed: Params, start: Params, width: int) -> list[Search]:
+def climb_each(
+    model: Model, samples: Sequence[Data], fixed: Params, bounds: Bounds, start: Params, width: int
+) -> list[Search]:
     """Search many samples from one start, with the measuring of each compiled into the same launch."""
     engine = engine_of(model, samples[0].dims)
-    layout, values = layout_of(engine.declarations, fixed)
+    layout, values = layout_of(engine.declarations, fixed, bounds)
     results = run_each(_climb, (engine, layout), [(start, values, data) for data in samples], width)
     searches = []
     for data, (frame, found, entries) in zip(samples, results, strict=True):
@@ -141,6 +149,12 @@ def _judged(found: Search, method: str) -> tuple[Search, Attempt, list[str]]:
         if again.rank() > best.rank():
             again = again._replace(iterations=best.iterations + again.iterations)
             found, best = found._replace(attempts=[again if each is best else each for each in found.attempts]), again
+    if method == "em" and found.problem.layout.bounds:
+        # A bound is a fixed point of EM's steps, even where the likelihood rises away from it.
+        again = Climber(found.problem, "lbfgs")(found.problem.start(0, 0, best.params))
+        if again.is_sound and again.loglikelihood > best.loglikelihood + _CLOSE_ENOUGH:
+            again = again._replace(history=np.r_[best.history, again.loglikelihood])
+            found, best = found._replace(attempts=[again if each is best else each for each in found.attempts]), again
     problem, best, notes = refined(found.problem, best, method)
     return found._replace(problem=problem), best, notes
 
@@ -155,10 +169,13 @@ def _inferred(estimates: Sequence[Estimate], options: Options, width: int) -> li
         return [Inference(np.zeros((len(none), len(none))), none, none, none, False, 0.0)] * len(problems)
     arguments = [(each.vector, each.problem.frame, each.problem.data) for each in estimates]
 
-    def outer_products(chosen: Sequence[tuple]) -> list:
-        return [each @ each.T for each in run_each(scores, static, chosen, width)]
+    def outer_products(chosen: Sequence[tuple], clustered: bool = False) -> list:
+        found = zip(run_each(scores, static, chosen, width), chosen, strict=True)
+        return [outer_product(np.asarray(each), data, clustered) for each, (_, _, data) in found]
 
-    outers = [None] * len(problems) if kind == "hessian" else outer_products(arguments)
+    if engine.filtering.corners:
+        return [inference_at_corners(each.problem, each.vector, kind, options.workers) for each in estimates]
+    outers = [None] * len(problems) if kind == "hessian" else outer_products(arguments, kind == "sandwich")
     probed = [(*one, not is_ample(each.problem, each.evidence)) for one, each in zip(arguments, estimates, strict=True)]
     if width == 1 and options.method == "lbfgs":
         curvatures = [
@@ -172,7 +189,7 @@ def _inferred(estimates: Sequence[Estimate], options: Options, width: int) -> li
     ]
     inferences = covariance.infer_each(layout, points, kind)
     # A maximum on the edge of a jump need not have a negative definite Hessian.
-    if on_jumps := [i for i, each in enumerate(inferences) if each.indefinite and engine.blends]:
+    if on_jumps := [i for i, each in enumerate(inferences) if each.indefinite and engine.filtering.jumps]:
         for i, outer in zip(on_jumps, outer_products([arguments[i] for i in on_jumps]), strict=True):
             found = points[i].found._replace(information=outer, losses=np.full((layout.size, 2), np.inf))
             inference = covariance.infer(layout, points[i]._replace(found=found, outer=outer), "opg")
@@ -185,8 +202,8 @@ def _ordered(found: Search, best: Attempt, notes: list[str], symmetries: Symmetr
     problem, params = found.problem, best.params
     if np.isfinite(best.loglikelihood):
         params = symmetries.ordered(params, key)(params)
-    whole = compiled("smooth")(problem.engine, params, problem.data, None)
-    smoothed = whole.smoothed[: problem.rows]
+    whole = launch.smooth(problem.engine, params, problem.data, None)
+    smoothed = np.asarray(whole.smoothed)[: problem.rows]
     return Estimate(found, best, params, smoothed, weigh(problem, smoothed), None, notes, whole)
 
 
@@ -197,7 +214,7 @@ def _labelled(
     width: int,
 ) -> list[Estimate]:
     problem = judged[0][0].problem
-    symmetries = Symmetries(problem.engine, problem.fixed)
+    symmetries = problem.symmetries
     if width == 1 and all(reference is None for reference in references):
         return [_ordered(*each, symmetries, key) for each in judged]
     if width == 1:
@@ -260,7 +277,9 @@ def estimate(problem: Problem, options: Options, reference: Reference | None = N
     found = search(problem, options)
     if not np.isfinite(best_of(found.attempts).loglikelihood):
         raise ValueError(
-            "the log-likelihood is not finite at any starting value; check `fixed` and `start`, and that your own "
-            "functions return finite means and positive scales"
+            "the log-likelihood is not finite at any starting value"
+            + launch.impossible_row(problem.engine, problem.params(problem.start(0, 0)), problem.data)
+            + "; check that `fixed`, `bounds` and `start` leave room for the other parameters, and that your own "
+            "functions allow every value of y and return finite means and positive scales"
         )
     return conclude([found], options, [reference])[0]

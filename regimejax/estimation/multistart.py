@@ -1,14 +1,14 @@
-"""The search for the global maximum: from random starts, and from the fits of nested models."""
+"""The search for the global maximum: from random starts, the fits of nested models, and good splits."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from regimejax.estimation import effort, splits
 from regimejax.estimation.attempts import Attempt, Climber, best_of
 from regimejax.estimation.nested import Smaller, smaller_models
 from regimejax.estimation.problem import Problem
-from regimejax.estimation.symmetries import Symmetries
 from regimejax.parameters.declaration import Params
 from regimejax.runtime import tasks
 
@@ -69,7 +69,7 @@ def _fit_nested(
     problem: Problem, smaller: Smaller, seed: Any, most: int, incumbent: float, workers: int | None
 ) -> list[Attempt]:
     """A nested model's two best optima."""
-    climber, tolerance = Climber(problem, "lbfgs", smaller.restraint), problem.engine.same_optimum
+    climber, tolerance = Climber(problem, "lbfgs", smaller.restraint), effort.same_optimum(problem.engine)
 
     def climb(numbers: range) -> list[Attempt]:
         tasks.report(f"fitting the nested model with {smaller.description.label}")
@@ -88,8 +88,8 @@ def _released(problem: Problem, nested: Attempt) -> np.ndarray:
 
 def _between_rivals(problem: Problem, attempts: Sequence[Attempt]) -> list[np.ndarray]:
     """Starts on the lines from the best optimum to those that nearly equal it, where a ridge may have more peaks."""
-    symmetries = Symmetries(problem.engine, problem.fixed)
-    optima = [group[0] for group in distinct_optima(attempts, problem.engine.same_optimum)[:3]]
+    symmetries = problem.symmetries
+    optima = [group[0] for group in distinct_optima(attempts, effort.same_optimum(problem.engine))[:3]]
     ends = [
         problem.layout.flatten(symmetries.ordered(each.params)(each.params))
         for each in optima
@@ -109,11 +109,11 @@ def search(climber: Climber, starts: int | None, seed: Any, given: Params | None
 
     if starts is None and (given is not None or not problem.layout.size):
         starts = 1
-    size = starts or engine.starts(problem.rows)
+    size = starts or effort.first_round(engine, problem.rows)
     workers = 1 if size == 1 else workers
     attempts = climb(range(size))
-    tolerance = engine.same_optimum
-    most = min(_MOST_ROUNDS * engine.starts(problem.rows), _MOST_STARTS)
+    tolerance = effort.same_optimum(engine)
+    most = min(_MOST_ROUNDS * effort.first_round(engine, problem.rows), _MOST_STARTS)
     if starts or size == 1:
         # One who asks for few starts knows that they are few.
         return Search(problem, attempts, size >= most and starts_lacking(attempts, tolerance) > 0)
@@ -128,6 +128,9 @@ def search(climber: Climber, starts: int | None, seed: Any, given: Params | None
         if optima := _fit_nested(problem, smaller, seed, most // 2, incumbent, workers):
             nested.append((smaller.description.label, optima[0].loglikelihood))
             points += [_released(problem, each) for each in optima]
+    if starts_lacking(attempts, tolerance) and splits.apply_to(problem):
+        tasks.report("looking for better divisions into regimes")
+        points += splits.good_starts(problem, seed)
     attempts += climber.each(points, workers)
     attempts += climber.each(_between_rivals(problem, attempts), workers)
     _explore(climb, attempts, tried, most, tolerance)

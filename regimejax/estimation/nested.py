@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regimejax.engines.base import Engine
 from regimejax.estimation.local import Restraint
 from regimejax.estimation.problem import Problem
-from regimejax.models.engine import Nested
 from regimejax.parameters.layout import Slot
+from regimejax.parts.capabilities.common import Nested
 
 
 class Smaller(NamedTuple):
@@ -42,12 +43,30 @@ def _restraint(problem: Problem, description: Nested, example: dict) -> Restrain
     return Restraint(group, weight / np.bincount(group)[group], held)
 
 
+def _with_less_switching(engine: Engine) -> list[Nested]:
+    """The models in which some of the parameters that switch do not."""
+    switching = engine.labels.switching
+    slopes = [d.name for d in switching if d.role == "slope"]
+    scales = [d.name for d in switching if not d.in_mean]
+    shared = {
+        "a shared variance": scales,
+        "shared slopes": slopes,
+        "shared slopes and variance": slopes + scales,
+        "a shared mean": [d.name for d in switching if d.in_mean],
+    }
+    found = [Nested(label, tied=dict.fromkeys(names, (0,)), always=False) for label, names in shared.items()]
+    if engine.regimes > 2:
+        merged = {d.name: (0,) for d in switching}
+        found.append(Nested("one regime fewer", tied=merged, among=slice(-2, None), always=False))
+    return found
+
+
 def smaller_models(problem: Problem, example: dict, several_optima: bool) -> list[Smaller]:
     """The distinct nested models that are worth fitting. `example` is any valid set of parameters."""
     found: list[Smaller] = []
     seen = [Restraint.none(problem.layout.size)]
     names = {slot.name for slot in problem.layout.slots if len(slot.owners)}
-    for description in problem.engine.nested():
+    for description in (*problem.engine.nested(), *_with_less_switching(problem.engine)):
         if (description.always or several_optima) and not names.isdisjoint([*description.held, *description.tied]):
             restraint = _restraint(problem, description, example)
             if not any(all(map(np.array_equal, restraint, other)) for other in seen):

@@ -14,17 +14,16 @@ from numpyro.distributions import biject_to
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 
+from regimejax.engines.base import Engine
 from regimejax.estimation.bayes import Sites
 from regimejax.estimation.draws import Chains
 from regimejax.estimation.local import likelihood_of
 from regimejax.estimation.problem import Problem
-from regimejax.estimation.symmetries import Symmetries
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import Data
 from regimejax.parameters.constraints import Real
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.joint import Simplex
 from regimejax.parameters.layout import Frame, Layout
+from regimejax.parts.data import Data
 from regimejax.runtime.batches import run_each
 from regimejax.runtime.programs import program
 
@@ -33,6 +32,7 @@ _LONG_RUN = 1000  # iterations
 _DENSE_UP_TO = 40
 _ENOUGH_TO_ADAPT = 150  # a shorter warmup would replace the whitening with noise
 _GUIDE_BLEND = 0.15
+_OVER_CORNERS = 0.1  # a difference must span many corners to feel their curvature
 _MOST_LABELLINGS = 119  # all the others of five regimes
 
 
@@ -52,7 +52,7 @@ class Target(NamedTuple):
     def potential(self, engine: Engine, layout: Layout, vector: Array) -> Array:
         params, likelihood = self.params(layout, vector), likelihood_of(engine, layout)
         value = likelihood(params, self.data)
-        if engine.blends:
+        if engine.filtering.jumps:
             # Leapfrog steps are valid under any force. That of the blended likelihood feels the jumps on average.
             guide = likelihood(params, self.data._replace(blend=_GUIDE_BLEND))
             value = guide + lax.stop_gradient(value - guide)
@@ -126,22 +126,23 @@ def _stride(
 
 def _labellings(problem: Problem, params: Params) -> list[Params]:
     """The estimate under other numberings of its regimes and other signs, between which a user's priors may choose."""
-    symmetries = Symmetries(problem.engine, problem.fixed)
+    symmetries = problem.symmetries
     numbered = [params, *(each(params) for each in symmetries.relabellings[:_MOST_LABELLINGS])]
     for reflection in symmetries.reflections[:4]:
         numbered += [reflection(each) for each in numbered]
     return numbered
 
 
-def _laplace(evaluate: Callable, centre: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _laplace(evaluate: Callable, centre: np.ndarray, scale: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     """The mode by a few damped Newton steps, and a square root of the inverse Hessian there.
 
     Differences of the gradient are accurate enough to choose coordinates, and need nothing more compiled.
+    They are taken over `width` times the scale.
     """
     for _ in range(12):
         value, gradient = evaluate(centre)
-        shifts = 1e-4 * np.diag(scale)
-        hessian = np.nan_to_num([(evaluate(centre + shift)[1] - gradient) * scale / 1e-4 for shift in shifts])
+        shifts = width * np.diag(scale)
+        hessian = np.nan_to_num([(evaluate(centre + shift)[1] - gradient) * scale / width for shift in shifts])
         curvatures, axes = np.linalg.eigh(0.5 * (hessian + hessian.T))
         root = scale[:, None] * axes / np.sqrt(np.maximum(np.abs(curvatures), 0.1))
         step = -root @ (root.T @ gradient)
@@ -184,7 +185,7 @@ def sample(
         raise ValueError(
             "the posterior density is zero near the maximum likelihood estimate; check the priors' supports"
         )
-    centre, root = _laplace(evaluate, centre, scale)
+    centre, root = _laplace(evaluate, centre, scale, _OVER_CORNERS if engine.filtering.corners else 1e-4)
     rng = np.random.default_rng(seed)
 
     def begin(key: Array) -> Any:

@@ -13,10 +13,14 @@ import numpy as np
 import numpyro.distributions as dist
 
 from regimejax.numerics.matrices import cholesky
-from regimejax.parameters.constraints import DegreesOfFreedom, Interval, Positive
+from regimejax.numerics.stationary import is_stationary
+from regimejax.parameters.constraints import DegreesOfFreedom, Interval, Positive, Ratio
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.joint import Ball, Budget, Covariance, Simplex
 from regimejax.parameters.layout import Frame, Slot
+from regimejax.parameters.ranges import Rising
+from regimejax.parameters.stable import Stable
+from regimejax.parameters.weights import LARGEST, Weight
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,15 +90,12 @@ def _covariance(slot: Slot, frame: Frame) -> Prior:
         sd = np.sqrt(np.diagonal(value, axis1=-2, axis2=-1))
         return sd, np.linalg.cholesky(value) / sd[..., None]
 
-    return Prior(
-        sites,
-        lambda: (
-            "correlations LKJ(2)"
-            + (slot.declaration.pinned is None) * f"; standard deviations LogNormal(log({_brief(sd)}), 1)"
-        ),
-        join,
-        split,
-    )
+    def text() -> str:
+        if slot.declaration.pinned is not None:
+            return "correlations LKJ(2)"
+        return f"correlations LKJ(2); standard deviations LogNormal(log({_brief(sd)}), 1)"
+
+    return Prior(sites, text, join, split)
 
 
 def _budget(slot: Slot, constraint: Budget, frame: Frame, known: Params) -> Prior:
@@ -118,6 +119,19 @@ def _budget(slot: Slot, constraint: Budget, frame: Frame, known: Params) -> Prio
     )
 
 
+def _weight(slot: Slot, constraint: Weight, frame: Frame, known: Params) -> Prior:
+    """Uniform over its range, or where stationarity sets no end to that, about exponential."""
+    held, is_open = slot.held(frame, known), constraint.rule.costs is None
+    width = held.high - held.low
+
+    def split(value: Any) -> tuple:
+        return (np.clip((value - held.low) / np.maximum(width, 1e-300), 1e-6, 1 - 1e-6),)
+
+    text = "its excess over its least value about Exponential(mean 0.5)" if is_open else "uniform, given stationarity"
+    sites = {"_share": dist.Beta(np.ones(slot.free.shape), 2 * LARGEST if is_open else 1.0)}
+    return Prior(sites, lambda: text, lambda share: held.low + width * share, split)
+
+
 def _ball(slot: Slot, constraint: Ball, frame: Frame, known: Params) -> Prior:
     radius = constraint.radius(slot.held(frame, known))
 
@@ -132,6 +146,23 @@ def _ball(slot: Slot, constraint: Ball, frame: Frame, known: Params) -> Prior:
     return Prior(sites, lambda: "v / sqrt(1 + |v|^2) for each row, with v standard normal", join, split)
 
 
+def _rising(slot: Slot, frame: Frame) -> Prior:
+    width = slot.declaration.unit_in(frame.baseline._replace(noise=frame.baseline.y_scale)) + np.zeros(slot.free.shape)
+    fixed = frame.fixed.get(slot.name, np.zeros(slot.free.shape))
+
+    def join(rises: Any) -> Any:
+        rows: list[Any] = [0.0]
+        for rise, free, held in zip(rises, slot.free, fixed, strict=True):
+            rows.append(jnp.where(free, rows[-1] + rise, held))
+        return jnp.stack(rows[1:])
+
+    def split(value: Any) -> tuple:
+        return (np.maximum(np.diff(value, axis=0, prepend=0.0), 1e-3 * width),)
+
+    text = "the first, and each rise from regime to regime, HalfNormal({})"
+    return Prior({"_rises": dist.HalfNormal(width)}, lambda: text.format(_brief(width)), join, split)
+
+
 def default(slot: Slot, frame: Frame, known: Params) -> Prior:
     """A proper, weakly informative prior in the data's units, which treats the regimes alike."""
     d, constraint, base = slot.declaration, slot.constraint, frame.baseline
@@ -142,8 +173,17 @@ def default(slot: Slot, frame: Frame, known: Params) -> Prior:
             return _covariance(slot, frame)
         case Budget():
             return _budget(slot, constraint, frame, known)
+        case Weight():
+            return _weight(slot, constraint, frame, known)
+        case Ratio():
+            centre, sd = constraint.centre, np.log(constraint.furthest) / 4
+            return Prior(
+                {"": dist.LogNormal(np.log(centre) + zeros, sd)}, lambda: f"LogNormal(log({centre:g}), {sd:.2f})"
+            )
         case Ball():
             return _ball(slot, constraint, frame, known)
+        case Rising():
+            return _rising(slot, frame)
         case Simplex() if len(d.shape) == 2:
             return Prior(
                 {"": dist.Dirichlet(1 + 2 * np.eye(d.shape[0]))},
@@ -177,7 +217,9 @@ def default(slot: Slot, frame: Frame, known: Params) -> Prior:
 
     def text() -> str:
         level = d.origin_in(base, {name: 0 * value for name, value in known.items()})
-        where = "" if np.allclose(level, centre, rtol=1e-12, atol=0) else " at the means of the regressors"
+        where = " at the means of the regressors" if d.in_mean else " when the parameters that shift it are zero"
+        where = "" if np.allclose(level, centre, rtol=1e-12, atol=0) else where
+        where = ", given stationarity" if isinstance(constraint, Stable) else where
         return f"Normal({_brief(level)}, {_brief(width)}){where}"
 
     return Prior({"": dist.Normal(centre, width)}, text)
@@ -212,6 +254,13 @@ def is_valid(slot: Slot, value: Any, frame: Frame, known: Params) -> Any:
     if isinstance(slot.constraint, Budget):
         partners = (known.get(name, frame.fixed.get(name)) for name in slot.constraint.partners)
         valid &= jnp.all(sum(a.reshape(len(a), -1).sum(1) for a in (value, *partners) if a is not None) < 1)
+    elif isinstance(slot.constraint, Weight):
+        held = slot.held(frame, known)
+        valid &= jnp.all(((value >= held.low) & (value <= held.high)) | ~slot.free)
+    elif isinstance(slot.constraint, Rising):
+        valid &= jnp.all(value[1:] >= value[:-1])
+    elif isinstance(slot.constraint, Stable):
+        valid &= jnp.all(is_stationary(value))
     elif isinstance(slot.constraint, Ball):
         valid &= jnp.all((value**2).sum(-1) < 1)
     elif isinstance(slot.constraint, Covariance):

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from regimejax.engines.base import Engine, counted_rows
+from regimejax.estimation.symmetries import Symmetries
 from regimejax.models.base import Model, engine_of
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import Data
 from regimejax.numerics.regression import Design, LeastSquares, least_squares
 from regimejax.parameters.baseline import Baseline, Guess
+from regimejax.parameters.bounds import resolve_bounds
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Frame, Layout, layout_of, resolve_fixed
+from regimejax.parts.data import Data
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,58 +35,74 @@ class Problem:
     """How many of those rows are the sample's."""
 
     @classmethod
-    def of(cls, model: Model, data: Data, fixed: Mapping[str, Any] | None, length: int | None = None) -> "Problem":
+    def of(
+        cls,
+        model: Model,
+        data: Data,
+        fixed: Mapping[str, Any] | None,
+        length: int | None = None,
+        bounds: Mapping[str, Any] | None = None,
+    ) -> "Problem":
         engine = engine_of(model, data.dims)
         resolved = resolve_fixed(engine.declarations, fixed)
-        layout, values = layout_of(engine.declarations, resolved)
-        design = Design.of(data.y, data.x, engine.lags)
-        pooled = least_squares(design, None, engine.intercept)
-        frame = Frame(Baseline.of(design, pooled, data.z, engine.lags, engine.intercept), values)
-        problem = cls(model, engine, layout, resolved, frame, data.padded(length), data.length)
+        layout, values = layout_of(engine.declarations, resolved, resolve_bounds(engine.declarations, bounds, resolved))
+        design = Design.of(data.y, data.x, engine.lags, data.position)
+        pooled = least_squares(design, None, engine.terms.intercept)
+        frame = Frame(Baseline.of(design, pooled, data.z, engine.lags, engine.terms.intercept), values)
+        padded = data.padded(length).with_holes() if engine.filtering.knows_holes else data.padded(length)
+        problem = cls(model, engine, layout, resolved, frame, padded, data.length)
         vars(problem).update(design=design, pooled=pooled)
         return problem
 
     def __reduce__(self) -> tuple:
         """Engines and layouts belong to their process, so a copy builds its own."""
-        return Problem.of, (self.model, self.data.rows(slice(self.rows)), self.fixed, self.data.length)
+        data = self.data.rows(slice(self.rows))
+        return Problem.of, (self.model, data, self.fixed, self.data.length, self.layout.bounds)
 
     def under(self, model: Model) -> "Problem":
         """The same problem for a closer approximation to the model."""
         engine = engine_of(model, self.engine.dims)
-        layout = layout_of(engine.declarations, self.fixed)[0]
+        layout = layout_of(engine.declarations, self.fixed, self.layout.bounds)[0]
         return dataclasses.replace(self, model=model, engine=engine, layout=layout)
+
+    @property
+    def symmetries(self) -> Symmetries:
+        return Symmetries(self.engine, self.fixed, bounds=self.layout.bounds)
 
     @functools.cached_property
     def design(self) -> Design:
-        return Design.of(self.data.y[: self.rows], self.data.x[: self.rows], self.engine.lags)
+        data = self.data.rows(slice(self.rows))
+        return Design.of(data.y, data.x, self.engine.lags, data.position)
 
     @functools.cached_property
     def pooled(self) -> LeastSquares:
-        return least_squares(self.design, None, self.engine.intercept)
+        return least_squares(self.design, None, self.engine.terms.intercept)
 
     @functools.cached_property
     def counted(self) -> Bool[np.ndarray, " rows"]:
-        return self.engine.counted_rows(self.data.y[: self.rows])
+        return counted_rows(self.engine, self.data)[: self.rows]
 
     def params(self, vector: np.ndarray) -> Params:
         return {name: np.asarray(value) for name, value in self.layout.unpack(vector, self.frame).items()}
 
-    def start(self, number: int, seed: Any, given: Params | None = None) -> np.ndarray:
-        """Starting vector `number`, which depends only on the data and the seed. `given` values take precedence."""
+    def guess(self, number: int, seed: Any) -> Guess:
         engine = self.engine
         rng = np.random.default_rng([*np.atleast_1d(seed), number] if number > 1 else number)
         tied = {d.name for d in engine.declarations if np.any(d.shared)}
-        groups = engine.groups or engine.regimes
-        guess = Guess(
+        return Guess(
             self.design,
             self.pooled,
             self.frame.baseline,
-            groups,
-            engine.intercept,
+            engine.chain.own,
+            engine.terms.intercept,
             number,
             rng,
-            engine.consecutive,
+            engine.chain.consecutive,
             self.fixed,
             tied,
+            None if self.data.position is None else self.data.position[: self.rows],
         )
-        return self.layout.pack(given or {}, self.frame, inward=True, guess=guess)
+
+    def start(self, number: int, seed: Any, given: Params | None = None) -> np.ndarray:
+        """Starting vector `number`, which depends only on the data and the seed. `given` values take precedence."""
+        return self.layout.pack(given or {}, self.frame, inward=True, guess=self.guess(number, seed))

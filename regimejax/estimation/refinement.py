@@ -1,24 +1,25 @@
 """Checking a model's numerical approximation at an estimate, and adopting a closer one if it matters."""
 
+from regimejax.engines import launch
 from regimejax.estimation.attempts import Attempt, Climber
 from regimejax.estimation.problem import Problem
-from regimejax.models.base import Model, compiled, engine_of
-from regimejax.models.inputs import Data
+from regimejax.models.base import Model, blueprint_of, engine_of
 from regimejax.parameters.declaration import Params
+from regimejax.parts.data import Data
 from regimejax.runtime import tasks
 
 
 def finer_if_needed(model: Model, params: Params, data: Data, loglikelihood: float) -> tuple[Model | None, list[str]]:
     """A closer approximation to adopt, if it would change the log-likelihood, or else any doubt that remains."""
-    finer = model._refinement(params, data)
+    finer = blueprint_of(model).refinement(params, data)
     if finer is None or finer.tolerance is None:
         return None, []
     engine = engine_of(finer.model, data.dims)
     try:
-        engine.check_size(data.length)
+        engine.check_size(data.work)
     except ValueError:
         return None, [f"the quadrature error is unchecked, as {finer.label} would not fit in memory"]
-    change = abs(float(compiled("loglikelihood")(engine, params, data)) - loglikelihood)
+    change = abs(float(launch.loglikelihood(engine, params, data)) - loglikelihood)
     if change <= finer.tolerance or finer.affordable:
         return None if change <= finer.tolerance else finer.model, []
     return None, [
@@ -29,7 +30,7 @@ def finer_if_needed(model: Model, params: Params, data: Data, loglikelihood: flo
 
 def refined(problem: Problem, best: Attempt, method: str) -> tuple[Problem, Attempt, list[str]]:
     """Refit with a closer approximation for as long as it changes the log-likelihood."""
-    while not (best.degenerate or problem.engine.finite_state):
+    while not (best.degenerate or problem.engine.filtering.finite_state):
         finer, notes = finer_if_needed(problem.model, best.params, problem.data, best.loglikelihood)
         if finer is None:
             return problem, best, notes

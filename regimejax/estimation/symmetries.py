@@ -3,16 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from regimejax.models.engine import Engine, Key, Reflection, Symmetry
+from regimejax.engines.base import Engine
+from regimejax.engines.labels import Key, Order
+from regimejax.parameters.bounds import Bounds
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import fixed_pattern
-
-Order = Int[np.ndarray, " K"]
+from regimejax.parts.capabilities.common import Symmetry
+from regimejax.parts.capabilities.observation import Reflection
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,9 +36,10 @@ class Reference(NamedTuple):
     probabilities: Float[np.ndarray, "T K"]
     params: Params
 
-    def agreement(self, probabilities: Float[np.ndarray, "T K"]) -> Float[np.ndarray, "K K"]:
+    def agreement(self, probabilities: Float[Any, "T K"]) -> Float[Any, "K K"]:
         """At [i, j], the mean probability of regime j in the rows of the reference's regime i."""
         rows = self.probabilities
+        # A product with ones is several times faster than a sum along a first axis, and also works inside a trace.
         return rows.T @ probabilities[: len(rows)] / (rows.T @ np.ones((len(rows), 1)) + 1e-9)
 
 
@@ -52,15 +55,30 @@ def best_assignment(agreement: Float[np.ndarray, "K K"]) -> Order:
 
 
 class Symmetries:
-    """Those of an engine's symmetries that leave the fixed entries as they are, and that `keeps` accepts."""
+    """Those of an engine's symmetries that leave the fixed entries and bounds as they are, and that `keeps` accepts."""
 
-    def __init__(self, engine: Engine, fixed: Params, keeps: Callable[[Symmetry], bool] | None = None) -> None:
-        self.engine, self.fixed, self._keeps = engine, fixed, keeps
+    def __init__(
+        self,
+        engine: Engine,
+        fixed: Params,
+        keeps: Callable[[Symmetry], bool] | None = None,
+        bounds: Bounds | None = None,
+    ) -> None:
+        self.engine, self.fixed, self.bounds, self._keeps = engine, fixed, bounds or {}, keeps
         self._identity = Labelling(np.arange(engine.regimes))
         self._known: dict[bytes, Labelling | None] = {self._identity.order.tobytes(): self._identity}
-        self.reflections = [each for each in engine.reflections(fixed) if self._allows(each)]
+        self.reflections = [each for each in engine.labels.reflections(fixed) if self._allows(each)]
+
+    def _keeps_bounds(self, symmetry: Symmetry) -> bool:
+        """A change of sign turns a lower bound into an upper one."""
+        zeros = {d.name: np.zeros(d.shape) for d in self.engine.declarations}
+        with np.errstate(invalid="ignore"):
+            one, other = (symmetry(zeros | {name: ends[side] for name, ends in self.bounds.items()}) for side in (0, 1))
+        return all(np.array_equal(np.sort([one[name], other[name]], 0), ends) for name, ends in self.bounds.items())
 
     def _allows(self, symmetry: Symmetry) -> bool:
+        if self.bounds and not self._keeps_bounds(symmetry):
+            return False
         if self.fixed:
             pattern = fixed_pattern(self.engine.declarations, self.fixed)
             moved = symmetry(pattern)
@@ -71,17 +89,17 @@ class Symmetries:
     def _relabelling(self, order: Order) -> Labelling | None:
         if order.tobytes() not in self._known:
             candidates = []
-            if (swap := self.engine.relabelling(order)) is not None:
+            if (swap := self.engine.labels.relabelling(order)) is not None:
                 # A swap that negates a fixed entry may be put right by a reflection.
-                repaired = [Labelling(order, (swap, each)) for each in self.engine.reflections(self.fixed)]
+                repaired = [Labelling(order, (swap, each)) for each in self.engine.labels.reflections(self.fixed)]
                 candidates = [Labelling(order, (swap,)), *repaired]
             self._known[order.tobytes()] = next(filter(self._allows, candidates), None)
         return self._known[order.tobytes()]
 
     @functools.cached_property
     def relabellings(self) -> list[Labelling]:
-        """The allowed ones among `Engine.orders`, without the identity."""
-        found = map(self._relabelling, self.engine.orders())
+        """The allowed ones among `Labels.orders`, without the identity."""
+        found = map(self._relabelling, self.engine.labels.orders())
         return [each for each in found if each is not None and each.steps]
 
     def _nearest(self, ideal: Order, merit: Float[np.ndarray, "K K"]) -> Labelling:
@@ -104,7 +122,10 @@ class Symmetries:
 
         def is_opposed(each: Reflection) -> bool:
             value = moved[each.name]
-            target = like[each.name] if np.shape(like.get(each.name, 0.0)) == value.shape else 1.0
+            has_target = np.shape(like.get(each.name, 0.0)) == value.shape
+            if not has_target and each.lean is not None:
+                return each.lean(moved) < 0
+            target = like[each.name] if has_target else 1.0
             return bool((value * target * each.entries).sum() < 0)
 
         return Labelling(labelling.order, (*labelling.steps, *filter(is_opposed, self.reflections)))
@@ -112,7 +133,7 @@ class Symmetries:
     def ordered(self, params: Params, key: Key | None = None) -> Labelling:
         """The conventional labelling: by a user's key, or else from calm to turbulent."""
         signs = self._signed(self._identity, params, {})
-        ideal = self.engine.preferred_order(signs(params), key)
+        ideal = self.engine.labels.preferred_order(signs(params), key)
         if ideal is None:
             return signs
         found = self._nearest(ideal, -((self._identity.order[:, None] - np.argsort(ideal)) ** 2.0))
@@ -124,4 +145,4 @@ class Symmetries:
 
 
 def is_in_order(engine: Engine, params: Params, key: Key) -> bool:
-    return bool((np.diff(engine.key_values(params, key), axis=0) >= 0).all())
+    return bool((np.diff(engine.labels.key_values(params, key), axis=0) >= 0).all())

@@ -6,10 +6,10 @@ import weakref
 
 import numpy as np
 
+from regimejax.engines import launch
 from regimejax.estimation.attempts import Climber
 from regimejax.estimation.curvature import curvature
 from regimejax.estimation.problem import Problem
-from regimejax.models.base import compiled
 from regimejax.parameters.layout import Layout
 from regimejax.runtime import batches
 from regimejax.runtime.threads import map_in_threads
@@ -39,7 +39,7 @@ def count_fit(problem: Problem) -> None:
 
 def climber_for(problem: Problem, method: str, starts: int) -> Climber:
     """A climber that skips the quick tier if its searches are sure to outlast their full optimisation."""
-    many = 2 if problem.engine.is_costly else _MANY_STARTS
+    many = 2 if problem.engine.is_costly or problem.engine.terms.recursive else _MANY_STARTS
     return Climber(problem, method, hot=_use(problem).fits >= _FITS_IN_A_LOOP or starts >= many)
 
 
@@ -48,13 +48,13 @@ def compile_together(climber: Climber, with_errors: bool, workers: int | None) -
     problem, engine, use = climber.problem, climber.problem.engine, _use(climber.problem)
     looping = use.fits >= _FITS_IN_A_LOOP
     key = (problem.data.length, climber.method, looping)
-    is_provisional = not (engine.finite_state or engine.is_truncated)  # its grid may yet change
+    is_provisional = not (engine.filtering.finite_state or engine.filtering.is_truncated)  # its grid may yet change
     if key in use.prepared or is_provisional or batches.mode() != "threads":
         return
     vector = np.zeros(problem.layout.size)
     smoother = (engine, problem.params(vector), problem.data, None)
-    jobs = [climber.prepare, functools.partial(compiled("smooth").prepare, *smoother, hot=looping)]
-    if with_errors and engine.blends and problem.layout.size:
+    jobs = [climber.prepare, functools.partial(launch.smooth.prepare, *smoother, hot=looping)]
+    if with_errors and engine.filtering.jumps and problem.layout.size:
         hessian = (engine, problem.layout, vector, problem.frame, problem.data, True)
         jobs.insert(0, functools.partial(curvature.prepare, *hessian))
     map_in_threads(lambda job: job(), jobs, workers)

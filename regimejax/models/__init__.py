@@ -1,1 +1,1 @@
-"""Models: immutable structure, and the pure functions of parameters and data that they define."""
+"""What users build: models, and our own observations, transitions and volatilities."""

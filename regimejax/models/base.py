@@ -1,82 +1,29 @@
-"""The pure functions that every model has."""
+"""The pure functions that every model has, and the way from a model to its engine."""
 
 import abc
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from regimejax._warnings import FitWarning
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import Data, Dims, as_matrix, check_finite, whole_number
-from regimejax.models.outputs import Filtered, Simulated, Smoothed
+from regimejax.engines import launch
+from regimejax.engines.base import Engine, has_overflowed, padded_for_paths
+from regimejax.engines.capabilities import check_domain, check_values_on, coarseness
+from regimejax.engines.outputs import Filtered, Result, Simulated, Smoothed, State, first_rows
 from regimejax.numerics.arrays import is_traced
 from regimejax.parameters.declaration import Params, check_names, checked_params
+from regimejax.parts.checks import whole_number
+from regimejax.parts.data import Data, Dims, as_data, check_finite, unobserved
+from regimejax.parts.structure import Structure, signature
 from regimejax.runtime.programs import Program
 
 Series = Float[ArrayLike, "T *columns"]
-
-
-_STATIC = {"simulate": (0, 5), "path_quantiles": (0, 3), "path_draws": (0, 3, 5)}
-
-
-class Structure(eqx.Module):
-    """A model or a part of one. It holds settings only, and prints as the call that builds it."""
-
-    # Equinox wraps each method, on every access, in a module that carries the arrays of `self`. There are none
-    # here, and the wrapping took a third of a fit's time.
-    __getattribute__ = object.__getattribute__
-
-    @property
-    def _reserved(self) -> tuple[str, ...]:
-        """Names whose mere presence in the parameters changes this part, so that no other part may use them."""
-        return ()
-
-    @property
-    def _is_linear(self) -> bool:
-        """Whether this part's covariates enter through slopes, as opposed to a user's function."""
-        return True
-
-    def _settings(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-    def _signature(self) -> tuple:
-        """A key that is equal for equal structures."""
-        values = self._settings().values()
-        return (
-            type(self),
-            *(value._signature() if isinstance(value, Structure) else value for value in values),
-        )
-
-    def _replace(self, **changes: Any) -> Any:
-        """A copy with some settings changed."""
-        return type(self)(**self._settings() | changes)
-
-    def __repr__(self) -> str:
-        shown = []
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            text = getattr(value, "__name__", "function") if callable(value) else repr(value)
-            if field.name == "parameters":
-                shown.append(repr([parameter.name for parameter in value]))
-            elif field.default is dataclasses.MISSING or field.name in ("regimes", "method", "k"):
-                shown.append(text)
-            elif value != field.default:
-                shown.append(f"{field.name}={text}")
-        return f"{type(self).__name__}({', '.join(shown)})"
-
-
-def setting(default: Any = dataclasses.MISSING, check: Any = None, *args: Any) -> Any:
-    """A static field whose value passes through `check(value, *args)` on the way in."""
-    converter = (lambda value: value) if check is None else (lambda value: check(value, *args))
-    return eqx.field(static=True, converter=converter, default=default)
 
 
 class Refinement(NamedTuple):
@@ -90,39 +37,57 @@ class Refinement(NamedTuple):
     """Whether a fit may spend the time to adopt it."""
 
 
-def _method(name: str) -> tuple[Callable, tuple[int, ...]]:
-    """A method of `Engine` as a function, and its static arguments."""
+class Blueprint(abc.ABC):
+    """How the library builds and tunes one model. It stands apart, since a model's own attributes are public."""
 
-    def call(engine: Engine, *args: Any) -> Any:
-        return getattr(engine, name)(*args)
+    model: "Model"
 
-    call.__name__ = call.__qualname__ = name
-    return call, _STATIC.get(name, (0,))
+    @abc.abstractmethod
+    def build(self, dims: Dims) -> Engine: ...
+
+    @property
+    @abc.abstractmethod
+    def uses_z(self) -> bool: ...
+
+    def series(self, params: Params, x: Any = None) -> int | None:
+        """The number of series that the parameters describe with this x, or None if y is always a single series."""
+        return None
+
+    def resolved(self, params: Params, data: Data, state: State | None) -> "Model":
+        """The model with any numerical setting that was left to the library chosen for these parameters."""
+        return self.model
+
+    def with_one_regime(self) -> "Model":
+        """The same model without switching, and so without z."""
+        raise ValueError(f"{self.model} has no form with one regime; leave 1 out of `regimes`, or pass regimes=None")
+
+    def refinement(self, params: Params, data: Data) -> Refinement | None:
+        return None
 
 
-@functools.cache
-def compiled(name: str) -> Program:
-    """A method of `Engine` for the library's own use, compiled once for each engine and shape."""
-    return Program(*_method(name))
+@functools.singledispatch
+def blueprint_of(model: object) -> Blueprint:
+    """Each kind of model registers its blueprint here."""
+    raise _not_a_model(model)
 
 
-@functools.cache
-def _transformable(name: str) -> Callable:
-    """The same for the pure functions, which may be called inside the user's own transformations."""
-    function, static = _method(name)
-    return jax.jit(function, static_argnums=static)
+def _not_a_model(value: object) -> TypeError:
+    return TypeError(
+        f"expected a model such as RegimeModel(Regression(), Markov(2)) or MarkovBreaks(), not {value!r:.60}"
+    )
 
 
-def smooth(engine: Engine, params: Params, data: Data) -> Smoothed:
-    """The smoother for the library's own use. Its paths may run on beyond the sample."""
-    return compiled("smooth")(engine, params, engine.padded(data), None)
+def require_model(model: object) -> "Model":
+    if not isinstance(model, Model):
+        raise _not_a_model(model)
+    return model
 
 
 class _Keyed:
     """Lets `lru_cache` look a model up by its signature, which is faster than comparing modules."""
 
     def __init__(self, model: "Model") -> None:
-        self.model, self.key = model, model._signature()
+        self.model, self.key = model, signature(model)
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -133,17 +98,9 @@ class _Keyed:
 
 @functools.lru_cache(maxsize=512)
 def _engine(keyed: _Keyed, dims: Dims) -> Engine:
-    engine = keyed.model._build(dims)
+    engine = blueprint_of(keyed.model).build(dims)
     engine.identity = (keyed.key, tuple(dims))
     return engine
-
-
-def require_model(model: Any) -> "Model":
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"expected a model such as RegimeModel(Regression(), Markov(2)) or MarkovBreaks(), not {model!r:.60}"
-        )
-    return model
 
 
 def engine_of(model: "Model", dims: Dims) -> Engine:
@@ -159,13 +116,15 @@ def bind(
 ) -> tuple[Engine, Params]:
     """The engine and the parameters as float arrays, after every check that tracing allows."""
     engine = engine_of(model, data.dims)
-    engine.check_size(data.length)
+    engine.check_size(data.work)
     if not is_traced(data):
-        check_finite(data, engine.lags, engine.x_lags, continued)
+        check_finite(data, engine.lags, engine.terms.x_lags, continued)
+        check_domain(engine, data)
     if not is_traced(params):
         params = checked_params(engine.declarations, params, role)
-        if problem := engine.check_accuracy(params, data.length):
-            warnings.warn(problem, FitWarning, stacklevel=4)
+        check_values_on(engine, params, data)
+        for message in coarseness(engine, params, data.length):
+            warnings.warn(message, FitWarning, stacklevel=4)
         return engine, params
     check_names(engine.declarations, params, role, complete=True)
     params = {name: jnp.asarray(value, float) for name, value in params.items()}
@@ -175,65 +134,46 @@ def bind(
     return engine, params
 
 
-def as_data(y: Any, x: Any, z: Any) -> Data:
-    matrix = as_matrix(y, "y")
-    return Data(matrix, as_matrix(x, "x", len(matrix)), as_matrix(z, "z", len(matrix)))
+def _on_host(engine: Engine, data: Data) -> Data:
+    return padded_for_paths(engine, data.on_host())
 
 
-def unobserved(length: int, series: int, x: Any, z: Any) -> Data:
-    """Rows for which y is yet to be drawn or forecast."""
-    return Data(np.full((length, series), np.nan), as_matrix(x, "x", length), as_matrix(z, "z", length))
+def _check_fresh(data: Data, state: State | None) -> None:
+    if state is not None and data.sequences is not None:
+        raise ValueError(
+            "every sequence in `groups` starts afresh, so there is no `state` to continue; drop one of them"
+        )
 
 
 class Model(Structure):
     """A regime-switching model. Its methods are pure, and work under `jit`, `grad`, `hessian` and `vmap`.
 
     `params` is a dict of arrays on their natural scale. `y` has one row a period, and NaN marks a missing
-    value. Row t of `x` enters the mean of period t, and row t of `z` governs the move into it. Invalid values
+    value. Row t of `x` enters the mean of period t, and row t of `z` governs the move into it. `groups` holds a
+    label for each row, and each run of a label is an independent sequence; there is then no `state`. Invalid values
     raise an error, except under a transformation, where they cannot be seen and give NaN.
     """
 
-    @abc.abstractmethod
-    def _build(self, dims: Dims) -> Engine: ...
+    def _total(self, params: Params, data: Data) -> Float[Array, ""]:
+        engine, params = bind(blueprint_of(self).resolved(params, data, None), params, data)
+        if is_traced(params, data):
+            return launch.loglikelihood.transformable(engine, params, data)
+        data = _on_host(engine, data)
+        data = data.with_holes() if engine.filtering.knows_holes else data
+        return jax.device_put(launch.loglikelihood(engine, params, data))
 
-    def _series(self, params: Params) -> int | None:
-        """The number of series that the parameters describe, or None if y is always a single series."""
-        return None
-
-    def _with_columns(self, x_names: Sequence[Any]) -> "Model":
-        """The model with the names of x's columns replaced by their positions."""
-        return self
-
-    @property
-    def _uses_z(self) -> bool:
-        return True
-
-    def _resolved(self, params: Params, data: Data, state: Any) -> "Model":
-        """The model with any numerical setting that was left to the library chosen for these parameters."""
-        return self
-
-    def _refinement(self, params: Params, data: Data) -> Refinement | None:
-        return None
-
-    def _call(self, method: str, params: Params, y: Any, x: Any, z: Any, *state: Any) -> Any:
-        data = as_data(y, x, z)
-        engine, params = bind(
-            self._resolved(params, data, state[0] if state else None),
-            params,
-            data,
-            continued=any(s is not None for s in state),
-        )
+    def _over_rows(self, method: Program[Result], params: Params, data: Data, state: State | None) -> Result:
+        _check_fresh(data, state)
+        engine, params = bind(blueprint_of(self).resolved(params, data, state), params, data, state is not None)
         if is_traced(params, data, state):
-            return _transformable(method)(engine, params, data, *state)
-        padded = engine.padded(Data(*map(np.asarray, data[:3])))
-        result = compiled(method)(engine, params, padded, *state)
-        return jax.device_put(result._first(data.length) if state else result)
+            return method.transformable(engine, params, data, state)
+        return jax.device_put(first_rows(method(engine, params, _on_host(engine, data), state), data.length))
 
     def loglikelihood(
-        self, params: Params, y: Series, x: Series | None = None, z: Series | None = None
+        self, params: Params, y: Series, x: Series | None = None, z: Series | None = None, *, groups: Any = None
     ) -> Float[Array, ""]:
         """The log-likelihood, conditional on the first `lags` rows."""
-        return self._call("loglikelihood", params, y, x, z)
+        return self._total(params, as_data(y, x, z, groups))
 
     def filter(
         self,
@@ -242,10 +182,11 @@ class Model(Structure):
         x: Series | None = None,
         z: Series | None = None,
         *,
-        state: Any = None,
+        state: State | None = None,
+        groups: Any = None,
     ) -> Filtered:
         """Predicted and filtered regime probabilities. Pass an earlier result's `state` to continue from it."""
-        return self._call("filter", params, y, x, z, state)
+        return self._over_rows(launch.filter, params, as_data(y, x, z, groups), state)
 
     def smooth(
         self,
@@ -254,10 +195,11 @@ class Model(Structure):
         x: Series | None = None,
         z: Series | None = None,
         *,
-        state: Any = None,
+        state: State | None = None,
+        groups: Any = None,
     ) -> Smoothed:
         """What `filter` returns, with regime probabilities and latent paths given all the rows."""
-        return self._call("smooth", params, y, x, z, state)
+        return self._over_rows(launch.smooth, params, as_data(y, x, z, groups), state)
 
     def simulate(
         self,
@@ -267,24 +209,33 @@ class Model(Structure):
         x: Series | None = None,
         z: Series | None = None,
         *,
-        state: Any = None,
+        state: State | None = None,
+        groups: Any = None,
     ) -> Simulated:
         """Draw `length` periods: from the model's start, or after the rows that led to a filter's `state`."""
         if np.ndim(key) == 0 and not jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
             raise TypeError(f"key must be a JAX random key such as jax.random.key(0), not {key!r}")
-        series = self._series(params)
-        data = unobserved(whole_number(length, "length", 1), series or 1, x, z)
+        blueprint = blueprint_of(self)
+        series = blueprint.series(params, x)
+        data = unobserved(whole_number(length, "length", 1), series or 1, x, z).in_groups(groups)
+        _check_fresh(data, state)
         if not is_traced(data.x) and not np.isfinite(data.x).all():
             raise ValueError("x holds NaN or an infinity, but simulation needs it in every row")
         if not is_traced(data):
             check_finite(data, 0, 0)
-        model = self if state is None else self._resolved(params, data, state)
+        model = self if state is None else blueprint.resolved(params, data, state)
         engine = engine_of(model, data.dims)
         if is_traced(params):
             engine, params = bind(model, params, data)
         else:
+            if not is_traced(data):
+                check_domain(engine, data)
             params = checked_params(engine.declarations, params)
-        launch = _transformable("simulate") if is_traced(params, key, data, state) else compiled("simulate")
-        result = launch(engine, params, key, data, state, False)
+            check_values_on(engine, params, data)
+        draw = launch.simulate.transformable if is_traced(params, key, data, state) else launch.simulate
+        result = draw(engine, params, key, data, state, False)
+        if not is_traced(result.y) and has_overflowed(engine, result.y):
+            message = "the simulation overflowed, as these parameters are explosive; lower them, or draw fewer periods"
+            warnings.warn(message, FitWarning, stacklevel=2)
         result = result if series else dataclasses.replace(result, y=result.y[:, 0])
         return jax.tree.map(jnp.asarray, result)

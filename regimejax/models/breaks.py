@@ -1,19 +1,33 @@
 """A regression whose coefficients and variance are drawn afresh at random breaks (Smith)."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from regimejax.models.base import Model, Refinement, setting
-from regimejax.models.breaks_engine import BreaksEngine
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import Data, Dims, flag, whole_number
-from regimejax.models.observations.base import MAX_LAGS
-from regimejax.models.observations.regression import check_single
+from regimejax.engines.base import Engine
+from regimejax.engines.breaks import BreaksEngine
+from regimejax.models.base import Blueprint, Model, Refinement, blueprint_of
+from regimejax.models.settings import INTERCEPT, lags_setting
 from regimejax.numerics.arrays import namespace
 from regimejax.parameters.baseline import Baseline, Guess
-from regimejax.parameters.constraints import DegreesOfFreedom, Interval, Positive
+from regimejax.parameters.constraints import Constraint, DegreesOfFreedom, Interval, Positive
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parts.catalogue import Flag, offered
+from regimejax.parts.checks import flag, whole_number
+from regimejax.parts.data import Data, Dims, check_single
+from regimejax.parts.structure import replace, setting
+
+_K = Flag("the age at which breaks are merged; 0 never merges", convert=lambda k: k or None, metavar="K")
+
+
+def _as_k(value: Any) -> int | None:
+    return None if value is None else whole_number(value, "k", 1)
+
+
+def _stepping(name: str, starts: tuple[float, ...], constraint: Constraint) -> Declaration:
+    """A number whose starts step through a list."""
+    return Declaration(name, (), (), lambda g, _: starts[g.number % len(starts)], constraint, presets=len(starts))
 
 
 def _declare(model: "MarkovBreaks", size: int) -> tuple[Declaration, ...]:
@@ -34,44 +48,35 @@ def _declare(model: "MarkovBreaks", size: int) -> tuple[Declaration, ...]:
     def variances(guess: Guess, _: Params) -> Any:
         return 0.2 * np.exp(guess.jitter(1.0, (size,))) / mean_squares(guess.baseline)
 
-    def choice(first: float, *others: float) -> Any:
-        return lambda guess, _: (first, *others)[guess.number % (1 + len(others))]
-
-    probability = Interval(0.0, 1.0)
-    declarations = [
-        Declaration(
+    declarations = []
+    if size:
+        mean = Declaration(
             "coef_mean",
             (size,),
             ("regressor",),
             coefficients,
             unit=lambda base: base.noise / scales(base),
             origin=lambda base, _: base.y_mean * (np.arange(size) == 0) * model.intercept,
-        ),
+        )
+        spread = Positive(floor=0.0, knee=0.5, squared=True)
+        variance = Declaration(
+            "coef_variance", (size,), ("regressor",), variances, spread, lambda b: 1 / mean_squares(b)
+        )
+        declarations += [mean, variance]
+    declarations.append(
         Declaration(
-            "coef_variance",
-            (size,),
-            ("regressor",),
-            variances,
-            Positive(floor=0.0, knee=0.5, squared=True),
-            unit=lambda base: 1 / mean_squares(base),
-        ),
-        Declaration(
-            "sigma",
-            (),
-            (),
-            lambda g, _: 0.7 * g.baseline.noise[0],
-            Positive(),
-            lambda b: b.noise[0],
-            collapses=True,
-        ),
-        Declaration("df", (), (), choice(5.0, 8.0, 3.5), DegreesOfFreedom(0.0, 0.5)),
-        Declaration("p00", (), (), choice(0.95, 0.85, 0.99, 0.9), probability),
-        Declaration("p11", (), (), choice(0.2, 0.8, 0.05, 0.5, 0.9), probability),
-    ]
-    unused = ["df"] * (not model.variance_breaks) + ["coef_mean", "coef_variance"] * (size == 0)
-    return tuple(d for d in declarations if d.name not in unused)
+            "sigma", (), (), lambda g, _: 0.7 * g.baseline.noise[0], Positive(), lambda b: b.noise[0], collapses=True
+        )
+    )
+    if model.variance_breaks:
+        declarations.append(_stepping("df", (5.0, 8.0, 3.5), DegreesOfFreedom(0.0, 0.5)))
+    probability = Interval(0.0, 1.0)
+    declarations.append(_stepping("p00", (0.95, 0.85, 0.99, 0.9), probability))
+    declarations.append(_stepping("p11", (0.2, 0.8, 0.05, 0.5, 0.9), probability))
+    return tuple(declarations)
 
 
+@offered("breaks")
 class MarkovBreaks(Model):
     """y_t = coef_t . (1, x_t, lags of y) + sqrt(variance_t) e_t, where both are drawn afresh at each break.
 
@@ -87,23 +92,33 @@ class MarkovBreaks(Model):
         variance_breaks: If False, the variance is always sigma^2 and there is no `df`.
     """
 
-    k: int | None = setting(25, lambda value: None if value is None else whole_number(value, "k", 1))
-    lags: int = setting(0, whole_number, "lags", 0, MAX_LAGS)
-    intercept: bool = setting(True, flag, "intercept")
-    variance_breaks: bool = setting(True, flag, "variance_breaks")
+    k: int | None = setting(25, _as_k, flag=_K, show=repr)
+    lags: int = lags_setting(0)
+    intercept: bool = setting(True, flag, "intercept", flag=INTERCEPT)
+    variance_breaks: bool = setting(True, flag, "variance_breaks", flag=Flag("a constant variance"))
 
-    def _build(self, dims: Dims) -> Engine:
-        check_single(self, dims)
+
+@dataclasses.dataclass
+class _Blueprint(Blueprint):
+    model: MarkovBreaks
+
+    def build(self, dims: Dims) -> Engine:
+        model = self.model
+        check_single(model, dims)
         if dims.z:
             raise ValueError("MarkovBreaks has constant break probabilities and does not use z; pass regressors as x")
-        declarations = _declare(self, self.intercept + dims.x + self.lags)
-        return BreaksEngine(self.k, self.lags, self.intercept, dims, declarations)
+        declarations = _declare(model, model.intercept + dims.x + model.lags)
+        return BreaksEngine(model.k, model.lags, model.intercept, dims, declarations)
 
     @property
-    def _uses_z(self) -> bool:
+    def uses_z(self) -> bool:
         return False
 
-    def _refinement(self, params: Params, data: Data) -> Refinement | None:
-        if self.k is None or self.k >= data.end:
+    def refinement(self, params: Params, data: Data) -> Refinement | None:
+        k = self.model.k
+        if k is None or k >= data.end:
             return None
-        return Refinement(self._replace(k=2 * self.k), f"k = {2 * self.k}", None)
+        return Refinement(replace(self.model, k=2 * k), f"k = {2 * k}", None)
+
+
+blueprint_of.register(MarkovBreaks, _Blueprint)

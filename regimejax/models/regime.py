@@ -1,19 +1,29 @@
 """The model that joins an observation to a transition."""
 
-from collections.abc import Sequence
+import dataclasses
 from typing import Any
 
-from regimejax.models.base import Model, Refinement, engine_of, setting
-from regimejax.models.engine import Engine
-from regimejax.models.exact import SIZES, Belief, ExactEngine
-from regimejax.models.finite import FiniteEngine
-from regimejax.models.inputs import Data, Dims, flag
-from regimejax.models.observations.base import Observation, with_positions
-from regimejax.models.transitions.base import Transition
-from regimejax.models.transitions.latent import MAX_NODES, LatentFactor
-from regimejax.models.transitions.markov import ChangePoint, Markov
+import numpy as np
+
+from regimejax.engines.base import Engine
+from regimejax.engines.finite import FiniteEngine
+from regimejax.engines.grid import SIZES, Belief, GridEngine
+from regimejax.engines.joined import Joined
+from regimejax.engines.outputs import State
+from regimejax.engines.pair import Pair, feedback_refusal
+from regimejax.engines.state_space import StateSpaceEngine
+from regimejax.models.base import Blueprint, Model, Refinement, blueprint_of, engine_of
+from regimejax.models.transitions.latent import MAX_NODES, exact_factor
+from regimejax.models.transitions.markov import Markov
 from regimejax.numerics.arrays import is_traced
 from regimejax.parameters.declaration import Params, checked_params
+from regimejax.parts.capabilities.observation import SeveralSeries
+from regimejax.parts.checks import flag
+from regimejax.parts.data import Data, Dims
+from regimejax.parts.observation import Observable, Observation
+from regimejax.parts.state_space import LinearSystem
+from regimejax.parts.structure import replace, setting
+from regimejax.parts.transition import Transition
 
 QUADRATURE_TOLERANCE = 1e-4
 
@@ -22,74 +32,84 @@ class RegimeModel(Model):
     """A regime-switching model, made of what is observed and of how the regimes change.
 
     Args:
-        observation: `Regression`, `VAR`, `FactorPanel` or a `CustomObservation`.
-        transition: `Markov`, `ChangePoint`, `TimeVarying`, `LatentFactor`, `ShockDriven` or a `CustomTransition`.
+        observation: `Regression`, `VAR`, `FactorPanel`, a `CustomObservation` or your own `parts.Observation`; or
+            with a hidden state, `DynamicFactor`, `TrendCycle`, `DriftingRegression` or a `StateSpace`.
+        transition: `Markov`, `ChangePoint`, `TimeVarying`, `LatentFactor`, `ShockDriven`, a `CustomTransition` or
+            your own `parts.Transition`.
         parallel: Filter with a tree of matrix products instead of a scan over time. The results are the same.
             It is meant for long series on an accelerator, and is slower on a CPU.
     """
 
-    observation: Observation = setting()
+    observation: Observable = setting()
     transition: Transition = setting()
     parallel: bool = setting(False, flag, "parallel")
 
     def __check_init__(self) -> None:
-        if not isinstance(self.observation, Observation) or not isinstance(self.transition, Transition):
+        observation, transition = self.observation, self.transition
+        if not isinstance(observation, Observation | LinearSystem) or not isinstance(transition, Transition):
             raise TypeError(
                 "RegimeModel takes an observation and then a transition, as in RegimeModel(Regression(), Markov(2)), "
-                f"not {self.observation!r:.40} and {self.transition!r:.40}"
+                f"not {observation!r:.40} and {transition!r:.40}"
             )
-        if self.transition._endogenous and (
-            reason := self.observation._refuses_feedback(self.transition._contemporaneous)
-        ):
-            names = (type(part).__name__ for part in (self.observation, self.transition))
-            raise ValueError(f"{' cannot be joined to '.join(names)}: {reason}")
-        if self.parallel and self._on_grid:
+        if reason := feedback_refusal(observation, transition):
+            raise ValueError(f"{type(observation).__name__} cannot be joined to {type(transition).__name__}: {reason}")
+        if self.parallel and isinstance(observation, LinearSystem):
+            raise ValueError("Kim's filter has no parallel form; use parallel=False")
+        if self.parallel and exact_factor(transition) is not None:
             raise ValueError("the exact latent filter has no parallel form; use parallel=False or method='ccp'")
 
-    @property
-    def _on_grid(self) -> bool:
-        return isinstance(self.transition, LatentFactor) and self.transition.method == "exact"
+
+@dataclasses.dataclass
+class _Blueprint(Blueprint):
+    model: RegimeModel
+
+    def build(self, dims: Dims) -> Engine:
+        observation = self.model.observation
+        if isinstance(observation, LinearSystem):
+            return StateSpaceEngine(Joined(observation, self.model.transition, dims))
+        assert isinstance(observation, Observation)
+        pair = Pair(observation, self.model.transition, dims)
+        factor = exact_factor(self.model.transition)
+        return FiniteEngine(pair, self.model.parallel) if factor is None else GridEngine(pair, factor)
 
     @property
-    def _uses_z(self) -> bool:
-        return not isinstance(self.transition, Markov | ChangePoint)
+    def uses_z(self) -> bool:
+        return self.model.transition.traits.uses_z
 
-    def _build(self, dims: Dims) -> Engine:
-        if isinstance(self.transition, LatentFactor) and self._on_grid:
-            return ExactEngine(self.observation, self.transition, dims)
-        return FiniteEngine(self.observation, self.transition, dims, self.parallel)
+    def series(self, params: Params, x: Any = None) -> int | None:
+        observation, columns = self.model.observation, 0 if x is None else (*np.shape(x), 1)[1]
+        return observation.series(params, columns) if isinstance(observation, SeveralSeries) else None
 
-    def _series(self, params: Params) -> int | None:
-        return self.observation._series(params)
+    def with_one_regime(self) -> Model:
+        return replace(self.model, transition=Markov(1))
 
-    def _with_columns(self, x_names: Sequence[Any]) -> Model:
-        shared = getattr(self.observation, "shared", ())
-        if (resolved := with_positions(shared, x_names)) == shared:
-            return self
-        return self._replace(observation=self.observation._replace(shared=resolved))
+    def _with_grid(self, **changes: float) -> RegimeModel:
+        return replace(self.model, transition=replace(self.model.transition, **changes))
 
-    def _with_nodes(self, nodes: int, **changes: Any) -> "RegimeModel":
-        return self._replace(transition=self.transition._replace(nodes=nodes, **changes))
-
-    def _resolved(self, params: Params, data: Data, state: Any) -> Model:
+    def resolved(self, params: Params, data: Data, state: State | None) -> Model:
         """The default grid is only the smallest. A filter that carries on keeps the grid of its state."""
-        if not self._on_grid or getattr(self.transition, "nodes", None) != SIZES[0]:
-            return self
+        factor = exact_factor(self.model.transition)
+        if factor is None or factor.nodes != SIZES[0]:
+            return self.model
         if state is not None:
-            belief = getattr(state, "hidden", None)
-            return self._with_nodes(belief.nodes.shape[-1]) if isinstance(belief, Belief) else self
+            belief = getattr(state, "hidden", None)  # the engine refuses a state that is not its own
+            return self._with_grid(nodes=belief.nodes.shape[-1]) if isinstance(belief, Belief) else self.model
         if is_traced(params, data):
-            return self
-        engine = engine_of(self, data.dims)
-        assert isinstance(engine, ExactEngine)
-        return self._with_nodes(min(engine.nodes_needed(checked_params(engine.declarations, params), data), MAX_NODES))
+            return self.model
+        engine = engine_of(self.model, data.dims)
+        assert isinstance(engine, GridEngine)
+        needed = engine.nodes_needed(checked_params(engine.declarations, params), data)
+        return self._with_grid(nodes=min(needed, MAX_NODES))
 
-    def _refinement(self, params: Params, data: Data) -> Refinement | None:
+    def refinement(self, params: Params, data: Data) -> Refinement | None:
         """A wider and finer grid, of one of a few sizes so that fits share compiled code."""
-        engine = engine_of(self, data.dims)
-        if not isinstance(engine, ExactEngine):
+        engine = engine_of(self.model, data.dims)
+        if not isinstance(engine, GridEngine):
             return None
-        least = max(1.3 * engine.transition.nodes, engine.nodes_needed(params, data))
+        least = max(1.3 * engine.factor.nodes, engine.nodes_needed(params, data))
         nodes = next((size for size in SIZES if size >= least), MAX_NODES)
-        finer = self._with_nodes(nodes, width=min(engine.transition.width + 0.5, 40.0))
-        return Refinement(finer, f"{nodes} nodes", QUADRATURE_TOLERANCE, engine.transition.nodes < MAX_NODES)
+        finer = self._with_grid(nodes=nodes, width=min(engine.factor.width + 0.5, 40.0))
+        return Refinement(finer, f"{nodes} nodes", QUADRATURE_TOLERANCE, engine.factor.nodes < MAX_NODES)
+
+
+blueprint_of.register(RegimeModel, _Blueprint)

@@ -38,6 +38,17 @@ def finite_max(a: Float[Array, "..."], axis: int | tuple[int, ...] | None) -> Fl
     return jnp.where(top == -jnp.inf, 0.0, top)
 
 
+def largest(values: Float[Any, "n ..."]) -> Float[Any, "..."]:
+    """The maximum along a short first axis.
+
+    The derivative of `max` looks for the entry that equals it, and is NaN if compiled code rounds the two differently.
+    """
+    xp, found = namespace(values), values[0]
+    for each in values[1:]:
+        found = xp.where(each > found, each, found)
+    return found
+
+
 def log_normalize(
     a: Float[Array, "..."], axis: int | tuple[int, ...]
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:

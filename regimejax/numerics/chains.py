@@ -47,3 +47,15 @@ def widen(values: Float[Array, "H ..."], regimes: int, skip: int, length: int) -
 def newest(probabilities: Float[Array, "H ..."], size: int) -> Float[Array, "size ..."]:
     """Sum probabilities of histories over their older regimes, leaving `size` shorter histories."""
     return probabilities.reshape(size, -1, *probabilities.shape[1:]).sum(1)
+
+
+def unbroken(values: Float[Array, "H ..."], regimes: int) -> Float[Array, "regimes ..."]:
+    """The values for the histories that never leave their regime. Those lie evenly from the first to the last."""
+    if len(values) == regimes:
+        return values
+    return values[:: (len(values) - 1) // (regimes - 1)]
+
+
+def joint_names(regimes: int, chains: int) -> tuple[str, ...]:
+    """Each joint regime as its chains' regimes, such as "0-1". The first chain varies slowest."""
+    return tuple("-".join(map(str, column)) for column in histories(regimes, chains).T)

@@ -1,11 +1,42 @@
-"""Cholesky factors of many small matrices at once.
+"""Many small matrices at once, with no call to a library that would break up a fused loop.
 
-The matrix axes come first, so the work vectorises over the rest, and no LAPACK call breaks up a fused loop.
+In the Cholesky factor the matrix axes come first, so that the work vectorises over the rest.
 """
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+_LARGEST_FUSED = 12
+
+
+def product(left: Float[Array, "*#batch a b"], right: Float[Array, "*#batch b c"]) -> Float[Array, "*batch a c"]:
+    """`left @ right`."""
+    if left.shape[-1] > _LARGEST_FUSED:
+        return left @ right
+    return (left[..., None] * right[..., None, :, :]).sum(-2)
+
+
+def applied(matrix: Float[Array, "*#batch a b"], vector: Float[Array, "*#batch b"]) -> Float[Array, "*batch a"]:
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def outer(left: Float[Array, "*#batch a"], right: Float[Array, "*#batch b"]) -> Float[Array, "*batch a b"]:
+    return left[..., None] * right[..., None, :]
+
+
+def standardised(covariance: Float[Array, "*batch n n"]) -> tuple[Float[Array, "*batch n n"], Float[Array, "*batch n"]]:
+    """The correlations and the standard deviations, in which a zero is given as one."""
+    variances = jnp.diagonal(covariance, axis1=-2, axis2=-1)
+    sd = jnp.sqrt(jnp.where(variances > 0, variances, 1.0))
+    return covariance / outer(sd, sd), sd
+
+
+def root(covariance: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """An F with F F' equal to a covariance that may be singular."""
+    correlation, sd = standardised(covariance)
+    values, axes = jnp.linalg.eigh(correlation)
+    return sd[..., None] * ((axes * jnp.sqrt(jnp.maximum(values, 0.0))[..., None, :]) @ axes.mT)
 
 
 def cholesky(matrix: Float[Array, "n n ..."]) -> Float[Array, "n n ..."]:

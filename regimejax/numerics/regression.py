@@ -33,10 +33,13 @@ class Design(NamedTuple):
     usable: Float[Matrix, "T N"]
 
     @classmethod
-    def of(cls, y: Float[Matrix, "T N"], x: Float[Matrix, "T p"], lags: int) -> "Design":
+    def of(cls, y: Float[Matrix, "T N"], x: Float[Matrix, "T p"], lags: int, position: Any = None) -> "Design":
+        """With several sequences, `position` is each row's number in its own."""
         xp = namespace(y, x)
         regressors = xp.concatenate([x, *lagged(y, np.full((lags, y.shape[1]), np.nan))], axis=1)
         complete = ~xp.isnan(regressors).any(1, keepdims=True)
+        if position is not None:
+            complete = complete & (position >= lags)[:, None]
         usable = complete & ~xp.isnan(y)
         return cls(xp.where(usable, y, 0.0), xp.where(complete, regressors, 0.0), usable.astype(float))
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from regimejax.numerics.arrays import namespace
+
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _CENTRE = 5.0
 
@@ -93,7 +95,7 @@ def normal_cdf(x: Float[Array, "..."]) -> Float[Array, "..."]:
 def _gamma_ratio_parts(df: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """(a, b) with Gamma((df + 1) / 2) / Gamma(df / 2) = sqrt(a) exp(b)."""
     x = 0.5 * df
-    above = below = jnp.ones_like(x)
+    above = below = namespace(x).ones_like(x)
     # The asymptotic series is good to 1e-12 from 7 on; the recurrence walks there.
     for step in range(7):
         above, below = above * (x + step), below * (x + step + 0.5)
@@ -107,8 +109,38 @@ def log_student_pdf(
     squared: Float[Array, "..."], spread: Float[Array, "..."], df: Float[Array, "..."]
 ) -> Float[Array, "..."]:
     """The log density of a Student t at a squared residual, where `spread` is df times the squared scale."""
-    ratio, series = _gamma_ratio_parts(df)
-    return 0.5 * jnp.log(ratio / (math.pi * spread)) + series - 0.5 * (df + 1) * jnp.log1p(squared / spread)
+    xp, (ratio, series) = namespace(squared, spread, df), _gamma_ratio_parts(df)
+    return 0.5 * xp.log(ratio / (math.pi * spread)) + series - 0.5 * (df + 1) * xp.log1p(squared / spread)
+
+
+def log_gamma(x: Float[Any, "..."]) -> Float[Any, "..."]:
+    """log Gamma(x), which on the host compiles nothing."""
+    return np.vectorize(math.lgamma)(x) if namespace(x) is np else jax.lax.lgamma(x)
+
+
+def _stirling_remainder(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Good to rounding from 40 on."""
+    inverse = 1 / x
+    return (1 / 12 - (1 / 360 - inverse**2 / 1260) * inverse**2) * inverse
+
+
+def log_factorial(count: Float[Array, "..."]) -> Float[Array, "..."]:
+    """For whole numbers, at a fraction of the cost of `gammaln`."""
+    table, large = jnp.array([math.lgamma(n + 1) for n in range(40)]), jnp.maximum(count, 40.0)
+    stirling = (large + 0.5) * jnp.log(large) - large + LOG_ROOT_2PI + _stirling_remainder(large)
+    is_whole = (count >= 0) & (count == jnp.floor(count))
+    return jnp.where(is_whole, jnp.where(count < 40, table.take(count.astype(int), mode="clip"), stirling), jnp.nan)
+
+
+def log_rising(size: Float[Array, "..."], count: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log(Gamma(size + count) / (Gamma(size) size^count)), which tends to zero as the size grows.
+
+    A difference of log-gammas then loses its digits, and JAX's `betaln` is good to only seven.
+    """
+    small, large = jnp.where(size < 40, size, 1.0), jnp.where(size < 40, 40.0, size)
+    stirling = (large + count - 0.5) * jnp.log1p(count / large) - count
+    stirling += _stirling_remainder(large + count) - _stirling_remainder(large)
+    return jnp.where(size < 40, log_gamma(small + count) - log_gamma(small) - count * jnp.log(small), stirling)
 
 
 def student_cdf(x: Float[Array, "..."], df: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -65,11 +65,18 @@ class Guess:
         consecutive: bool,
         fixed: dict[str, np.ndarray],
         tied: set[str],
+        position: np.ndarray | None = None,
     ) -> None:
         self.design, self.pooled, self.baseline = design, pooled, baseline
         self.regimes, self.intercept, self.number, self.rng = regimes, intercept, number, rng
-        self.fixed, self.tied = fixed, tied
-        self.labels = self._in_blocks() if consecutive else self._by_feature()
+        self.fixed, self.tied, self._shrinkage = fixed, tied, 0.02
+        self.labels = self._in_blocks(position) if consecutive else self._by_feature()
+
+    def following(self, weights: Float[np.ndarray, "K T"]) -> "Guess":
+        """Turn an unused guess to these weights. They are trusted, so nothing is drawn toward the pooled values."""
+        self.labels, self._shrinkage = weights.argmax(0), 0.0
+        vars(self).update(weights=weights, _pull=0.0)
+        return self
 
     def jitter(self, size: float, shape: tuple[int, ...] = ()) -> np.ndarray:
         """Normal noise, or zeros for the first guess."""
@@ -107,9 +114,11 @@ class Guess:
         # Fixed entries can give the regimes meanings, so later guesses try other names for the same groups.
         return labels if self.number < 2 else self.rng.permutation(self.regimes)[labels]
 
-    def _in_blocks(self) -> np.ndarray:
-        periods = len(self.design.y)
-        return np.searchsorted(self._shares(), np.arange(periods) / periods, side="right")
+    def _in_blocks(self, position: np.ndarray | None) -> np.ndarray:
+        """With several sequences, `position` is each row's number in its own."""
+        position = np.arange(len(self.design.y)) if position is None else position
+        lengths = np.diff(np.flatnonzero(position == 0), append=len(position))
+        return np.searchsorted(self._shares(), position / np.repeat(lengths, lengths), side="right")
 
     @functools.cached_property
     def weights(self) -> Float[np.ndarray, "K T"]:
@@ -153,7 +162,7 @@ class Guess:
         residuals = np.asarray(self.fits.residuals)
         weights = self.weights * self.design.usable.max(1)
         raw = np.swapaxes(residuals * weights[..., None], 1, 2) @ residuals / weights.sum(1)[:, None, None]
-        return 0.98 * raw + 0.02 * np.diag(self.baseline.noise**2)
+        return (1 - self._shrinkage) * raw + self._shrinkage * np.diag(self.baseline.noise**2)
 
     @functools.cached_property
     def transition(self) -> Float[np.ndarray, "K K"]:

@@ -13,14 +13,17 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from regimejax.numerics.arrays import namespace
 
 Values = Float[Any, "*shape"]
 Mask = Bool[np.ndarray, "*shape"]
+Marks = Int[np.ndarray, "*shape"]
 
 QUARTER_TURN = math.pi / 2
+OPEN = 1e30
+"""Stands in for a side without a bound, where an infinity would spoil derivatives."""
 
 
 class Held(NamedTuple):
@@ -31,10 +34,27 @@ class Held(NamedTuple):
     """The fixed entries, and zero elsewhere."""
     spent: Float[Any, "..."] | float = 0.0
     """How much of each regime's budget other parameters use."""
+    low: Values | float = -OPEN
+    high: Values | float = OPEN
+    """A user's bounds."""
+
+
+class Reach(NamedTuple):
+    """The standardised values that a search can give a single entry."""
+
+    low: float
+    high: float
+    knee: float = 1.0
+    """The size beyond which relative changes are what matter."""
 
 
 class Constraint(abc.ABC):
     """The set in which a parameter lies."""
+
+    @property
+    def is_regular_at_limits(self) -> bool:
+        """Whether estimates are as normal near a limit as anywhere, so that an interval is cut there and not bent."""
+        return False
 
     @abc.abstractmethod
     def forward(self, u: Values, held: Held) -> Values:
@@ -45,7 +65,7 @@ class Constraint(abc.ABC):
         """The coordinates of the nearest value that `forward` reaches."""
 
     @abc.abstractmethod
-    def nearest_edge(self, u: Values, on_diagonal: Mask) -> Values:
+    def nearest_edge(self, u: Values, marks: Marks) -> Values:
         """The nearest coordinate at which the map folds, or infinity."""
 
     @abc.abstractmethod
@@ -55,6 +75,14 @@ class Constraint(abc.ABC):
     @abc.abstractmethod
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         """Each entry's lower and upper limit on its natural scale."""
+
+    def marks(self, free: Mask) -> Marks:
+        """The kind of each entry, where their maps fold at different places. `nearest_edge` gets these back."""
+        return np.zeros(free.shape, int)
+
+    def reach(self) -> Reach | None:
+        """None if the entries constrain one another."""
+        return None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +95,7 @@ class Real(Constraint):
     def inverse(self, value: Values, held: Held) -> Values:
         return value
 
-    def nearest_edge(self, u: Values, on_diagonal: Mask) -> Values:
+    def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return namespace(u).full_like(u, np.inf)
 
     def problem(self, value: np.ndarray) -> str | None:
@@ -75,6 +103,9 @@ class Real(Constraint):
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return -np.inf, np.inf
+
+    def reach(self) -> Reach:
+        return Reach(-OPEN, OPEN)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +115,8 @@ class Positive(Constraint):
     floor: float = 1e-4
     knee: float = 1e-4
     squared: bool = False
+    allows_zero: bool = False
+    """Whether zero may be given although a search stays above it."""
 
     def forward(self, u: Values, held: Held) -> Values:
         xp = namespace(u)
@@ -95,16 +128,20 @@ class Positive(Constraint):
         square = value if self.squared else value**2
         return xp.arcsinh(xp.sqrt(xp.maximum(square - self.floor**2, 0.0)) / self.knee)
 
-    def nearest_edge(self, u: Values, on_diagonal: Mask) -> Values:
+    def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return namespace(u).zeros_like(u)
 
     def problem(self, value: np.ndarray) -> str | None:
-        if self.floor == 0:
+        if self.floor == 0 or self.allows_zero:
             return "cannot be negative" if (value < 0).any() else None
         return "must be positive" if (value <= 0).any() else None
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return 0.0, np.inf
+
+    def reach(self) -> Reach:
+        power = 2 if self.squared else 1
+        return Reach(self.floor**power, OPEN, self.knee**power)
 
 
 def angle_of(fraction: Values) -> Values:
@@ -138,7 +175,7 @@ class Interval(Constraint):
         low, high = self._ends()
         return angle_of((value - low) / (high - low))
 
-    def nearest_edge(self, u: Values, on_diagonal: Mask) -> Values:
+    def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
     def problem(self, value: np.ndarray) -> str | None:
@@ -150,6 +187,9 @@ class Interval(Constraint):
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return self.low, self.high
+
+    def reach(self) -> Reach:
+        return Reach(*self._ends())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -169,7 +209,7 @@ class DegreesOfFreedom(Constraint):
     def inverse(self, value: Values, held: Held) -> Values:
         return angle_of((1 / value - 1 / self.most) / (1 / self.least - 1 / self.most))
 
-    def nearest_edge(self, u: Values, on_diagonal: Mask) -> Values:
+    def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
     def problem(self, value: np.ndarray) -> str | None:
@@ -177,6 +217,35 @@ class DegreesOfFreedom(Constraint):
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return self.above, np.inf
+
+    def reach(self) -> Reach:
+        return Reach(self.least, self.most)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ratio(Constraint):
+    """A positive number, searched within a factor of `furthest` from `centre` through its logarithm."""
+
+    centre: float
+    furthest: float
+
+    def forward(self, u: Values, held: Held) -> Values:
+        return self.centre * self.furthest ** (2 * namespace(u).sin(u) ** 2 - 1)
+
+    def inverse(self, value: Values, held: Held) -> Values:
+        return angle_of(0.5 + 0.5 * namespace(value).log(value / self.centre) / math.log(self.furthest))
+
+    def nearest_edge(self, u: Values, marks: Marks) -> Values:
+        return nearest_quarter(u)
+
+    def problem(self, value: np.ndarray) -> str | None:
+        return "must be positive" if (value <= 0).any() else None
+
+    def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+    def reach(self) -> Reach:
+        return Reach(self.centre / self.furthest, self.centre * self.furthest, self.centre / self.furthest)
 
 
 def confidence_interval(value: np.ndarray, margin: np.ndarray, low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:

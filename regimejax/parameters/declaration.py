@@ -2,19 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.constraints import Constraint, Real
 from regimejax.parameters.joint import Budget
+from regimejax.parameters.weights import Weight
 
 Params = dict[str, Any]
 """Arrays on their natural scale, by name."""
 
 Axis = str | tuple[str, ...]
 """What an axis runs over: "regime", "y", "x", "z", "lag", "regressor", or its labels themselves."""
+
+
+class Ends(NamedTuple):
+    """The least and the most that each entry may be, on its natural scale."""
+
+    low: Float[np.ndarray, "*shape"]
+    high: Float[np.ndarray, "*shape"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,11 +52,28 @@ class Declaration:
     """Whether this is a transition matrix each of whose moves a sample can show only once."""
     spread: float = 2.5
     """The width of the default prior, in units."""
+    role: Literal["level", "slope", "scale", "other"] = "other"
+    """Its place in y = level + slopes . regressors + scale x error."""
+    presets: int = 1
+    """How many listed values its first starts step through."""
+    neutral: float | None = None
+    """A value inside its range at which it drops out, and leaves a model that lacks it."""
+    bounds: Ends | None = None
+    """A user's, for one estimation. Only a layout's declarations have them."""
 
-    def unit_in(self, baseline: Baseline) -> Any:
+    @property
+    def switches(self) -> bool:
+        """Whether it has a row for each regime."""
+        return self.axes[:1] == ("regime",)
+
+    @property
+    def in_mean(self) -> bool:
+        return self.role in ("level", "slope")
+
+    def unit_in(self, baseline: Baseline) -> Float[Any, "..."] | float:
         return 1.0 if self.unit is None else self.unit(baseline)
 
-    def origin_in(self, baseline: Baseline, params: Params) -> Any:
+    def origin_in(self, baseline: Baseline, params: Params) -> Float[Any, "..."] | float:
         return 0.0 if self.origin is None else self.origin(baseline, params)
 
 
@@ -81,6 +107,7 @@ def check_names(declarations: Iterable[Declaration], given: Any, role: str, comp
 
 def check_values(declarations: Iterable[Declaration], values: Mapping[str, np.ndarray], role: str) -> None:
     """Refuse values outside their constraints. NaN entries are not judged."""
+    rules = []
     for declaration in declarations:
         name, constraint = declaration.name, declaration.constraint
         if name not in values:
@@ -94,7 +121,16 @@ def check_values(declarations: Iterable[Declaration], values: Mapping[str, np.nd
             group = [key for key in (name, *constraint.partners) if key in values]
             total = sum(np.nansum(values[key].reshape(len(values[key]), -1), 1) for key in group)
             if np.any(total >= 1):
-                raise ValueError(f"in {role}, {' + '.join(group)} must be below one in each regime, but is {total}")
+                raise ValueError(
+                    f"in {role}, {' + '.join(group)} must be below one in each regime, but is {total}; lower them, "
+                    "or allow it with start='sample'"
+                )
+        elif isinstance(constraint, Weight):
+            rules.append(constraint.rule)
+    # A rule needs other parameters to be valid, so it comes last.
+    for rule in dict.fromkeys(rules):
+        if problem := rule.problem(values):
+            raise ValueError(f"in {role}, {problem}")
 
 
 def checked_params(declarations: tuple[Declaration, ...], params: Any, role: str = "params") -> Params:

@@ -9,6 +9,7 @@ from regimejax.numerics.arrays import namespace
 from regimejax.parameters.constraints import (
     Constraint,
     Held,
+    Marks,
     Mask,
     Positive,
     Values,
@@ -55,7 +56,7 @@ class Simplex(Constraint):
         last = self.remainders(held.free)
         return _stick_angles(value * (held.free & ~last), (value * last).sum(-1, keepdims=True))
 
-    def nearest_edge(self, u: Values, on_diagonal: Mask) -> Values:
+    def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
     def problem(self, value: np.ndarray) -> str | None:
@@ -64,7 +65,7 @@ class Simplex(Constraint):
         total = np.nansum(value, -1)
         if ((total > 1 + ROW_SUM_TOLERANCE) | (value.sum(-1) < 1 - ROW_SUM_TOLERANCE)).any():
             columns = value.ndim == 2 and np.allclose(value.sum(0), 1)
-            hint = "; its columns do, so transpose it (entry [i, j] is the move from i to j)" * columns
+            hint = "; its columns do, so transpose it (entry [i, j] is the move from i to j)" if columns else ""
             return f"must have rows that sum to one{hint}"
         return None
 
@@ -93,7 +94,7 @@ class Budget(Constraint):
         slack = xp.maximum(self.room(held) - pieces.sum(1, keepdims=True), 0.0)
         return _stick_angles(pieces, slack).reshape(value.shape)
 
-    def nearest_edge(self, u: Values, on_diagonal: Mask) -> Values:
+    def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
     def problem(self, value: np.ndarray) -> str | None:
@@ -143,9 +144,12 @@ class Covariance(Constraint):
         partial = factor / xp.where(left > 0, left, 1.0) / _LARGEST_CORRELATION
         return xp.where(eye, _SCALE.inverse(sd, held), xp.arcsin(xp.clip(partial, -1.0, 1.0)))
 
-    def nearest_edge(self, u: Values, on_diagonal: Mask) -> Values:
+    def nearest_edge(self, u: Values, marks: Marks) -> Values:
         xp = namespace(u)
-        return xp.where(on_diagonal, 0.0, (xp.floor(u / np.pi) + 0.5) * np.pi)
+        return xp.where(marks == 1, 0.0, (xp.floor(u / np.pi) + 0.5) * np.pi)
+
+    def marks(self, free: Mask) -> Marks:
+        return np.broadcast_to(np.eye(free.shape[-1], dtype=int), free.shape)
 
     def problem(self, value: np.ndarray) -> str | None:
         diagonal = np.diagonal(value, axis1=-2, axis2=-1)
@@ -191,7 +195,7 @@ class Ball(Constraint):
         slack = xp.maximum(self.radius(held) ** 2 - squares.sum(-1, keepdims=True), 0.0)
         return xp.sign(value) * _stick_angles(squares, slack)
 
-    def nearest_edge(self, u: Values, on_diagonal: Mask) -> Values:
+    def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return (namespace(u).floor(u / np.pi) + 0.5) * np.pi
 
     def problem(self, value: np.ndarray) -> str | None:

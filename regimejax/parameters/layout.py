@@ -2,17 +2,20 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from regimejax.numerics.arrays import namespace
+from regimejax.numerics.arrays import largest, namespace
 from regimejax.parameters.baseline import Baseline, Guess
-from regimejax.parameters.constraints import Held
-from regimejax.parameters.declaration import Declaration, Params, as_values, check_names, check_values
+from regimejax.parameters.bounds import Bounds, with_bounds
+from regimejax.parameters.constraints import OPEN, Held
+from regimejax.parameters.declaration import Declaration, Ends, Params, as_values, check_names, check_values
 from regimejax.parameters.joint import Budget, Covariance, Simplex
+from regimejax.parameters.weights import LARGEST, Weight, as_column
+from regimejax.runtime.identity import Static
 
 Vector = Float[Any, " n"]
 
@@ -28,14 +31,34 @@ class Frame(NamedTuple):
     """For each parameter with fixed entries, their values, and zero elsewhere."""
 
 
+class Range(NamedTuple):
+    """What is known of a parameter that is yet to be placed, for the sake of those that share a constraint with it."""
+
+    free: Bool[np.ndarray, "*shape"]
+    low: Float[np.ndarray, "*shape"]
+    high: Float[np.ndarray, "*shape"]
+
+    @classmethod
+    def of(cls, declaration: Declaration, free: np.ndarray) -> "Range":
+        limits = declaration.constraint.limits(declaration.shape)
+        low, high = (np.clip(end, *limits) + np.zeros(free.shape) for end in declaration.bounds or limits)
+        return cls(free, np.maximum(low, -LARGEST), np.minimum(high, LARGEST))
+
+    def ends(self, fixed: Any) -> tuple[Any, Any]:
+        if fixed is None:
+            return self.low, self.high
+        return namespace(fixed).where(self.free, self.low, fixed), namespace(fixed).where(self.free, self.high, fixed)
+
+
 class Slot:
     """Where one parameter's entries sit in the vector."""
 
-    def __init__(self, declaration: Declaration, free: np.ndarray, offset: int) -> None:
-        self.declaration, self.free = declaration, free
+    def __init__(self, declaration: Declaration, free: np.ndarray, offset: int, ranges: Mapping[str, Range]) -> None:
+        self.declaration, self.free, self._ranges = declaration, free, ranges
         self.name, self.constraint = declaration.name, declaration.constraint
-        self.unrestricted = free.all() if declaration.pinned is None else (free == np.isnan(declaration.pinned)).all()
-        """Whether nothing is fixed beyond what the structure fixes."""
+        structural = free.all() if declaration.pinned is None else (free == np.isnan(declaration.pinned)).all()
+        self.unrestricted = structural and declaration.bounds is None
+        """Whether nothing is fixed or bounded beyond what the structure says."""
         self._zeros, self._tied, self._all_free = (
             np.zeros(free.shape),
             bool(np.any(declaration.shared)),
@@ -52,10 +75,7 @@ class Slot:
         self.owners = np.unique(self.groups[self.has_coordinate])
         """The flat index of the first entry that uses each coordinate."""
         self.index = np.where(self.has_coordinate, np.searchsorted(self.owners, self.groups), len(self.owners))
-        square = free.ndim > 1 and free.shape[-1] == free.shape[-2]
-        self.on_diagonal = np.broadcast_to(np.eye(free.shape[-1]) > 0 if square else False, free.shape).ravel()[
-            self.owners
-        ]
+        self._marks = self.constraint.marks(free).ravel()[self.owners]
         self.span = slice(offset, offset + len(self.owners))
 
     def spread(self, own: Vector) -> Any:
@@ -74,18 +94,50 @@ class Slot:
             return value
         return namespace(value).where(self.declaration.shared, value.mean(0), value)
 
+    def nearest_edge(self, own: Float[Any, "*B own"]) -> Float[Any, "*B own"]:
+        return self.constraint.nearest_edge(own, self._marks)
+
+    def at_floor(self, own: Vector) -> Bool[Any, " own"]:
+        """Which coordinates are on a fold that no user has put there."""
+        edge, bounds = self.nearest_edge(own), self.declaration.bounds
+        near = abs(own - edge) < 0.01
+        if bounds is None:
+            return near
+        return near & np.isinf(bounds.low).ravel()[self.owners] & (abs(namespace(own).sin(own)) < 0.5)
+
+    def _ends_of(self, name: str, frame: Frame, known: Params) -> tuple[Any, Any]:
+        """The least and the most that another parameter can still be."""
+        return (known[name], known[name]) if name in known else self._ranges[name].ends(frame.fixed.get(name))
+
+    def _range_of_weight(self, weight: Weight, frame: Frame, known: Params) -> tuple[Any, Any]:
+        others = {name: self._ends_of(name, frame, known) for name in weight.partners}
+        lows, highs = ({name: as_column(ends[side]) for name, ends in others.items()} for side in (0, 1))
+        low, high = weight.rule.ends(self.name, lows, highs, known)
+        xp, own, count = namespace(low, high), self._ranges[self.name], len(self.free)
+        low, high = xp.maximum(low, own.low.reshape(count, -1)), xp.minimum(high, own.high.reshape(count, -1))
+        if self._tied:
+            low, high = largest(low) + 0 * low, 0 * high - largest(-high)
+        return low.reshape(self.free.shape), xp.maximum(high, low).reshape(self.free.shape)
+
     def held(self, frame: Frame, known: Params) -> Held:
-        fixed = self._zeros
+        d, fixed = self.declaration, self._zeros
         if self.name in frame.fixed:
-            fixed = frame.fixed[self.name] / self.declaration.unit_in(frame.baseline)
+            fixed = frame.fixed[self.name] / d.unit_in(frame.baseline)
         spent: Any = 0.0
+        if isinstance(self.constraint, Weight):
+            return Held(self.free, fixed, spent, *self._range_of_weight(self.constraint, frame, known))
         if isinstance(self.constraint, Budget):
-            xp = namespace(frame, known)
             for partner in self.constraint.partners:
-                if (value := known.get(partner, frame.fixed.get(partner))) is not None:
-                    spent = spent + value.reshape(len(value), -1).sum(1)
-            spent = xp.max(spent) if self._tied else spent
-        return Held(self.free, fixed, spent)
+                least = self._ends_of(partner, frame, known)[0]
+                spent = spent + least.reshape(len(least), -1).sum(1)
+            spent = largest(spent) if self._tied and self.constraint.partners else spent
+        if d.bounds is None:
+            return Held(self.free, fixed, spent)
+        origin, unit = self.tie(d.origin_in(frame.baseline, known) + self._zeros), d.unit_in(frame.baseline)
+        low, high = ((np.where(np.isinf(end), 0.0, end) - origin) / unit for end in d.bounds)
+        xp = namespace(low)
+        low, high = xp.where(np.isinf(d.bounds.low), -OPEN, low), xp.where(np.isinf(d.bounds.high), OPEN, high)
+        return Held(self.free, fixed, spent, low, high)
 
     def with_fixed(self, value: Any, frame: Frame) -> Any:
         if self._all_free:
@@ -98,6 +150,8 @@ class Slot:
             value = value * self.declaration.unit(frame.baseline)
         if self.declaration.origin is not None:
             value = value + self.tie(self.declaration.origin(frame.baseline, known) + self._zeros)
+        if self.declaration.bounds is not None:  # against rounding
+            value = namespace(value).clip(value, *self.declaration.bounds)
         return self.with_fixed(value, frame)
 
     def coordinates(self, value: Any, frame: Frame, known: Params, inward: bool) -> Vector:
@@ -108,22 +162,25 @@ class Slot:
         own = xp.reshape(u, -1)[self.owners]
         if not inward:
             return own
-        edge = self.constraint.nearest_edge(own, self.on_diagonal)
+        edge = self.nearest_edge(own)
         return xp.where(xp.abs(own - edge) < _INWARD, edge + _INWARD, own)
 
 
-class Layout:
+class Layout(Static):
     """Slots for a tuple of declarations and a pattern of fixed entries. Get one from `layout_of`."""
 
     def __init__(self, declarations: tuple[Declaration, ...], free: Mapping[str, np.ndarray]) -> None:
         self.declarations = declarations
         self.slots: list[Slot] = []
         self.size = 0
-        for declaration in sorted(declarations, key=lambda d: d.origin is not None):
-            self.slots.append(Slot(declaration, free[declaration.name], self.size))
+        self.bounds: Bounds = {d.name: d.bounds for d in declarations if d.bounds is not None}
+        ranges = {d.name: Range.of(d, free[d.name]) for d in declarations if isinstance(d.constraint, Budget | Weight)}
+        needed = {name for d in declarations if isinstance(d.constraint, Weight) for name in d.constraint.rule.needs}
+        for declaration in sorted(declarations, key=lambda d: (d.name not in needed, d.origin is not None)):
+            self.slots.append(Slot(declaration, free[declaration.name], self.size, ranges))
             self.size = self.slots[-1].span.stop
         self.free = self.flatten({slot.name: slot.free for slot in self.slots})
-        self.identity = self.free.tobytes()
+        self.identity = (self.free.tobytes(), _as_bytes(self.bounds))
         """What tells it from the other layouts of its engine, which a compiled program must be given too."""
 
     def unpack(self, vector: Vector, frame: Frame) -> Params:
@@ -163,20 +220,34 @@ class Layout:
             params[d.name], start = entries[..., start:stop].reshape((*entries.shape[:-1], *d.shape)), stop
         return params
 
-    def _edges(self, vector: Float[Any, "*B n"]) -> Iterator[tuple[Slot, Float[Any, "*B own"]]]:
-        for slot in self.slots:
-            yield slot, slot.constraint.nearest_edge(vector[..., slot.span], slot.on_diagonal)
+    def ends(self) -> Ends:
+        """The user's bounds of all entries, flattened."""
+        unbounded = {d.name: Ends(np.full(d.shape, -np.inf), np.full(d.shape, np.inf)) for d in self.declarations}
+        every = unbounded | dict(self.bounds)
+        return Ends(*(self.flatten({name: ends[side] for name, ends in every.items()}) for side in (0, 1)))
+
+    def attainable(self, entries: np.ndarray) -> Ends:
+        """`ends`, narrowed for each probability by the rest of its row. `entries` supplies those that are fixed."""
+        low, high = (self.unflatten(np.where(self.free, end, entries)) for end in self.ends())
+        for d in self.declarations:
+            if isinstance(d.constraint, Simplex):
+                least, most = np.maximum(low[d.name], 0.0), np.minimum(high[d.name], 1.0)
+                low[d.name] = np.maximum(least, 1 - (most.sum(-1, keepdims=True) - most))
+                high[d.name] = np.minimum(most, 1 - (least.sum(-1, keepdims=True) - least))
+        shape = (*entries.shape[:-1], -1)
+        return Ends(*(np.concatenate([each.reshape(shape) for each in side.values()], -1) for side in (low, high)))
 
     def nearest_edges(self, vector: Float[Any, "*B n"]) -> Float[Any, "*B n"]:
         """For each coordinate, the nearest point at which its parameter is on a bound."""
-        return namespace(vector).concatenate([edge for _, edge in self._edges(vector)], axis=-1)
+        edges = [slot.nearest_edge(vector[..., slot.span]) for slot in self.slots]
+        return namespace(vector).concatenate(edges, axis=-1)
 
     def collapsed(self, vector: Vector) -> Bool[Any, ""]:
         """Whether a variance has fallen to the floor that keeps the likelihood finite."""
         found: Any = np.False_
-        for slot, edge in self._edges(vector):
+        for slot in self.slots:
             if slot.declaration.collapses:
-                found = found | (abs(vector[slot.span] - edge) < 0.01).any()
+                found = found | slot.at_floor(vector[slot.span]).any()
         return found
 
     def on_boundary(self, vector: np.ndarray, at_edge: np.ndarray, frame: Frame) -> Params:
@@ -186,19 +257,28 @@ class Layout:
         for slot in self.slots:
             flag = slot.spread(at_edge[slot.span].astype(float)) > 0
             if isinstance(slot.constraint, Simplex):
-                value = snapped[slot.name]
-                alone = value > (value * slot.free).sum(-1, keepdims=True) - 1e-14
-                flag = slot.free & flag.any(-1, keepdims=True) & ((value < 1e-14) | alone)
+                value, (low, high) = snapped[slot.name], slot.declaration.bounds or (0.0, np.inf)
+                at_end = (value < np.maximum(low, 0.0) + 1e-14) | (value > high - 1e-14)
+                alone = (slot.free & ~at_end).sum(-1, keepdims=True) == 1
+                flag = slot.free & flag.any(-1, keepdims=True) & (at_end | alone)
             elif isinstance(slot.constraint, Covariance):
                 flag = flag | np.swapaxes(flag, -1, -2)
             flags[slot.name] = np.asarray(flag)
         return flags
 
 
+_Packed = tuple[tuple[str, bytes], ...]
+
+
+def _as_bytes(bounds: Bounds) -> _Packed:
+    return tuple((name, np.array(ends, float).tobytes()) for name, ends in bounds.items())
+
+
 @functools.lru_cache(maxsize=512)
-def _cached_layout(declarations: tuple[Declaration, ...], pattern: tuple[bytes, ...]) -> Layout:
+def _cached_layout(declarations: tuple[Declaration, ...], pattern: tuple[bytes, ...], packed: _Packed) -> Layout:
     free = {d.name: np.frombuffer(b, bool).reshape(d.shape) for d, b in zip(declarations, pattern, strict=True)}
-    return Layout(declarations, free)
+    bounds = {name: np.frombuffer(values).reshape(2, *free[name].shape) for name, values in packed}
+    return Layout(tuple(with_bounds(d, Ends(*bounds[d.name])) if d.name in bounds else d for d in declarations), free)
 
 
 def fixed_pattern(declarations: tuple[Declaration, ...], fixed: Mapping[str, np.ndarray]) -> Params:
@@ -206,13 +286,16 @@ def fixed_pattern(declarations: tuple[Declaration, ...], fixed: Mapping[str, np.
     return {d.name: fixed.get(d.name, np.full(d.shape, np.nan)) for d in declarations}
 
 
-def layout_of(declarations: tuple[Declaration, ...], fixed: Mapping[str, np.ndarray]) -> tuple[Layout, Params]:
-    """The layout for the output of `resolve_fixed`, and the fixed values for its frame.
+def layout_of(
+    declarations: tuple[Declaration, ...], fixed: Mapping[str, np.ndarray], bounds: Bounds | None = None
+) -> tuple[Layout, Params]:
+    """The layout for the outputs of `resolve_fixed` and `resolve_bounds`, and the fixed values for its frame.
 
     Equal patterns give the same object, which is what compiled code is cached by.
     """
     pattern = tuple(np.isnan(value).tobytes() for value in fixed_pattern(declarations, fixed).values())
-    return _cached_layout(declarations, pattern), {name: np.nan_to_num(value) for name, value in fixed.items()}
+    layout = _cached_layout(declarations, pattern, _as_bytes(bounds or {}))
+    return layout, {name: np.nan_to_num(value) for name, value in fixed.items()}
 
 
 def resolve_fixed(declarations: tuple[Declaration, ...], fixed: Mapping[str, Any] | None) -> Params:

@@ -1,17 +1,17 @@
 """Bands for latent paths, from the quantiles of their laws, which are cut at a threshold or are mixtures."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from regimejax.data.sample import Sample
-from regimejax.models.base import compiled
-from regimejax.models.engine import Engine
+from regimejax.engines import launch
+from regimejax.engines.base import Engine, padded_for_paths
+from regimejax.engines.capabilities import PathQuantiles
 from regimejax.parameters.declaration import Params
 from regimejax.results.estimates import probability
-from regimejax.results.labels import Columns, labelled_paths
+from regimejax.results.labels import Columns, Labelled, labelled_paths
 from regimejax.runtime.sizes import rounded_rows
 
 _MOST_DRAWS, _FEWEST_DRAWS = 20_000, 2_000
@@ -22,27 +22,28 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 def _points(engine: Engine, draws: Sequence[Params], sample: Sample, name: str, count: int) -> np.ndarray:
     """About `count` values of the path in each period, shared equally among the draws of the parameters."""
-    data, points = engine.padded(sample.data), []
+    data, points = padded_for_paths(engine, sample.data), []
     for number, params in enumerate(draws):
-        # Each draw takes one level from each stratum, at a place that fills the strata evenly over the draws.
-        levels = (np.arange(_STRATA) + (0.5 + number * _GOLDEN) % 1) / _STRATA
-        values = compiled("path_quantiles")(engine, params, data, name, levels)
-        if values is None:
-            values = compiled("path_draws")(engine, params, data, name, jax.random.key(number), count // len(draws))
+        if isinstance(engine, PathQuantiles):
+            # Each draw takes one level from each stratum, at a place that fills the strata evenly over the draws.
+            levels = (np.arange(_STRATA) + (0.5 + number * _GOLDEN) % 1) / _STRATA
+            values = launch.path_quantiles(engine, params, data, name, levels)
+        else:
+            values = launch.path_draws(engine, params, data, name, jax.random.key(number), count // len(draws))
         points.append(np.asarray(values)[:, : sample.data.length])
     return np.concatenate(points)
 
 
 def path_bands(
-    engine: Engine, draws: Sequence[Params], sample: Sample, paths: dict[str, Any], name: str, level: float
-) -> tuple[Any, Any]:
+    engine: Engine, draws: Sequence[Params], sample: Sample, paths: dict[str, Labelled], name: str, level: float
+) -> tuple[Labelled, Labelled]:
     """The central interval of a path in each period, at one set of parameters or averaged over several."""
     if f"{name}_sd" not in paths:
         raise ValueError(f"this model has bands for {[each for each in paths if f'{each}_sd' in paths]}, not {name!r}")
-    levels, ends = 0.5 + 0.5 * probability(level) * np.array([-1.0, 1.0]), None
-    if len(draws) == 1:
-        ends = compiled("path_quantiles")(engine, draws[0], sample.data.padded(), name, levels)
-    if ends is None:
+    levels = 0.5 + 0.5 * probability(level) * np.array([-1.0, 1.0])
+    if len(draws) == 1 and isinstance(engine, PathQuantiles):
+        ends = np.asarray(launch.path_quantiles(engine, draws[0], sample.data.padded(), name, levels))
+    else:
         cells = rounded_rows(len(sample.index)) * paths[name].iloc[:1].size
         count = int(np.clip(_CELLS / max(cells, 1), _FEWEST_DRAWS, _MOST_DRAWS))
         ends = np.quantile(_points(engine, draws, sample, name, count), levels, axis=0, method="hazen")

@@ -3,15 +3,18 @@
 import warnings
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from regimejax._warnings import FitWarning
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import Data
+from regimejax.engines import sequences
+from regimejax.engines.base import Engine
+from regimejax.engines.capabilities import least_df
 from regimejax.numerics.regression import lagged
 from regimejax.parameters.declaration import Params
+from regimejax.parts.data import Data
 from regimejax.results.estimation_effect import AMPLE_ROWS, Estimation, Null
 from regimejax.runtime.programs import program
 
@@ -24,13 +27,19 @@ class OneStep(NamedTuple):
 
 @program(0)
 def _one_step(engine: Engine, params: Params, data: Data) -> OneStep:
-    predictive = engine.predictive(params, data, None)
-    mean, variance = predictive.moments()
-    return OneStep(mean.T, variance.T, predictive.transform(data.y.T).T)
+    def one(own: Data, rows: Array) -> OneStep:
+        predictive = engine.predictive(params, own, None)
+        mean, variance = predictive.moments()
+        return OneStep(mean.T, variance.T, predictive.transform(own.y.T, rows[0]).T)
+
+    return sequences.by_row(one, data, jnp.arange(data.length))
 
 
-def one_step(engine: Engine, params: Params, data: Data, length: int | None = None) -> OneStep:
-    return OneStep(*(np.array(values)[: data.length] for values in _one_step(engine, params, data.padded(length))))
+def one_step(engine: Engine, params: Params, data: Data) -> OneStep:
+    found = OneStep(*(np.array(values)[: data.length] for values in _one_step(engine, params, data.padded())))
+    if not engine.filtering.exact_horizon and least_df(engine, params, 1).item() <= 2:  # draws cannot show that
+        found.variance[~np.isnan(found.variance)] = np.inf
+    return found
 
 
 def normal_scores(pit: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:

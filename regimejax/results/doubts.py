@@ -4,19 +4,22 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from regimejax.data.frequency import frequency_doubts
 from regimejax.data.sample import Sample
-from regimejax.estimation import lbfgs
+from regimejax.engines.base import Engine
+from regimejax.engines.capabilities import check_values_on
+from regimejax.estimation import effort, lbfgs
 from regimejax.estimation.evidence import Evidence, clear_rows, clear_switches, rows_needed, switches_needed
 from regimejax.estimation.mle import Estimate
 from regimejax.estimation.multistart import distinct_optima
 from regimejax.estimation.problem import Problem
-from regimejax.models.engine import Engine
 from regimejax.results.labels import Columns, Entry, entries, label, listed, own_labels
 
 HIGHER = "a higher one may exist"
 JUMPS = "the likelihood jumps at the knots, which its derivatives cannot see"
 
 _MOST_SPELLS = 6
+_FEWEST_CLUSTERS = 30
 _AS_GOOD = 0.5  # in log-likelihood
 _REASSURING = 0.25  # the share of starts at the best optimum beyond which unseen ones are unlikely to be higher
 
@@ -45,7 +48,7 @@ def few_rows(engine: Engine, evidence: Evidence, sample: Sample) -> list[str]:
             dates = _spells(sample.index, weights >= min(0.5, 0.9 * weights.max()))
             found.append(
                 f"{subject} holds only about {weights.sum():.0f} row(s) ({dates}), too few for its estimates, "
-                f"intervals or tests to be trusted; {engine.few_rows_remedy}"
+                f"intervals or tests to be trusted; {engine.chain.few_rows_remedy}"
             )
     return found
 
@@ -58,7 +61,7 @@ def _few_switches(problem: Problem, evidence: Evidence, sample: Sample) -> list[
         return []
     return [
         f"a small sample: {sample.y_names[switches.argmin()]!r} shows about {np.floor(switches.min()):.0f} clear "
-        f"switches, and the parameters of its moves need {needed:.0f}, so intervals are slightly too narrow; fix "
+        f"switches, and the parameters of its moves need {needed:.0f}, so intervals are somewhat too narrow; fix "
         "some of those parameters, or use sample_posterior()"
     ]
 
@@ -135,14 +138,37 @@ def _failures(estimate: Estimate) -> list[str]:
     return found
 
 
+def _few_clusters(estimate: Estimate) -> list[str]:
+    """A regime's parameters rest on the sequences that visit it, which are counted by Kish's effective size."""
+    starts = [rows.start for rows in estimate.problem.data.spans()]
+    if len(starts) == 1:
+        return []
+    rows = np.add.reduceat(estimate.smoothed * estimate.problem.counted[:, None], starts)
+    worth = (rows.sum(0) ** 2 / np.maximum((rows**2).sum(0), 1e-300)).min()
+    if worth >= _FEWEST_CLUSTERS and len(starts) >= 2 * estimate.problem.layout.size:
+        return []
+    return [
+        f"{len(starts)} sequences, worth {worth:.0f} of equal size in the thinnest regime, are too few to cluster by, "
+        "so the standard errors are too small and erratic; use covariance='hessian'"
+    ]
+
+
 def _without_errors(estimate: Estimate, labelled: list[Entry], kind: str | None) -> list[str]:
     inference, sparse, found = estimate.inference, estimate.evidence.sparse, []
     assert inference is not None
-    if inference.replaced and kind != "opg":
+    if estimate.problem.engine.filtering.corners:
+        if kind == "sandwich" and inference.replaced:
+            found.append(
+                "the likelihood has corners, which left no Hessian for a sandwich; the standard errors come from the "
+                "outer product of scores instead, and are not robust"
+            )
+    elif inference.replaced and kind != "opg":
         found.append(
             "the maximum lies on a jump of the likelihood, where the Hessian is not negative definite; "
             "the standard errors come from the outer product of scores instead"
         )
+    if kind == "sandwich":
+        found += _few_clusters(estimate)
     if inference.boundary.any():
         found.append(
             f"on a boundary, and so without a standard error: {listed(labelled, inference.boundary)}; "
@@ -163,14 +189,14 @@ def _without_errors(estimate: Estimate, labelled: list[Entry], kind: str | None)
             f"hardly identified, and so without a standard error: {listed(labelled, inference.weak)}; too few rows "
             "bear on them for an interval, so fix or share them, or test them with likelihood_ratio()"
         )
-    if estimate.problem.engine.blends and not inference.indefinite and estimate.problem.layout.size:
+    if estimate.problem.engine.filtering.jumps and not inference.indefinite and estimate.problem.layout.size:
         found.append(f"{JUMPS}, so the standard errors are approximate; test with likelihood_ratio(), which bootstraps")
     return found
 
 
 def higher_optima(estimate: Estimate) -> list[str]:
     search, found = estimate.search, []
-    tolerance, count = estimate.problem.engine.same_optimum, len(search.attempts)
+    tolerance, count = effort.same_optimum(estimate.problem.engine), len(search.attempts)
     optima = distinct_optima(search.attempts, tolerance)
     gaps = [optima[0][0].loglikelihood - group[0].loglikelihood for group in optima if group[0].status == 0]
     if search.unsettled and optima and len(optima[0]) < max(_REASSURING * count, 2):
@@ -193,6 +219,14 @@ def higher_optima(estimate: Estimate) -> list[str]:
     return found
 
 
+def _invalid(estimate: Estimate, sample: Sample) -> list[str]:
+    try:
+        check_values_on(estimate.problem.engine, estimate.params, sample.data)
+    except ValueError as error:
+        return [f"the estimate is not valid, as {error}"]
+    return []
+
+
 def all_doubts(estimate: Estimate, sample: Sample, kind: str | None) -> list[str]:
     """Everything that a fit with standard errors of this kind warns of."""
     problem, engine, evidence = estimate.problem, estimate.problem.engine, estimate.evidence
@@ -204,4 +238,6 @@ def all_doubts(estimate: Estimate, sample: Sample, kind: str | None) -> list[str
         *higher_optima(estimate),
         *estimate.notes,
         *engine.doubts(estimate.params),
+        *_invalid(estimate, sample),
+        *frequency_doubts(engine, sample),
     ]

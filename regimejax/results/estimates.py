@@ -1,22 +1,21 @@
 """The half of a `Fit` that concerns its parameters."""
 
-import functools
 import math
 import statistics
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from regimejax.data.sample import Sample
 from regimejax.estimation.lbfgs import STATUS_NAMES
-from regimejax.estimation.problem import Problem
-from regimejax.models.base import Model, compiled, engine_of
+from regimejax.models.base import Model
 from regimejax.numerics.chains import stationary
 from regimejax.parameters.constraints import confidence_interval, waiting_interval
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.layout import Layout, layout_of
-from regimejax.results.labels import Columns, Entry, entries, regime_labels
+from regimejax.parameters.layout import Layout
+from regimejax.results.basis import Basis
 from regimejax.results.record import Record
 
 
@@ -47,7 +46,10 @@ def interval_ends(
         )
         for side in (0, 1)
     )
-    lower, upper = confidence_interval(values, critical_value(level) * errors, low, high)
+    margin = critical_value(level) * errors
+    lower, upper = confidence_interval(values, margin, low, high)
+    cut = layout.flatten({d.name: np.full(d.shape, d.constraint.is_regular_at_limits) for d in layout.declarations})
+    lower, upper = np.where(cut, np.maximum(values - margin, low), lower), np.where(cut, values + margin, upper)
     if any(d.happens_once for d in layout.declarations):
         once = happening_once(layout) & (errors > 0)
         stays = layout.flatten(
@@ -56,6 +58,8 @@ def interval_ends(
         least, most = waiting_interval(np.where(stays, 1 - values, values), errors, level)
         lower = np.where(once, np.where(stays, 1 - most, least), lower)
         upper = np.where(once, np.where(stays, 1 - least, most), upper)
+    if layout.bounds:
+        lower, upper = (np.where(layout.free, np.clip(end, *layout.attainable(values)), end) for end in (lower, upper))
     return lower, upper
 
 
@@ -73,57 +77,17 @@ class Estimates:
     def __init__(self, model: Model, params: Params, sample: Sample, loglikelihood: float, record: Record) -> None:
         self.model, self.params, self.loglikelihood = model, params, loglikelihood
         self.converged, self.warnings = bool(record.converged), list(record.warnings)
-        self._sample, self._record = sample, record
-        self._engine = engine_of(model, sample.data.dims)
-
-    @functools.cached_property
-    def _layout(self) -> Layout:
-        everything = layout_of(self._engine.declarations, {})[0]
-        return layout_of(self._engine.declarations, everything.unflatten(self._record.fixed))[0]
-
-    @property
-    def _fixed(self) -> Params:
-        """The fixed entries, in the form that `fit` takes."""
-        return {
-            name: value
-            for name, value in self._layout.unflatten(self._record.fixed).items()
-            if not np.isnan(value).all()
-        }
-
-    @functools.cached_property
-    def _problem(self) -> Problem:
-        return Problem.of(self.model, self._sample.data, self._fixed)
-
-    @property
-    def _columns(self) -> Columns:
-        return Columns.of(self._sample)
-
-    @property
-    def _regimes(self) -> pd.Index:
-        return pd.Index(regime_labels(self._engine, self._columns), name="regime")
-
-    @functools.cached_property
-    def _entries(self) -> list[Entry]:
-        return entries(self._engine, self._columns)
-
-    @functools.cached_property
-    def _shown(self) -> tuple[pd.Index, list[int]]:
-        shown = [entry for entry in self._entries if entry.shown]
-        return pd.Index([entry.label for entry in shown], name="parameter"), [entry.position for entry in shown]
-
-    @functools.cached_property
-    def _counted(self) -> np.ndarray:
-        return self._engine.counted_rows(self._sample.data.y)
+        self._basis = Basis(model, params, sample, record)
 
     @property
     def nobs(self) -> int:
         """The number of periods in the likelihood, which leaves out missing rows and the first `lags`."""
-        return int(self._counted.sum())
+        return int(self._basis.counted.sum())
 
     @property
     def nparams(self) -> int:
         """The number of freely estimated parameters."""
-        return self._layout.size
+        return self._basis.layout.size
 
     @property
     def aic(self) -> float:
@@ -138,23 +102,23 @@ class Estimates:
     @property
     def standard_errors(self) -> Params:
         """In the shapes of `params`. They are zero for fixed entries, and NaN where `warnings` says why."""
-        return self._layout.unflatten(np.sqrt(np.maximum(np.diag(self._record.covariance), 0.0)))
+        return self._basis.layout.unflatten(np.sqrt(np.maximum(np.diag(self._basis.record.covariance), 0.0)))
 
     @property
     def on_boundary(self) -> Params:
         """Which entries lie on the edge of their range, in the shapes of `params`."""
-        return self._layout.unflatten(self._record.boundary.copy())
+        return self._basis.layout.unflatten(self._basis.record.boundary.copy())
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The sampling covariance of the entries that `table()` lists."""
-        labels, positions = self._shown
-        return pd.DataFrame(self._record.covariance[np.ix_(positions, positions)], labels, labels)
+        labels, positions = self._basis.shown
+        return pd.DataFrame(self._basis.record.covariance[np.ix_(positions, positions)], labels, labels)
 
     @property
     def starts(self) -> pd.DataFrame:
         """Where each start ended. A degenerate one is chosen only if all are."""
-        values = self._record.starts
+        values = self._basis.record.starts
         columns = {
             "loglikelihood": values[:, 0],
             "status": [STATUS_NAMES[int(status)] for status in values[:, 1]],
@@ -166,32 +130,28 @@ class Estimates:
     @property
     def history(self) -> pd.Series:
         """The log-likelihood at each iteration of EM from the best start. It is empty for other methods."""
-        return pd.Series(self._record.history, name="loglikelihood").rename_axis("iteration")
+        return pd.Series(self._basis.record.history, name="loglikelihood").rename_axis("iteration")
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's estimate, standard error, confidence interval and note.
 
         Intervals are formed on the log or logit scale where a parameter has limits, and so stay within them.
         """
-        layout, record = self._layout, self._record
+        layout, record = self._basis.layout, self._basis.record
         values, errors = layout.flatten(self.params), layout.flatten(self.standard_errors)
         lower, upper = interval_ends(layout, values, errors, level)
         notes = np.select(
             [~layout.free, record.boundary, record.unidentified], ["fixed", "boundary", "unidentified"], ""
         )
-        labels, positions = self._shown
+        labels, positions = self._basis.shown
         columns = {"estimate": values, "std_error": errors, "lower": lower, "upper": upper, "note": notes}
         return pd.DataFrame({name: column[positions] for name, column in columns.items()}, labels)
 
-    @functools.cached_property
-    def _typical(self) -> np.ndarray | None:
-        return self._engine.typical_transition(self.params, self._sample.data.z.mean(0))
-
-    def _by_regime(self, name: str, function: Any) -> pd.Series:
-        if self._typical is None:
-            raise ValueError(f"a factor with a unit root has no {name}")
+    def _by_regime(self, name: str, function: Callable[[np.ndarray], Any]) -> pd.Series:
+        if self._basis.typical is None:
+            raise ValueError(f"regimes that are not stationary, as under a factor with a unit root, have no {name}")
         with np.errstate(divide="ignore"):
-            return pd.Series(function(self._typical), self._regimes, name=name)
+            return pd.Series(function(self._basis.typical), self._basis.regimes, name=name)
 
     @property
     def durations(self) -> pd.Series:
@@ -203,12 +163,21 @@ class Estimates:
         """The share of time spent in each regime in the long run, at the mean of z."""
         return self._by_regime("long-run share", stationary)
 
-    def _approximation_check(self) -> tuple[str, float] | None:
-        """What a closer approximation that the fit did not adopt would add to the log-likelihood."""
-        if not self._engine.is_truncated:
-            return None
-        data = self._sample.data.padded()
-        if (finer := self.model._refinement(self.params, data)) is None:
-            return None
-        engine = engine_of(finer.model, data.dims)
-        return finer.label, float(compiled("loglikelihood")(engine, self.params, data)) - self.loglikelihood
+
+E = TypeVar("E", bound=Estimates)
+
+
+def require_estimated(fit: E) -> E:
+    if not isinstance(fit, Estimates):
+        raise TypeError(f"expected the result of fit(), not {type(fit).__name__}")
+    basis = basis_of(fit)
+    if basis.record.method == "given" or basis.record.rows != len(basis.sample.index):
+        raise ValueError(
+            "these parameters were not estimated on this sample, as after evaluate() or update(); call fit()"
+        )
+    return fit
+
+
+def basis_of(fit: Estimates) -> Basis:
+    """The library's one way into a fit."""
+    return fit._basis  # noqa: SLF001

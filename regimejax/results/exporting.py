@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from regimejax.data.sample import Sample
-from regimejax.models.engine import Engine
+from regimejax.engines.base import Engine, counted_rows
 from regimejax.parameters.declaration import Params
 from regimejax.results.labels import Columns, axis_labels, label
 
@@ -40,7 +40,7 @@ def to_arviz(
     arviz: Any, engine: Engine, sample: Sample, draws: Params, by_period: dict[str, np.ndarray], stats: dict
 ) -> Any:
     """`by_period` holds the log-likelihood (chains, draws, T) and the predictive draws (chains, draws, T, N)."""
-    counted, columns = engine.counted_rows(sample.data.y), Columns.of(sample)
+    counted, columns = counted_rows(engine, sample.data), Columns.of(sample)
     coords: dict[str, Any] = {"time": _times(sample.index[counted])}
     dims = {"y": ["time"]}
     observed, predicted = sample.data.y[counted], by_period["posterior_predictive"][:, :, counted]

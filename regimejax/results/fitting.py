@@ -1,22 +1,28 @@
 """The entry points that turn a model and data into a `Fit`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from regimejax._warnings import FitWarning
+from regimejax._warnings import announce
 from regimejax.data.checks import check_regressors, check_rows, check_sample
+from regimejax.data.frequency import frequency_doubts
 from regimejax.data.sample import Sample, align
-from regimejax.estimation.mle import Options, estimate
+from regimejax.engines import launch
+from regimejax.engines.base import Engine, padded_for_paths
+from regimejax.engines.capabilities import Checking, check_values_on, coarseness
+from regimejax.estimation import em
+from regimejax.estimation.mle import Estimate, Options, estimate
 from regimejax.estimation.problem import Problem
-from regimejax.models.base import Model, compiled, engine_of, require_model
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import one_of, whole_number, worker_count
+from regimejax.models.base import Model, blueprint_of, engine_of, require_model
+from regimejax.models.sharing import with_columns, with_series
+from regimejax.parameters.bounds import check_within
 from regimejax.parameters.declaration import Params, as_values, check_names, check_values, checked_params
 from regimejax.parameters.layout import layout_of, resolve_fixed
+from regimejax.parts.checks import one_of, whole_number, worker_count
 from regimejax.results.doubts import all_doubts
+from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
 from regimejax.results.ordering import disorder, key_for, with_names
 from regimejax.results.record import Record
@@ -25,25 +31,34 @@ from regimejax.runtime.progress import watched
 
 def bound(model: Model, sample: Sample) -> tuple[Model, Engine]:
     """The model with its column names resolved, and its engine, once the sample has passed the basic checks."""
-    model = require_model(model)._with_columns(sample.x_names)
+    model = with_columns(with_series(require_model(model), sample.y_names), sample.x_names, sample.data.dims)
     engine = engine_of(model, sample.data.dims)
     check_sample(engine, sample)
     return model, engine
 
 
-def prepared(model: Model, y: Any, x: Any, z: Any) -> tuple[Model, Engine, Sample]:
+def prepared(model: Model, y: Any, x: Any, z: Any, groups: Any) -> tuple[Model, Engine, Sample]:
     """The same from a user's arguments."""
     require_model(model)
-    sample = align(y, x, z)
+    sample = align(y, x, z, groups)
     return *bound(model, sample), sample
 
 
-def posed(model: Model, sample: Sample, fixed: Mapping[str, Any] | None, length: int | None = None) -> Problem:
+def posed(
+    model: Model,
+    sample: Sample,
+    fixed: Mapping[str, Any] | None,
+    length: int | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    start: Params | None = None,
+) -> Problem:
     """The estimation problem, once the sample has been shown to support it."""
     engine = engine_of(model, sample.data.dims)
     check_rows(engine, sample, layout_of(engine.declarations, resolve_fixed(engine.declarations, fixed))[0].size)
-    problem = Problem.of(model, sample.data, fixed, length)
+    problem = Problem.of(model, sample.data, fixed, length, bounds)
     check_regressors(engine, sample, problem.design, problem.pooled)
+    if isinstance(engine, Checking):
+        engine.check(problem.params(problem.start(0, 0, start)), sample.data)
     return problem
 
 
@@ -59,11 +74,6 @@ def _checked_start(engine: Engine, start: Mapping[str, Any]) -> Params:
     return values
 
 
-def announce(messages: tuple[str, ...] | list[str]) -> None:
-    for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=3)
-
-
 def fit(
     model: Model,
     y: Any,
@@ -73,13 +83,15 @@ def fit(
     fixed: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | None = None,
     starts: int | None = None,
-    method: str = "lbfgs",
-    covariance: str = "hessian",
+    method: Literal["lbfgs", "em"] = "lbfgs",
+    covariance: Literal["hessian", "opg", "sandwich"] = "hessian",
     seed: int = 0,
     order: str | None = None,
     names: Sequence[str] | None = None,
     progress: bool | None = None,
     workers: int | None = None,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    groups: Any = None,
 ) -> Fit:
     """Estimate a model by maximum likelihood.
 
@@ -91,15 +103,19 @@ def fit(
         y: The series, oldest row first, as pandas, Polars, NumPy or lists. NaN marks a missing value.
         x: Regressors in the mean, without a constant.
         z: Covariates of the transitions. Row t governs the move into period t.
+        groups: A label for each row, or the name of a column of y or a level of its index. Each run of a label is an
+            independent sequence with the same parameters, and results are indexed by group and then by date.
         fixed: Values at which to hold parameters. In an array, NaN leaves an entry free.
+        bounds: A pair (low, high) for some parameters, each side given as `fixed` is. NaN leaves a side open. An
+            estimate on a bound is flagged, and has no standard error.
         start: Starting values for some or all parameters. Unless `starts` is given, this is the only start.
         starts: How many starts to try. By default the more optima they find, the more are added.
         method: "lbfgs", or "em" for models with exogenous transitions.
-        covariance: "hessian", "opg" (the outer product of scores) or "sandwich" (robust).
+        covariance: "hessian", "opg" (the outer product of scores) or "sandwich" (robust, and clustered by sequence).
         seed: The seed of the random starts.
         order: The parameter that rises from one regime to the next, such as "intercept" or "coef[market]". By
-            default it is the volatility, or the intercept if that is shared. Regimes that `fixed`, `ChangePoint`
-            or a part of your own has named keep their order.
+            default it is the volatility, or the intercept if that is shared. Regimes that `fixed`, `bounds`,
+            `ChangePoint` or a part of your own has named keep their order.
         names: A name for each regime, in that order, for all tables and plots.
         progress: Whether to show what the fit is doing. By default, in terminals and notebooks after two seconds.
         workers: The most threads to use. By default there is one for each core that the process may use.
@@ -107,40 +123,70 @@ def fit(
     method = one_of(method, "method", "lbfgs", "em")
     covariance = one_of(covariance, "covariance", "hessian", "opg", "sandwich")
     starts = None if starts is None else whole_number(starts, "starts", 1)
-    model, engine, sample = prepared(model, y, x, z)
-    if method == "em" and not engine.supports_em:
-        raise ValueError("EM needs Markov, ChangePoint or TimeVarying transitions; use method='lbfgs'")
+    model, engine, sample = prepared(model, y, x, z, groups)
+    if method == "em" and not em.applies_to(engine):
+        raise ValueError(
+            "EM needs Markov, ChangePoint or TimeVarying transitions, and no other hidden state; use method='lbfgs'"
+        )
     given = None if start is None else _checked_start(engine, start)
     sample, key = with_names(engine, sample, names), key_for(engine, sample, order)
     options = Options(given, starts, method, covariance, whole_number(seed, "seed", 0), worker_count(workers), key)
-    problem = posed(model, sample, fixed)
-    found = watched(lambda: estimate(problem, options), progress)
-    doubts = all_doubts(found, sample, covariance) + disorder(engine, found.params, key)
-    announce(doubts)
+    problem = posed(model, sample, fixed, bounds=bounds, start=given)
+    check_within(problem.layout.bounds, given or {}, "start")
+    result = watched(lambda: as_fit(estimate(problem, options), sample, options, order), progress)
+    announce(_if_learnt(result).warnings)
+    return result
+
+
+def _if_learnt(result: Fit) -> Fit:
+    """Each regime learns each entry of a diffuse state once, unless one of them cannot see it."""
+    basis = basis_of(result)
+    most = basis.engine.terms.unscored * (basis.engine.regimes + 1)
+    if most and any(basis.unscored[rows].sum() > most for rows in basis.sample.data.spans()):
+        raise ValueError(
+            "the diffuse state is never learnt in some regime, whose A and Z hide what another's show, so the rows "
+            "have no likelihood; use start=(mean, covariance)"
+        )
+    return result
+
+
+def as_fit(found: Estimate, sample: Sample, options: Options, order: str | None = None) -> Fit:
+    """A fit that keeps its warnings to itself."""
+    engine = found.problem.engine
+    doubts = all_doubts(found, sample, options.covariance) + disorder(engine, found.params, options.order)
     params = {name: np.asarray(value) for name, value in found.params.items()}
     result = Fit(
         found.problem.model, params, sample, found.best.loglikelihood, Record.of(found, options, order, doubts)
     )
     # An engine whose state grows with the rows is not padded when its paths are wanted.
-    if found.whole is not None and engine.padded(sample.data).length == problem.data.length:
-        result._smoothed = found.whole
+    if found.whole is not None and padded_for_paths(engine, sample.data).length == found.problem.data.length:
+        basis_of(result).smoothed = found.whole
     return result
 
 
 def evaluate(
-    model: Model, params: Params, y: Any, x: Any = None, z: Any = None, *, names: Sequence[str] | None = None
+    model: Model,
+    params: Params,
+    y: Any,
+    x: Any = None,
+    z: Any = None,
+    *,
+    names: Sequence[str] | None = None,
+    groups: Any = None,
 ) -> Fit:
     """A `Fit` at parameters that you supply, with nothing estimated and the regimes left in your order."""
-    model, engine, sample = prepared(model, y, x, z)
+    model, engine, sample = prepared(model, y, x, z, groups)
     sample = with_names(engine, sample, names)
     params = {name: np.array(value) for name, value in checked_params(engine.declarations, params).items()}
-    model, engine = bound(model._resolved(params, sample.data, None), sample)
-    loglikelihood = float(compiled("loglikelihood")(engine, params, sample.data.padded()))
+    check_values_on(engine, params, sample.data)
+    model, engine = bound(blueprint_of(model).resolved(params, sample.data, None), sample)
+    loglikelihood = float(launch.loglikelihood(engine, params, sample.data.padded()))
     if not np.isfinite(loglikelihood):
         raise ValueError(
             f"the log-likelihood at these parameters is {loglikelihood}; they cannot have produced this sample"
+            + launch.impossible_row(engine, params, sample.data.padded())
         )
-    doubts = engine.doubts(params) + [note for note in [engine.check_accuracy(params, sample.data.length)] if note]
+    doubts = engine.doubts(params) + coarseness(engine, params, sample.data.length) + frequency_doubts(engine, sample)
     announce(doubts)
     values = np.concatenate([value.ravel() for value in params.values()])
-    return Fit(model, params, sample, loglikelihood, Record.given(values, sample.data.length, doubts))
+    return _if_learnt(Fit(model, params, sample, loglikelihood, Record.given(values, sample.data.length, doubts)))

@@ -2,15 +2,18 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from regimejax.data.sample import Sample
-from regimejax.models.engine import Engine
+from regimejax.engines.base import Engine
 from regimejax.parameters.declaration import Declaration
 from regimejax.parameters.joint import Covariance
+
+Labelled: TypeAlias = pd.Series | pd.DataFrame
+"""A Series for one column of values, and a DataFrame for several."""
 
 
 class Columns(NamedTuple):
@@ -28,14 +31,16 @@ class Columns(NamedTuple):
 
 def label(value: Any) -> str:
     """An index label, with midnight left off dates."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(label, value))})"
     return f"{value:%Y-%m-%d}" if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
 
 
 def own_labels(engine: Engine, columns: Columns) -> tuple:
     """The labels of the regimes that parameters belong to. In a system those are each series' own."""
-    if len(columns.regimes) == (engine.groups or engine.regimes):
+    if len(columns.regimes) == engine.chain.own:
         return columns.regimes
-    return tuple(range(engine.groups)) if engine.groups else engine.regime_labels
+    return tuple(range(engine.chain.own)) if engine.chain.by_series else engine.chain.names
 
 
 def regime_labels(engine: Engine, columns: Columns) -> tuple:
@@ -44,7 +49,7 @@ def regime_labels(engine: Engine, columns: Columns) -> tuple:
         return columns.regimes
     if columns.regimes:
         return tuple(map("-".join, itertools.product(columns.regimes, repeat=engine.dims.y)))
-    return engine.regime_labels
+    return engine.chain.names
 
 
 def _lags(count: int) -> list[str]:
@@ -52,7 +57,8 @@ def _lags(count: int) -> list[str]:
 
 
 def regressor_names(engine: Engine, columns: Columns) -> list[Any]:
-    return ["intercept"] * engine.intercept + list(columns.x) + _lags(engine.lags)
+    names = [*columns.x, *_lags(engine.lags)]
+    return ["intercept", *names] if engine.terms.intercept else names
 
 
 def axis_labels(engine: Engine, columns: Columns, declaration: Declaration) -> list[list[str]]:
@@ -60,7 +66,7 @@ def axis_labels(engine: Engine, columns: Columns, declaration: Declaration) -> l
     labels = []
     for axis, size in zip(declaration.axes, declaration.shape, strict=True):
         known: dict[Any, Any] = columns._asdict() | {"regime": own_labels(engine, columns)[:size], "lag": _lags(size)}
-        known[engine.regime_labels] = regime_labels(engine, columns)
+        known[engine.chain.names] = regime_labels(engine, columns)
         known["regressor"] = regressor_names(engine, columns)
         labels.append([str(each) for each in known.get(axis, axis)])
     return labels
@@ -103,7 +109,7 @@ def listed(labelled: list[Entry], flags: np.ndarray) -> str:
     return ", ".join(labels[:8]) + (f" and {len(labels) - 8} more" if len(labels) > 8 else "")
 
 
-def by_series(values: np.ndarray, index: pd.Index, names: tuple) -> Any:
+def by_series(values: np.ndarray, index: pd.Index, names: tuple) -> Labelled:
     """A Series for one series and a DataFrame for several, from values of shape (T, N)."""
     if len(names) == 1:
         return pd.Series(values[:, 0], index, name=names[0])
@@ -114,15 +120,19 @@ def by_regime(values: Any, index: pd.Index, engine: Engine, columns: Columns) ->
     return pd.DataFrame(np.array(values)[: len(index)], index, pd.Index(regime_labels(engine, columns), name="regime"))
 
 
-def labelled_paths(paths: Mapping[str, Any], index: pd.Index, engine: Engine, columns: Columns) -> dict[str, Any]:
+def labelled_paths(paths: Mapping[str, Any], index: pd.Index, engine: Engine, columns: Columns) -> dict[str, Labelled]:
     """A model's latent paths as pandas objects."""
-    labelled: dict[str, Any] = {}
+    labelled: dict[str, Labelled] = {}
     for name, path in paths.items():
         values = np.array(path)[: len(index)]
         if values.ndim == 1:
             labelled[name] = pd.Series(values, index, name=name)
         elif values.ndim == 2:
-            heads = regressor_names(engine, columns) if "coef" in name else pd.RangeIndex(values.shape[1], name="age")
+            heads = pd.RangeIndex(values.shape[1], name="age" if name.endswith("age") else "entry")
+            if "coef" in name:
+                heads = regressor_names(engine, columns)
+            elif "nowcast" in name:
+                heads = list(columns.y)
             labelled[name] = pd.DataFrame(values, index, heads)
         else:
             moves = name == "transition_probabilities"

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from regimejax.data.sample import Sample
+from regimejax.engines.base import Engine
+from regimejax.engines.labels import Key
 from regimejax.estimation.symmetries import Symmetries, is_in_order
-from regimejax.models.engine import Engine, Key
 from regimejax.parameters.declaration import Params
 from regimejax.results.labels import Columns, axis_labels
 
@@ -17,12 +18,12 @@ from regimejax.results.labels import Columns, axis_labels
 def _keys(engine: Engine, columns: Columns) -> dict[str, Key]:
     """What may follow `order=`: a parameter that switches, for its first such entry, or one entry of it."""
     keys: dict[str, Key] = {}
-    for d in engine.orderable:
+    for d in engine.labels.orderable:
         labels, shared = axis_labels(engine, columns, d)[1:], np.broadcast_to(d.shared, d.shape)[0]
         for index in itertools.product(*map(range, d.shape[1:])):
             if not shared[index]:
                 keys.setdefault(d.name, Key(d.name, index))
-                if index and d.name not in engine.transition_names:
+                if index and d.name not in engine.chain.transition_names:
                     entry = ", ".join(names[i] for names, i in zip(labels, index, strict=True))
                     keys[f"{d.name}[{entry}]"] = Key(d.name, index)
     return keys
@@ -34,7 +35,7 @@ def key_for(engine: Engine, sample: Sample, order: Any) -> Key | None:
     if engine.regimes > 1 and not Symmetries(engine, {}).relabellings:
         raise ValueError(
             "this model's structure already names its regimes, as change points, breaks, an uneven `initial` and "
-            "your own functions do, so they cannot be reordered; leave `order` out"
+            "most parts of your own do, so they cannot be reordered; leave `order` out"
         )
     keys = _keys(engine, Columns.of(sample))
     if not isinstance(order, str) or order not in keys:
@@ -48,8 +49,8 @@ def disorder(engine: Engine, params: Params, key: Key | None) -> list[str]:
     if key is None or is_in_order(engine, params, key):
         return []
     return [
-        f"the regimes are not in order of rising {key.name}, because fixed values, priors or thresholds already "
-        "tie them to their places; change those, or leave `order` out"
+        f"the regimes are not in order of rising {key.name}, because fixed values, bounds, priors or thresholds "
+        "already tie them to their places; change those, or leave `order` out"
     ]
 
 
@@ -58,7 +59,7 @@ def with_names(engine: Engine, sample: Sample, names: Any) -> Sample:
     if names is None:
         return sample
     given = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str | dict | set) else ()
-    counts = sorted({engine.groups or engine.regimes, engine.regimes})
+    counts = sorted({engine.chain.own, engine.regimes})
     is_text = all(isinstance(name, str) and name.strip() for name in given)
     if not is_text or len(given) not in counts or len(set(given)) < len(given):
         raise ValueError(
@@ -71,25 +72,27 @@ def with_names(engine: Engine, sample: Sample, names: Any) -> Sample:
 def describe(symmetries: Symmetries, params: Params, errors: Params, order: str | None) -> str:
     """What put an estimate's regimes in their order."""
     engine = symmetries.engine
-    if engine.consecutive:
+    if engine.chain.consecutive:
         return "in order of time"
     possible = len(Symmetries(engine, {}).relabellings)
     if not possible:
         return "as the model names them"
     allowed = len(symmetries.relabellings)
-    by_priors = allowed < len(Symmetries(engine, symmetries.fixed).relabellings)
-    cause = "the priors" if by_priors else "the fixed values"
+    cause = "the fixed values"
+    if allowed < len(Symmetries(engine, symmetries.fixed).relabellings):
+        cause = "the bounds" if symmetries.bounds else "the priors"
     if not allowed:
         return f"as {cause} name them"
     rest = f", where {cause} leave a choice" if allowed < possible else ""
     if order is not None:
         return f"by rising {order}{rest}"
-    volatilities = engine.volatilities(params)
+    volatilities = engine.labels.volatilities(params)
     if volatilities is None or not np.ptp(volatilities):
-        differing = (d.name for d in engine.orderable if np.ptp(params[d.name], axis=0).any())
+        differing = (d.name for d in engine.labels.orderable if np.ptp(params[d.name], axis=0).any())
         return f"by rising {next(differing, 'number')}{rest}"
-    if not any(d.name == "sigma" for d in engine.orderable):
+    scale = next((d.name for d in engine.labels.orderable if d.role == "scale"), None)
+    if scale is None:
         return f"by rising volatility{rest}"
-    gaps, noise = np.diff(params["sigma"], axis=0), np.hypot(errors["sigma"][1:], errors["sigma"][:-1])
+    gaps, noise = np.diff(params[scale], axis=0), np.hypot(errors[scale][1:], errors[scale][:-1])
     hint = ", which hardly differs; choose another with order=" if (np.abs(gaps) < 2 * noise).any() else ""
-    return f"by rising sigma{rest}{hint}"
+    return f"by rising {scale}{rest}{hint}"

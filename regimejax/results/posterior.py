@@ -15,20 +15,25 @@ from jaxtyping import Array, Float, Int
 
 from regimejax._warnings import FitWarning
 from regimejax.data.sample import Sample
-from regimejax.estimation.draws import Convergence
+from regimejax.engines import launch, sequences
+from regimejax.engines.base import Engine, check_cells, padded_for_paths
+from regimejax.engines.capabilities import least_df
+from regimejax.engines.resampling import kept_rows, simulate_like
+from regimejax.estimation.draws import Chains, Convergence
 from regimejax.estimation.problem import Problem
-from regimejax.models.base import Model, compiled, smooth
-from regimejax.models.engine import Engine, check_cells
-from regimejax.models.inputs import Data, whole_number
-from regimejax.models.resampling import kept_rows, simulate_like
+from regimejax.models.base import Model
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import fixed_pattern
-from regimejax.results import exporting, plots, storage
+from regimejax.parts.checks import whole_number
+from regimejax.parts.data import Data
+from regimejax.results import exporting, plots
 from regimejax.results.bands import path_bands
 from regimejax.results.estimates import probability
-from regimejax.results.forecast import Forecast, empirical_moments, empirical_tail
-from regimejax.results.forecasting import DRAWS, future_of, warn_of_approximations
-from regimejax.results.labels import Columns, by_regime, entries, labelled_paths
+from regimejax.results.forecast import Forecast
+from regimejax.results.forecasting import DRAWS, future_of, unpublished, warn_of_approximations
+from regimejax.results.labels import Columns, Labelled, by_regime, entries, labelled_paths
+from regimejax.results.outcomes import Outcomes, finite
+from regimejax.results.storage import formats
 from regimejax.results.summary import Block, Summary
 from regimejax.runtime.batches import over_rows
 from regimejax.runtime.programs import program
@@ -52,7 +57,7 @@ def require(package: str) -> Any:
 
 @program(0)
 def _contributions(engine: Engine, draws: Params, data: Data) -> Float[Array, "draws T"]:
-    return lax.map(lambda params: engine.filter(params, data, None).contributions, draws)
+    return lax.map(lambda params: sequences.filter(engine, params, data).contributions, draws)
 
 
 @program(0)
@@ -94,7 +99,7 @@ class Posterior:
         model: Model,
         sample: Sample,
         problem: Problem,
-        run: Any,
+        run: Chains,
         given: Mapping[str, Any] | None,
         priors: dict[str, str],
         notes: list[str],
@@ -110,13 +115,12 @@ class Posterior:
         )
         self.samples = problem.layout.unflatten(run.values)
         self.divergences = int(run.diverging.sum())
-        self._shown = [
-            entry
-            for entry in entries(self._engine, self._columns)
-            if entry.shown and problem.layout.free[entry.position]
-        ]
+        # The only probability of a chain with one regime is free in name alone.
+        moves = problem.layout.flatten({slot.name: slot.free & (len(slot.owners) > 0) for slot in problem.layout.slots})
+        self._shown = [entry for entry in entries(self._engine, self._columns) if entry.shown and moves[entry.position]]
         self._convergence = Convergence.of(run.values[..., [entry.position for entry in self._shown]])
-        table, self.warnings = self.table(), []
+        table = self.table()
+        self.warnings: list[str] = []
         if len(poor := table.index[~(table["r_hat"] <= 1.01)]):
             self.warnings.append(
                 f"R-hat exceeds 1.01 for {', '.join(poor[:6])}, so the chains disagree; use more warmup and draws"
@@ -183,7 +187,7 @@ class Posterior:
         sums: dict[str, Any] = {}
         squares: dict[str, Any] = {}
         for values in draws:
-            result = smooth(self._engine, self._problem.layout.unflatten(values), self._sample.data)
+            result = launch.smooth_sample(self._engine, self._problem.layout.unflatten(values), self._sample.data)
             smoothed.append(np.asarray(result.smoothed)[:rows])
             for name, path in (result.paths | {"filtered": result.filtered}).items():
                 sums[name] = sums.get(name, 0.0) + np.asarray(path) / len(draws)
@@ -204,11 +208,11 @@ class Posterior:
         return by_regime(self._averages[1], self._sample.index, self._engine, self._columns)
 
     @functools.cached_property
-    def paths(self) -> dict[str, Any]:
+    def paths(self) -> dict[str, Labelled]:
         """The posterior means of the model's latent paths. Their `_sd` includes parameter uncertainty."""
         return labelled_paths(self._averages[2], self._sample.index, self._engine, self._columns)
 
-    def bands(self, path: str = "smoothed", level: float = 0.95) -> tuple[Any, Any]:
+    def bands(self, path: str = "smoothed", level: float = 0.95) -> tuple[Labelled, Labelled]:
         """Lower and upper bands: quantiles over the draws for "smoothed", and as in `Fit.bands` for other paths."""
         if path != "smoothed":
             draws = [self._problem.layout.unflatten(row) for row in self._spread(_THINNED)]
@@ -224,15 +228,19 @@ class Posterior:
     ) -> "Figure":
         """Draw what `Fit.plot` does, averaged over the draws."""
         picture = plots.Picture(self._sample, self.smoothed, self.paths, self.bands, "", "posterior", self.bands())
+        picture = picture._replace(shades_first=self._engine.chain.shades_first)
         return plots.finish(plots.regimes(picture, overlay, regime, axes), path, axes)
 
-    def forecast(self, horizon: int, x: Any = None, z: Any = None, *, draws: int = DRAWS, seed: int = 0) -> Forecast:
-        """A simulated forecast whose spread includes the uncertainty about the parameters."""
-        future = future_of(self._sample, self._engine, horizon, x, z)
+    def forecast(
+        self, horizon: int, x: Any = None, z: Any = None, *, draws: int = DRAWS, seed: int = 0, group: Any = None
+    ) -> Forecast:
+        """A simulated forecast whose spread includes the uncertainty about the parameters. See `Fit.forecast`."""
+        sample = self._sample.sequence(group)
+        future = future_of(sample, self._engine, horizon, x, z)
         count = -(-whole_number(draws, "draws", 2) // _PATHS_A_DRAW)
         check_cells(draws * future.data.y.size, f"{draws:,} draws of {horizon:,} periods", "lower `draws`")
         values, unflatten = self._spread(max(count, min(draws, _THINNED))), self._problem.layout.unflatten
-        past = self._engine.padded(future.origin(self._sample))
+        past = padded_for_paths(self._engine, future.origin(sample))
         ahead, each = future.data.padded(rounded_horizon(future.data.length)), -(-draws // len(values))
 
         def launch(numbers: np.ndarray) -> tuple:
@@ -242,31 +250,35 @@ class Posterior:
         y, states = (a.reshape(-1, *a.shape[2:]) for a in over_rows(launch, np.arange(len(values)), 20))
         params = unflatten(values)
         shares = np.stack([(states == regime).mean(0) for regime in range(self._engine.regimes)], axis=1)
-        least_df = self._engine.least_df(params)
-        mean, variance = empirical_moments(y, least_df)
+        outcomes = Outcomes(lambda: finite(y), least_df(self._engine, params, future.data.length)[future.gap :])
+        mean, variance = outcomes.moments()
         typical = {name: values.mean(0) for name, values in params.items()}
-        warn_of_approximations(self._engine, typical, future.origin(self._sample), variance)
+        warn_of_approximations(self._engine, typical, future.origin(sample), variance)
+        nowcast = None
+        if "nowcast" in (self.paths if self._engine.filtering.knows_holes else ()):
+            rows = slice(None) if group is None else self._sample.span_of(group)
+            nowcast = unpublished(sample, self._engine, {"nowcast": self._averages[2]["nowcast"][rows]})
         return Forecast(
-            self._sample,
+            sample,
             mean,
             variance,
             by_regime(shares, future.index, self._engine, self._columns),
             {},
-            functools.partial(empirical_tail, y, least_df),
+            outcomes.tail,
             ("probabilities", "moments", "quantiles"),
+            outcomes,
+            nowcast,
         )
 
     def _simulate(self, values: Float[np.ndarray, "count P"], seed: int) -> np.ndarray:
         data, count, unflatten = self._sample.data, len(values), self._problem.layout.unflatten
-        kept, padded = kept_rows(self._engine, data.y), self._problem.data
+        kept, padded = kept_rows(self._engine, data), self._problem.data
         y = over_rows(
             lambda numbers: _samples(self._engine, kept, unflatten(values[numbers]), padded, seed, numbers),
             np.arange(count),
         )[:, : data.length]
         if lost := int((~np.isfinite(y) & ~np.isnan(data.y)).any((1, 2)).sum()):
-            message = (
-                f"{lost} of {count} samples overflowed, as their autoregressions are explosive; tighten the priors"
-            )
+            message = f"{lost} of {count} samples overflowed, as their parameters are explosive; tighten the priors"
             warnings.warn(message, FitWarning, stacklevel=3)
         return y[..., 0] if y.shape[-1] == 1 else y
 
@@ -294,10 +306,10 @@ class Posterior:
         """Write the draws and their data to a file that `load` reads. It holds priors of your own only in words."""
         fixed = self._problem.layout.flatten(fixed_pattern(self._engine.declarations, self._problem.fixed))
         first = self._problem.layout.unflatten(self._run.values[0, 0])
-        value = float(compiled("loglikelihood")(self._engine, first, self._problem.data))
+        value = float(launch.loglikelihood(self._engine, first, self._problem.data))
         facts = (self.priors, self._given != {}, self._notes, self._ordered)
-        storage.write_posterior(
-            path, storage.StoredPosterior(self.model, self._sample, fixed, self._run, value, *facts)
+        formats.write_posterior(
+            path, formats.StoredPosterior(self.model, self._sample, fixed, self._run, value, *facts)
         )
 
     def to_arviz(self) -> Any:

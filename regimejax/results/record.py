@@ -30,6 +30,8 @@ class Record:
     order: str | None = None
     starts_asked: int | None = None
     """The `order` and `starts` that `fit` was given."""
+    bounds: Float[np.ndarray, "2 P"] | None = None
+    """The lower and upper bounds, if it was given any."""
 
     @classmethod
     def given(cls, values: Float[np.ndarray, " P"], rows: int, warnings: list[str]) -> "Record":
@@ -67,4 +69,5 @@ class Record:
             np.zeros(0) if estimate.best.history is None else estimate.best.history,
             order,
             options.starts,
+            np.array(layout.ends()) if layout.bounds else None,
         )

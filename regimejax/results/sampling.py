@@ -5,24 +5,27 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
+from regimejax._warnings import announce
+from regimejax.engines import launch
 from regimejax.estimation.draws import relabelled
 from regimejax.estimation.mle import Options, estimate
 from regimejax.estimation.problem import Problem
-from regimejax.models.base import Model, compiled, engine_of
-from regimejax.models.inputs import whole_number, worker_count
+from regimejax.models.base import Model, blueprint_of, engine_of
 from regimejax.parameters.declaration import check_names
+from regimejax.parts.checks import whole_number, worker_count
 from regimejax.results import doubts, ordering
 from regimejax.results.estimates import probability
-from regimejax.results.fitting import announce, posed, prepared
+from regimejax.results.fitting import posed, prepared
 from regimejax.results.posterior import Posterior, require
 from regimejax.runtime.progress import progress_bar, watched
 
 
 def numpyro_model(
     model: Model, priors: Mapping[str, Any] | None = None, fixed: Mapping[str, Any] | None = None
-) -> Callable:
-    """An ordinary NumPyro model, `f(y, x=None, z=None)`, for `MCMC`, `SVI` and `Predictive`.
+) -> Callable[..., Array]:
+    """An ordinary NumPyro model, `f(y, x=None, z=None, groups=None)`, for `MCMC`, `SVI` and `Predictive`.
 
     Each parameter is a site under its own name, and the sample is the site "y". `f(y, predict=True)` draws new
     samples instead of conditioning on y, which then only sets the shape and the scale of the default priors.
@@ -43,19 +46,16 @@ def _grid_doubts(problem: Problem, values: np.ndarray) -> list[str]:
         problem.layout.unflatten(row)
         for row in values.reshape(-1, values.shape[-1])[:: max(values[..., 0].size // 40, 1)]
     ]
-    finer = problem.model._refinement(draws[0], problem.data)
+    finer = blueprint_of(problem.model).refinement(draws[0], problem.data)
     if finer is None or finer.tolerance is None or not finer.affordable:
         return []
-    engines = (problem.engine, engine_of(finer.model, problem.engine.dims))
-    gaps = [
-        np.subtract(*(compiled("loglikelihood")(engine, draw, problem.data) for engine in engines)) for draw in draws
-    ]
-    size = float(np.mean(np.abs(gaps)))
-    return (
-        [f"the quadrature is off by {size:.2g} in the average draw's log-likelihood; use {finer.label}"]
-        if size > 0.05
-        else []
+    own, closer = (
+        np.array([launch.loglikelihood(engine, draw, problem.data) for draw in draws])
+        for engine in (problem.engine, engine_of(finer.model, problem.engine.dims))
     )
+    if not (size := np.abs(own - closer).mean()) > 0.05:
+        return []
+    return [f"the quadrature is off by {size:.2g} in the average draw's log-likelihood; use {finer.label}"]
 
 
 def sample_posterior(
@@ -75,11 +75,12 @@ def sample_posterior(
     order: str | None = None,
     names: Sequence[str] | None = None,
     workers: int | None = None,
+    groups: Any = None,
 ) -> Posterior:
     """Sample the parameters' posterior with NUTS, starting near its mode. The regimes are integrated out.
 
     Args:
-        model, y, x, z, fixed, order, names, workers: As in `fit`.
+        model, y, x, z, fixed, order, names, workers, groups: As in `fit`.
         priors: NumPyro distributions by parameter name. The defaults are proper, weakly informative and scaled
             to the data, and the summary prints them.
         chains: The number of chains. They run on all cores.
@@ -97,10 +98,12 @@ def sample_posterior(
         whole_number(draws, "draws", 4),
     )
     priors, seed = {} if priors is None else priors, whole_number(seed, "seed", 0)
-    model, engine, sample = prepared(model, y, x, z)
+    model, engine, sample = prepared(model, y, x, z, groups)
     check_names(engine.declarations, priors, "priors", complete=False)
     sample, key = ordering.with_names(engine, sample, names), ordering.key_for(engine, sample, order)
-    accept = probability((0.6 if engine.blends else 0.9) if target_accept is None else target_accept, "target_accept")
+    accept = probability(
+        (0.6 if engine.filtering.jumps else 0.9) if target_accept is None else target_accept, "target_accept"
+    )
     problem = posed(model, sample, fixed)
     if not problem.layout.size:
         raise ValueError("every parameter is fixed, so there is nothing to sample; use evaluate()")

@@ -3,15 +3,19 @@
 import html
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from regimejax.engines import launch
+from regimejax.engines.capabilities import guessed_rows
+from regimejax.estimation import effort
 from regimejax.estimation.symmetries import Symmetries
-from regimejax.models.engine import GUESSED
+from regimejax.models.base import blueprint_of, engine_of
 from regimejax.results import ordering
-from regimejax.results.estimates import Estimates
+from regimejax.results.basis import Basis
+from regimejax.results.estimates import Estimates, basis_of
 from regimejax.results.labels import label
 
 _WIDTH = 100
@@ -51,17 +55,13 @@ def number(value: Any) -> str:
 class Summary(str):
     """Text that reads well in a terminal, and that a notebook shows as tables."""
 
-    _title: str
-    _blocks: Sequence[Block]
-    _warnings: Sequence[str]
-
-    def __new__(cls, title: str, blocks: Sequence[Block] = (), warnings: Sequence[str] = ()) -> "Summary":
-        blocks = [block for block in blocks if block.rows]
+    def __new__(cls, title: str, blocks: Sequence[Block] = (), warnings: Sequence[str] = ()) -> Self:
         notes = [textwrap.fill(f"Warning: {text}.", _WIDTH, subsequent_indent="  ") for text in warnings]
-        parts = [title, *(block.render("simple") for block in blocks), "\n".join(notes)]
-        summary = super().__new__(cls, "\n\n".join(filter(None, parts)))
-        summary._title, summary._blocks, summary._warnings = title, blocks, warnings
-        return summary
+        parts = [title, *(block.render("simple") for block in blocks if block.rows), "\n".join(notes)]
+        return super().__new__(cls, "\n\n".join(filter(None, parts)))
+
+    def __init__(self, title: str, blocks: Sequence[Block] = (), warnings: Sequence[str] = ()) -> None:
+        self._title, self._blocks, self._warnings = title, [block for block in blocks if block.rows], warnings
 
     def __repr__(self) -> str:
         return str(self)
@@ -70,7 +70,8 @@ class Summary(str):
         """The same tables in HTML, with all names escaped."""
         notes = [f"<p><b>Warning:</b> {html.escape(text)}.</p>" for text in self._warnings]
         tables = [block.render("html") for block in self._blocks]
-        return "\n".join([f"<p><b>{html.escape(self._title)}</b></p>" * bool(self._title), *tables, *notes])
+        title = f"<p><b>{html.escape(self._title)}</b></p>" if self._title else ""
+        return "\n".join([title, *tables, *notes])
 
     def to_latex(self) -> str:
         """The same tables in LaTeX, with all names escaped. They need the booktabs package."""
@@ -83,32 +84,46 @@ class Summary(str):
         return self.to_html()
 
 
-def _missing(fit: Estimates) -> str:
-    absent = np.isnan(fit._sample.data.y)
+def _missing(basis: Basis) -> str:
+    absent = np.isnan(basis.sample.data.y)
     rows, partly = absent.all(1), absent.any(1) & ~absent.all(1)
-    lost = (~fit._counted & ~absent.any(1))[fit._engine.lags :]
+    position = np.arange(len(absent)) if basis.sample.data.position is None else basis.sample.data.position
+    lost = ~basis.counted & ~absent.any(1) & (position >= basis.engine.lags)
     counts = {"missing row(s)": rows, "row(s) with some series missing": partly, "more left out for their lags": lost}
     return ", ".join(f"{flags.sum()} {what}" for what, flags in counts.items() if flags.any())
 
 
+def _truncation(fit: Estimates) -> list[tuple[str, str]]:
+    """What a closer approximation, which the fit did not adopt, would add to the log-likelihood."""
+    data = basis_of(fit).sample.data.padded()
+    if (finer := blueprint_of(fit.model).refinement(fit.params, data)) is None:
+        return []
+    change = float(launch.loglikelihood(engine_of(finer.model, data.dims), fit.params, data)) - fit.loglikelihood
+    return [("Truncation", f"{finer.label} changes the log-likelihood by {change:+.3f}")]
+
+
 def _facts(fit: Estimates) -> Block:
-    sample, record = fit._sample, fit._record
+    basis = basis_of(fit)
+    engine, sample, record = basis.engine, basis.sample, basis.record
     names = ", ".join(map(str, sample.y_names)) if len(sample.y_names) <= 6 else f"{len(sample.y_names)} series"
-    after = f" after {fit._engine.lags} lag(s)" * (fit._engine.lags > 0)
+    after = f" after {engine.lags} lag(s)" if engine.lags else ""
+    extent = f"{label(sample.index[0])} to {label(sample.index[-1])}"
+    if sample.data.sequences is not None:
+        extent = f"{len(sample.data.spans()):,} sequences"
     rows = [
         ("Series", names),
-        ("Sample", f"{label(sample.index[0])} to {label(sample.index[-1])}, {fit.nobs} observations{after}"),
+        ("Sample", f"{extent}, {fit.nobs} observations{after}"),
         ("Log-likelihood", f"{fit.loglikelihood:.3f}"),
         ("AIC, BIC", f"{fit.aic:.3f}, {fit.bic:.3f} ({fit.nparams} free parameters)"),
     ]
-    if missing := _missing(fit):
+    if missing := _missing(basis):
         rows.insert(2, ("Missing", missing))
     if record.method == "given":
         rows.append(("Parameters", "given, not estimated"))
     else:
         values = record.starts[:, 0]
         top = max(values[record.starts[:, 3] == 0], default=values.max())
-        agreeing = int((np.abs(values - top) < fit._engine.same_optimum).sum())
+        agreeing = int((np.abs(values - top) < effort.same_optimum(engine)).sum())
         search = {"lbfgs": "L-BFGS", "em": "EM"}[record.method]
         rows.append(
             (
@@ -117,18 +132,24 @@ def _facts(fit: Estimates) -> Block:
                 f"{agreeing} of {len(values)} starts reached this optimum)",
             )
         )
-        rows.append(("Standard errors", record.covariance_type))
-        if fit._engine.regimes > 1:
-            ordered = ordering.describe(
-                Symmetries(fit._engine, fit._fixed), fit.params, fit.standard_errors, record.order
-            )
+        is_clustered = record.covariance_type == "sandwich" and len(sample.data.spans()) > 1
+        rows.append(("Standard errors", record.covariance_type + ", clustered by sequence" * is_clustered))
+        if engine.regimes > 1:
+            symmetries = Symmetries(engine, basis.fixed, bounds=basis.layout.bounds)
+            ordered = ordering.describe(symmetries, fit.params, fit.standard_errors, record.order)
             rows.append(("Regimes", ordered))
-        if record.rows < len(sample.index):
+        if basis.layout.bounds:
+            rows.append(("Bounds on", ", ".join(basis.layout.bounds)))
+        if not record.rows:
+            rows.append(("Estimated on", "other rows than these"))
+        elif record.rows < len(sample.index):
             rows.append(("Estimated through", label(sample.index[record.rows - 1])))
-    if guessed := int((fit._engine.guessed_share(fit.params, fit._counted)[:-1][fit._counted] > GUESSED).sum()):
+    if guessed := int(guessed_rows(engine, fit.params, sample.data).sum()):
         rows.append(("Approximation", f"{guessed} row(s) after gaps use expected values for the missing shocks"))
-    if (check := fit._approximation_check()) is not None:
-        rows.append(("Truncation", f"{check[0]} changes the log-likelihood by {check[1]:+.3f}"))
+    if engine.terms.unscored:
+        rows.append(("Diffuse start", f"{basis.unscored.sum()} observation(s) go to learn it, and are not scored"))
+    if engine.filtering.is_truncated:
+        rows += _truncation(fit)
     return Block((), rows)
 
 
@@ -137,7 +158,7 @@ def summarize(fit: Estimates, level: float) -> Summary:
     table.loc[table["note"] == "fixed", ["std_error", "lower", "upper"]] = np.nan
     table.columns = ["estimate", "std. error", f"{50 - 50 * level:.4g}%", f"{50 + 50 * level:.4g}%", ""]
     blocks = [_facts(fit), Block.of(table if table[""].any() else table.drop(columns=""))]
-    if fit._typical is not None and fit._engine.regimes > 1:
+    if basis_of(fit).typical is not None and basis_of(fit).engine.regimes > 1:
         blocks.append(Block.of(pd.concat([fit.durations, fit.long_run_shares], axis=1)))
     return Summary(repr(fit.model), blocks, fit.warnings)
 
@@ -155,7 +176,12 @@ def named_fits(fits: Any) -> dict[str, Any]:
 class SideBySide(Summary):
     """The estimates of several fits, with standard errors in parentheses."""
 
-    _frame: pd.DataFrame
+    def __new__(cls, title: str, blocks: Sequence[Block] = (), warnings: Sequence[str] = (), frame: Any = None) -> Self:
+        return super().__new__(cls, title, blocks, warnings)
+
+    def __init__(self, title: str, blocks: Sequence[Block], warnings: Sequence[str], frame: pd.DataFrame) -> None:
+        super().__init__(title, blocks, warnings)
+        self._frame = frame
 
     def to_frame(self) -> pd.DataFrame:
         """The numbers, with the columns (fit, "estimate" or "std_error")."""
@@ -184,6 +210,4 @@ def table(fits: Any) -> SideBySide:
         rows.append([title, *(f"{getattr(fit, name):.2f}" for fit in named.values())])
     rows.append(["Observations", *(str(fit.nobs) for fit in named.values())])
     failed = [f"{name} did not converge" for name, fit in named.items() if not fit.converged]
-    result = SideBySide("", [Block(["", *map(str, named)], rows)], failed)
-    result._frame = frame  # type: ignore[attr-defined]
-    return result  # type: ignore[return-value]
+    return SideBySide("", [Block(["", *map(str, named)], rows)], failed, frame)

@@ -1,6 +1,7 @@
 """The machine code of one function for one set of shapes, from disk or from the compiler."""
 
 import contextlib
+import functools
 import gc
 import math
 import threading
@@ -17,6 +18,12 @@ from regimejax.runtime import compiler, disk, identity, tasks
 # Full optimisation takes about four times as long as the quick level, and saves five sixths of the running time.
 # Buying it once half its price has been wasted keeps the total within a small factor of the best choice in hindsight.
 _PATIENCE = 2.0
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines only when it first lowers a call to one. Loaded code would crash without them."""
+    jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
 
 
 class Executable:
@@ -55,6 +62,8 @@ class Executable:
         with contextlib.suppress(Exception):
             if (entry := disk.load(f"{name}-{level}")) is not None:
                 (code, inputs, outputs), devices, allowance = entry
+                if b"lapack_" in code:
+                    _link_lapack()
                 chosen = [jax.devices()[number] for number in devices]
                 self._code = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=chosen)
                 self._allowance = allowance

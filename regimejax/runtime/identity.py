@@ -21,18 +21,25 @@ class Opaque(Exception):
     """A value holds a user's code, which can change while its name stays the same."""
 
 
+class Static:
+    """An object of ours that programs take as a static argument."""
+
+    identity: Any
+    """Plain values and classes that determine it."""
+    is_costly: bool = False
+    """Whether its programs have matrix products in their loops, so that even a few runs outlast full optimisation."""
+
+
 def describe(value: Any) -> str:
-    """Text that determines a static argument. Our own objects give theirs as `identity`."""
+    """Text that determines a static argument."""
     if value is None or isinstance(value, bool | int | float | str | bytes):
         return repr(value)
     if isinstance(value, tuple):
         return f"({', '.join(map(describe, value))})"
-    owner = value if isinstance(value, type) else type(value)
-    if owner.__module__.partition(".")[0] == "regimejax":
-        if owner is value:
-            return f"{owner.__module__}.{owner.__qualname__}"
-        if (identity := getattr(value, "identity", None)) is not None:
-            return describe(identity)
+    if isinstance(value, Static):
+        return describe(value.identity)
+    if isinstance(value, type) and value.__module__.partition(".")[0] == "regimejax":
+        return f"{value.__module__}.{value.__qualname__}"
     raise Opaque
 
 

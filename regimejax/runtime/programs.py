@@ -1,15 +1,18 @@
 """Compiled programs that the library launches itself, and the bounded table of those that the process holds."""
 
 import collections
+import functools
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
 from regimejax.runtime import identity, settings
 from regimejax.runtime.executables import Executable
+
+R = TypeVar("R")
 
 MOST_HELD = 96
 _FEWEST_HELD = 16
@@ -43,15 +46,20 @@ def forget() -> None:
         _held.clear()
 
 
-class Program:
+class Program(identity.Static, Generic[R]):
     """A function that is compiled on first use. Inside another trace, call `.function` instead.
 
     One that `repeats` is launched many times for each result, as a search is.
     """
 
-    def __init__(self, function: Callable, static: tuple[int, ...], repeats: bool = False) -> None:
+    def __init__(self, function: Callable[..., R], static: tuple[int, ...], repeats: bool = False) -> None:
         self.function, self._static, self._repeats = function, static, repeats
         self.identity = f"{function.__module__}.{function.__qualname__}"
+
+    @functools.cached_property
+    def transformable(self) -> Callable[..., R]:
+        """The same function for calls inside a user's own `jit`, `grad` or `vmap`."""
+        return jax.jit(self.function, static_argnums=self._static)
 
     def _create(self, static: tuple, tree: Any, leaves: list) -> Executable:
         types = [jax.typeof(leaf) for leaf in leaves]
@@ -73,7 +81,8 @@ class Program:
             description = f"{identity.describe((self, static))} {identity.describe_tree(tree)} {types}"
         except identity.Opaque:
             description = None
-        return Executable(lower, description, any(getattr(each, "is_costly", False) for each in static))
+        costly = any(each.is_costly for each in static if isinstance(each, identity.Static))
+        return Executable(lower, description, costly)
 
     def ready(self, arguments: tuple, hot: bool) -> tuple[Executable, list]:
         """The code for these arguments, and those of them that it takes."""
@@ -95,13 +104,13 @@ class Program:
         """Compile for these arguments without running. `hot` says that full optimisation is sure to repay itself."""
         self.ready(arguments, hot)
 
-    def __call__(self, *arguments: Any, hot: bool = False) -> Any:
+    def __call__(self, *arguments: Any, hot: bool = False) -> R:
         if settings.is_interpreted():
             return jax.tree.map(np.asarray, self.function(*arguments))
         executable, dynamic = self.ready(arguments, hot)
         return executable(*dynamic)
 
 
-def program(*static: int, repeats: bool = False) -> Callable[[Callable], Program]:
+def program(*static: int, repeats: bool = False) -> Callable[[Callable[..., R]], Program[R]]:
     """A decorator like `jax.jit`, given the positions of the static arguments."""
     return lambda function: Program(function, static, repeats)

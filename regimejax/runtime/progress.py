@@ -1,6 +1,7 @@
 """Showing the progress of long computations, and letting Ctrl-C through."""
 
 import concurrent.futures
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -14,9 +15,11 @@ _REFRESH = 0.2
 
 
 def _is_shown(show: bool | None) -> bool:
-    if show is None:
-        return (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
-    return show
+    if show is not None:
+        return show
+    if os.environ.get("TQDM_DISABLE"):
+        return False
+    return (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
 
 
 def progress_bar(total: int, unit: str, show: bool | None, done: int = 0) -> Any:

@@ -20,3 +20,9 @@ def rounded_horizon(periods: int) -> int:
 def draws_at_once(cells: int, most: int = 4096) -> int:
     """The size of the batches in which draws of so many numbers each are simulated, however many are wanted."""
     return min(1 << max(_CELLS_AT_ONCE // cells, 1).bit_length() - 1, most)
+
+
+def rounded_count(count: int) -> int:
+    """One of eight sizes in each octave."""
+    step = max((1 << (count - 1).bit_length()) // 16, 1)
+    return -(-count // step) * step

@@ -1,1 +1,1 @@
-"""Many fits at once: simulation studies, the bootstrap, tests, comparisons and backtests."""
+"""Many fits at once: simulation studies, the bootstrap, bootstrapped tests and backtests."""

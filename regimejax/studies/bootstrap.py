@@ -1,24 +1,25 @@
 """Bootstrap standard errors and intervals."""
 
 import os
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from regimejax.models.inputs import one_of, whole_number
-from regimejax.results.estimates import happening_once, interval_ends, probability
+from regimejax._warnings import announce
+from regimejax.engines.capabilities import Residuals
+from regimejax.hypotheses.premises import caveats
+from regimejax.parts.checks import one_of, whole_number
+from regimejax.results.estimates import basis_of, happening_once, interval_ends, probability, require_estimated
 from regimejax.results.fit import Fit
-from regimejax.results.fitting import announce
 from regimejax.results.labels import listed
 from regimejax.results.summary import Block, Summary
-from regimejax.studies.plan import Plan
-from regimejax.studies.premises import caveats, require_estimated
+from regimejax.studies.plan import Plan, Table
 from regimejax.studies.refits import Estimator
 from regimejax.studies.runner import run
 from regimejax.studies.sources import Parametric, Source, Wild
-from regimejax.studies.study import Study
+from regimejax.studies.tally import Tally
 
 _MOST_UNDETERMINED = 0.05
 _MOST_OFF_CENTRE = 0.35  # the median bias, in standard errors, at which a 95% percentile interval covers under 90%
@@ -29,68 +30,72 @@ class Bootstrap:
     """What `bootstrap` returns.
 
     Attributes:
+        params: The parameters of the fit that was resampled.
         estimates: The parameters of each refit, replication first.
         converged: Which refits succeeded. Only those enter the standard errors and intervals.
         standard_errors: In the shapes of the fit's parameters. They are NaN where `warnings` says why.
         warnings: Failures and limits, in words.
     """
 
-    def __init__(self, fit: Fit, kind: str, study: Study) -> None:
-        self._fit, self._kind = fit, kind
-        self.estimates, self.converged = study.estimates["model"], study.converged["model"]
-        self.warnings = caveats(fit) + study._failures("model")
+    def __init__(self, fit: Fit, kind: str, plan: Plan, table: Table) -> None:
+        self._fit, self._kind, self.params = fit, kind, fit.params
+        self._basis = basis = basis_of(fit)
+        tally = Tally(plan, table, "model", basis.columns)
+        self.estimates, self.converged = basis.layout.unflatten(tally.refits.estimates), tally.converged
+        self.warnings = caveats(fit) + tally.failures()
         if self.converged.sum() < 2:
             raise ValueError(
                 f"too few refits converged for a bootstrap: {self.warnings or 'ask for more replications'}"
             )
-        refits, free = study._refits["model"], fit._layout.free
+        refits, free = tally.refits, basis.layout.free
         undetermined = refits.undetermined[self.converged]
         self._draws = np.ma.masked_array(refits.estimates[self.converged], undetermined)
         if kind == "wild":
-            means = fit._layout.flatten(fit._engine.mean_entries(fit.params, fit._sample.data))
+            assert isinstance(basis.engine, Residuals)
+            means = basis.layout.flatten(basis.engine.mean_entries(fit.params, basis.sample.data))
             self._withhold(
                 free & ~means,
                 "the wild bootstrap keeps the path of regimes and the size of each residual, so it gives no standard "
                 "errors for {}; use kind='parametric' for those",
             )
         self._withhold(
-            fit._record.boundary, "the bootstrap is not valid on a boundary, so it gives no standard errors for {}"
+            basis.record.boundary, "the bootstrap is not valid on a boundary, so it gives no standard errors for {}"
         )
         self._withhold(
-            fit._record.unidentified | (undetermined.mean(0) > _MOST_UNDETERMINED),
+            basis.record.unidentified | (undetermined.mean(0) > _MOST_UNDETERMINED),
             "the data do not determine {}, so the bootstrap gives no standard errors for them",
         )
         if kind == "wild":
             self._withhold(
-                self._spread() < _LEAST_WILD_SHARE * fit._layout.flatten(fit.standard_errors),
+                self._spread() < _LEAST_WILD_SHARE * basis.layout.flatten(fit.standard_errors),
                 "flipping residuals hardly moves {}, which rest on few rows or on uncertain regimes, so it gives no "
                 "standard errors for them; use kind='parametric'",
             )
-        self.standard_errors = fit._layout.unflatten(self._spread())
+        self.standard_errors = basis.layout.unflatten(self._spread())
         self._doubt_centring()
 
     def _spread(self) -> np.ndarray:
-        return np.ma.filled(self._draws.std(0, ddof=1), np.nan) * self._fit._layout.free
+        return np.ma.filled(self._draws.std(0, ddof=1), np.nan) * self._basis.layout.free
 
     def _withhold(self, entries: Bool[np.ndarray, " P"], reason: str) -> None:
         if (new := entries & ~np.ma.getmaskarray(self._draws).all(0)).any():
             self._draws[:, new] = np.ma.masked
-            self.warnings.append(reason.format(listed(self._fit._entries, new)))
+            self.warnings.append(reason.format(listed(self._basis.entries, new)))
 
     def _doubt_centring(self) -> None:
         """A percentile interval doubles the estimator's bias. Twice the median's own noise is allowed on top."""
-        values, noise = self._fit._layout.flatten(self._fit.params), 1.25 / np.sqrt(len(self._draws))
+        values, noise = self._basis.layout.flatten(self._fit.params), 1.25 / np.sqrt(len(self._draws))
         gaps = np.abs(np.ma.filled(np.ma.median(self._draws, axis=0), np.nan) - values)
-        has_percentiles = self._fit._layout.free & ~happening_once(self._fit._layout)
+        has_percentiles = self._basis.layout.free & ~happening_once(self._basis.layout)
         if (biased := has_percentiles & (gaps > (_MOST_OFF_CENTRE + 2 * noise) * self._spread())).any():
             self.warnings.append(
-                f"the refits of {listed(self._fit._entries, biased)} are not centred on the estimate, so it is biased "
+                f"the refits of {listed(self._basis.entries, biased)} are not centred on the estimate, so it is biased "
                 "and its percentile interval covers too seldom; see the table's bias"
             )
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's estimate, bias, standard error and percentile interval."""
-        layout, half = self._fit._layout, 0.5 * probability(level)
+        layout, half = self._basis.layout, 0.5 * probability(level)
         if (needed := round(1 / (0.5 - half)) - 1) > len(self._draws):
             announce([f"an interval at {level:g} needs {needed} refits, and with {len(self._draws)} it is too narrow"])
         values, ends = layout.flatten(self._fit.params), np.full((2, len(layout.free)), np.nan)
@@ -108,7 +113,7 @@ class Bootstrap:
             "lower": ends[0],
             "upper": ends[1],
         }
-        labels, positions = self._fit._shown
+        labels, positions = self._basis.shown
         return pd.DataFrame({name: column[positions] for name, column in columns.items()}, labels)
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -122,15 +127,17 @@ class Bootstrap:
 
 def refitting(fit: Fit, at_estimate: bool, starts: int | None = None) -> Estimator:
     """The estimator that repeats a fit on other samples."""
-    return Estimator(fit.model, fit._sample.data.dims, fit._fixed, fit.params if at_estimate else None, starts)
+    basis = basis_of(fit)
+    start = fit.params if at_estimate else None
+    return Estimator(fit.model, basis.sample.data.dims, basis.fixed, start, starts, bounds=basis.layout.bounds)
 
 
 def bootstrap(
     fit: Fit,
     replications: int = 499,
     *,
-    kind: str = "parametric",
-    start: str = "estimate",
+    kind: Literal["parametric", "wild"] = "parametric",
+    start: Literal["estimate", "search"] = "estimate",
     seed: int = 0,
     executor: Any = None,
     checkpoint: str | os.PathLike | None = None,
@@ -149,13 +156,15 @@ def bootstrap(
         seed, executor, checkpoint, progress, workers: As in `monte_carlo`.
     """
     fit = require_estimated(fit)
-    data = fit._sample.data
+    data = basis_of(fit).sample.data
     source: Source = Parametric(fit.model, fit.params, data)
     if one_of(kind, "kind", "parametric", "wild") == "wild":
+        if not basis_of(fit).engine.terms.has_residuals:
+            raise ValueError("this model's mean is not a function of its regimes; use the parametric bootstrap")
         source = Wild(fit.model, fit.params, data, fit.smoothed.to_numpy().argmax(1))
     estimator = refitting(fit, one_of(start, "start", "estimate", "search") == "estimate")
     plan = Plan(source, {"model": estimator}, whole_number(seed, "seed", 0), "hessian")
     table = run(plan, replications, executor, checkpoint, None, progress, workers)
-    result = Bootstrap(fit, kind, Study(plan, table, fit._columns))
+    result = Bootstrap(fit, kind, plan, table)
     announce(result.warnings)
     return result

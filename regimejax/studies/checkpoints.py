@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from regimejax.engines import launch
 from regimejax.estimation.problem import Problem
-from regimejax.models.base import compiled
-from regimejax.results.archives import read_archive, write_archive
-from regimejax.results.encoding import encode_model
+from regimejax.results.storage.archives import read_archive, write_archive
+from regimejax.results.storage.models import encode_model, holds_own_code
 from regimejax.studies.plan import Plan, Table
 from regimejax.studies.refits import ABSENT
 from regimejax.studies.sources import BLOCK, Fresh
@@ -26,22 +26,25 @@ VERSION = 2
 
 _SAME_FIT = 1e-4  # in the data's units: how far two searches for one optimum may end apart
 _CHECKING_SECONDS = 2.0
+_WHERE_ABSENT = {"classify": "smoothed", "bounds": {}}
 
 
 def _settings(plan: Plan) -> dict[str, Any]:
     name = getattr(plan.statistic, "__qualname__", type(plan.statistic).__name__)
     settings = {
         "kind of samples": type(plan.source).__name__,
-        "model": encode_model(plan.source.model),
+        "model": encode_model(plan.source.model, mark_own=False),
         "seed": plan.seed,
         "length": plan.source.data.length,
         "covariance": plan.covariance,
         "statistic": None if plan.statistic is None else name,
         "estimators": [
-            [label, encode_model(e.model), e.start is None, e.starts, sorted(e.fixed)]
+            [label, encode_model(e.model, mark_own=False), e.start is None, e.starts, sorted(e.fixed)]
             for label, e in plan.estimators.items()
         ],
         "fixed entries": [np.flatnonzero(~e.layout.free).tolist() for e in plan.estimators.values()],
+        "classify": plan.classify,
+        "bounds": {label: repr(np.array(e.layout.ends()).tolist()) for label, e in plan.estimators.items() if e.bounds},
     }
     return json.loads(json.dumps(settings))
 
@@ -54,9 +57,9 @@ def _numbers(plan: Plan) -> dict[str, np.ndarray]:
     """What need only be close. Users' functions cannot be compared, so their values on the first sample stand in."""
     sample, fits = plan.source.draw(plan.seed, np.arange(1))[0].data, []
     for estimator in plan.estimators.values():
-        problem = Problem.of(estimator.model, estimator.sees(sample), estimator.fixed)
+        problem = estimator.problem(estimator.sees(sample))
         params = problem.params(problem.start(0, 0, estimator.start))
-        fits += [params, compiled("loglikelihood")(problem.engine, params, problem.data)]
+        fits += [params, launch.loglikelihood(problem.engine, params, problem.data)]
     groups = {"parameters": plan.source.params, "data": sample, "fixed values or functions": fits}
     return {name: _joined(tree) for name, tree in groups.items()}
 
@@ -106,14 +109,14 @@ def _functions_differ(plan: Plan, table: Table) -> bool:
     """Whether a user's functions miss the saved log-likelihoods at the saved estimates, though not at their start."""
     drawn = plan.source.draw(plan.seed, _witnesses(table))
     for label, estimator in plan.estimators.items():
-        if '{"class": "function"}' not in json.dumps(encode_model(estimator.model)):
+        if not holds_own_code(estimator.model):
             continue
         saved, engine, gaps = plan.refits(table, label), estimator.engine, []
         for each in (each for each in drawn if saved.status[each.number] == 0):
             params = estimator.layout.unflatten(saved.estimates[each.number])
-            value = compiled("loglikelihood")(engine, params, estimator.sees(each.data).padded())
+            value = launch.loglikelihood(engine, params, estimator.sees(each.data).padded())
             # A fit may have ended on a finer grid than the model's own.
-            slack = 1e-6 if engine.finite_state else 0.05
+            slack = 1e-6 if engine.filtering.finite_state else 0.05
             gaps.append(abs(value - saved.loglikelihood[each.number]) / slack)
         if gaps and not np.median(gaps) < 1:
             return True
@@ -171,6 +174,7 @@ class Checkpoint:
         table = {name.removeprefix("results/"): a for name, a in arrays.items() if name.startswith("results/")}
         if header["version"] == 1:
             _upgraded(header, table)
+        header["study"] = _WHERE_ABSENT | header["study"]
         self.plan = plan = _as_saved(self.plan, header, arrays["study/parameters"])
         self._refuse([name for name, value in _settings(plan).items() if header["study"].get(name, value) != value])
         self._numbers = _numbers(plan)

@@ -3,19 +3,25 @@
 import dataclasses
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 
-from regimejax.data.sample import align
-from regimejax.models.base import Model, engine_of, require_model
-from regimejax.models.inputs import check_finite, one_of, whole_number
+from regimejax._warnings import announce
+from regimejax.data.sample import Sample, align
+from regimejax.engines.base import has_overflowed
+from regimejax.models.base import Model, blueprint_of, engine_of, require_model
+from regimejax.models.sharing import with_columns
 from regimejax.parameters.declaration import Params, checked_params
-from regimejax.results.fitting import announce, bound, posed
+from regimejax.parts.checks import one_of, whole_number
+from regimejax.parts.data import check_finite
+from regimejax.results.classification import Rule, checked_rule
+from regimejax.results.fitting import bound, posed
 from regimejax.results.labels import Columns
 from regimejax.studies.plan import Plan, Replication
 from regimejax.studies.refits import Estimator
+from regimejax.studies.rivals import Rival
 from regimejax.studies.runner import run
 from regimejax.studies.sources import Fresh, Source
 from regimejax.studies.study import Study
@@ -31,28 +37,26 @@ def _carried_over(truth: Params, shapes: Mapping[str, tuple[int, ...]]) -> Param
     return start
 
 
-def estimator_for(
-    source: Source, example: Any, model: Model, fixed: Any, at_truth: bool, starts: int | None
-) -> Estimator:
+def estimator_for(source: Source, example: Sample, rival: Rival, at_truth: bool, starts: int | None) -> Estimator:
     """An estimator that has passed the checks of `fit` on an example of the source's samples."""
-    if not require_model(model)._uses_z:
+    if not blueprint_of(rival.model).uses_z:
         example = example.without_z()
-    model, engine = bound(model, example)
-    problem = posed(model, example, fixed)
+    model, engine = bound(rival.model, example)
+    problem = posed(model, example, rival.fixed, bounds=rival.bounds)
     start = None
     if at_truth and engine is source.engine:
         start = source.params
-    elif at_truth and engine.regime_labels == source.engine.regime_labels:
+    elif at_truth and engine.chain.names == source.engine.chain.names:
         shapes = {d.name: d.shape for d in engine.declarations}
         start = problem.params(problem.start(0, 0, _carried_over(source.params, shapes)))
-    return Estimator(model, example.data.dims, problem.fixed, start, starts)
+    return Estimator(model, example.data.dims, problem.fixed, start, starts, bounds=problem.layout.bounds)
 
 
 def monte_carlo(
     model: Model,
     params: Params,
     *,
-    length: int,
+    length: int | None = None,
     replications: int,
     x: Any = None,
     z: Any = None,
@@ -60,24 +64,28 @@ def monte_carlo(
     seed: int = 0,
     executor: Any = None,
     checkpoint: str | os.PathLike | None = None,
-    start: str = "truth",
+    start: Literal["truth", "search"] = "truth",
     starts: int | None = None,
-    covariance: str | None = "hessian",
+    covariance: Literal["hessian", "opg", "sandwich"] | None = "hessian",
     statistic: Callable[[Replication], Any] | None = None,
     chunk: int | None = None,
     progress: bool | None = None,
     workers: int | None = None,
+    classify: Rule = "smoothed",
+    groups: Any = None,
 ) -> Study:
     """Simulate many samples from a model, and fit one or several models to each.
 
     Args:
         model: The true model.
         params: Its true parameters.
-        length: The periods in each sample.
+        length: The rows in each sample. With `groups` it may be left out.
+        groups: A label for each row, as in `fit`, to simulate and fit several sequences.
         replications: The number of samples. Sample i depends only on `seed` and i.
         x: Regressors: the same rows for every sample, or a JAX function `f(key, length)` that draws them.
         z: Covariates of the transitions, likewise. Models that take none are not given them.
-        estimators: From labels to a model or a `(model, fixed)` pair. The default is `{"model": model}`.
+        estimators: From labels to a model, `(model, fixed)` or `(model, fixed, bounds)`. The default is
+            `{"model": model}`.
         seed: The seed of the study.
         executor: A `concurrent.futures` executor or a Dask client. By default all local cores are used.
         checkpoint: A file in which results accumulate. A study that was stopped resumes from it.
@@ -90,33 +98,37 @@ def monte_carlo(
         chunk: The replications in one task. It does not change the results.
         progress: Whether to show a progress bar. By default, in terminals and notebooks.
         workers: The most local threads to use, as in `fit`.
+        classify: How each period's regime is inferred for `accuracy` and `confusion`, as in `Fit.classify`.
     """
+    length = len(groups) if length is None and groups is not None else length
     length, seed = whole_number(length, "length", 1), whole_number(seed, "seed", 0)
     at_truth = one_of(start, "start", "truth", "search") == "truth"
     covariance = one_of(covariance, "covariance", "hessian", "opg", "sandwich", None)
     require_model(model)
     makers = [value if callable(value) else None for value in (x, z)]
     x, z = (np.asarray(value(jax.random.key(0), length)) if callable(value) else value for value in (x, z))
-    sample = align(np.zeros((length, model._series(params) or 1)), x, z)
+    sample = align(np.zeros((length, blueprint_of(model).series(params, x) or 1)), x, z, groups)
     check_finite(sample.data, 0, 0)
-    model = model._with_columns(sample.x_names)
-    engine = engine_of(model, (sample if model._uses_z else sample.without_z()).data.dims)
-    engine.check_size(length)
+    dims = (sample if blueprint_of(model).uses_z else sample.without_z()).data.dims
+    model = with_columns(model, sample.x_names, dims)
+    engine = engine_of(model, dims)
+    engine.check_size(sample.data.work)
     truth = {name: np.array(value) for name, value in checked_params(engine.declarations, params).items()}
     source = Fresh(model, truth, sample.data, *makers)
     # Some starting values come from this sample, so it must be the same under every version of a checkpoint.
     example = sample.with_data(dataclasses.replace(source, conventional=False).draw(seed, np.arange(1))[0].data)
-    if not np.isfinite(example.data.y).all():
+    if has_overflowed(engine, example.data.y):
         raise ValueError("the simulated series is not finite; the autoregression is explosive at these parameters")
     estimators = {"model": model} if estimators is None else estimators
     if not isinstance(estimators, Mapping) or not estimators:
         raise TypeError("estimators must be a dict from labels to a model or a (model, fixed) pair")
-    pairs = {label: each if isinstance(each, tuple | list) else (each, None) for label, each in estimators.items()}
     starts = None if starts is None else whole_number(starts, "starts", 1)
     chosen = {
-        label: estimator_for(source, example, each, fixed, at_truth, starts) for label, (each, fixed) in pairs.items()
+        label: estimator_for(source, example, Rival.of(each), at_truth, starts) for label, each in estimators.items()
     }
-    plan = Plan(source, chosen, seed, covariance, statistic)
+    for each in chosen.values():
+        classify = checked_rule(each.engine, classify, "classify")
+    plan = Plan(source, chosen, seed, covariance, statistic, classify)
     study = Study(plan, run(plan, replications, executor, checkpoint, chunk, progress, workers), Columns.of(sample))
     announce(study.warnings)
     return study

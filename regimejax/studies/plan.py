@@ -37,6 +37,7 @@ class Plan:
     seed: int
     covariance: str | None
     statistic: Callable[[Replication], Any] | None = None
+    classify: str = "smoothed"
     token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex, init=False)
     """What a worker recognises it by."""
 
@@ -71,7 +72,7 @@ class Plan:
         for block in np.unique(numbers // BLOCK):
             drawn = self.source.draw(self.seed, numbers[numbers // BLOCK == block])
             fits = {
-                label: refit(each, self.source, self.covariance, self.seed, drawn)
+                label: refit(each, self.source, self.covariance, self.classify, self.seed, drawn)
                 for label, each in self.estimators.items()
             }
             part = self.statistics(drawn, fits)
@@ -79,15 +80,3 @@ class Plan:
                 part |= {f"{i}/{field}": values for field, values in fit._asdict().items()}
             parts.append(part)
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-_MOST_REMEMBERED = 8
-_received: dict[str, Plan] = {}
-
-
-def run_remotely(plan: Plan, numbers: np.ndarray) -> Table:
-    """`plan.run` in another process. Each task brings copies of a notebook's functions, which would compile anew."""
-    plan = _received.setdefault(plan.token, plan)
-    for token in list(_received)[:-_MOST_REMEMBERED]:
-        _received.pop(token, None)
-    return plan.run(numbers)

@@ -1,24 +1,23 @@
 """The likelihood ratio test."""
 
 import dataclasses
-import functools
 import warnings
 from typing import Any
 
 import numpy as np
 
-from regimejax._warnings import FitWarning
+from regimejax._warnings import FitWarning, announce
 from regimejax.estimation import lbfgs
-from regimejax.models.inputs import whole_number
+from regimejax.hypotheses import nulls
+from regimejax.hypotheses.premises import caveats, check_same_sample, check_same_sequences, search_doubts
+from regimejax.hypotheses.verdict import Verdict, asymptotic, bootstrapped
+from regimejax.parts.checks import whole_number
+from regimejax.results.estimates import basis_of, require_estimated
 from regimejax.results.fit import Fit
-from regimejax.results.fitting import announce
-from regimejax.studies import nulls
 from regimejax.studies.bootstrap import refitting
 from regimejax.studies.plan import Plan
-from regimejax.studies.premises import caveats, check_same_sample, require_estimated, search_doubts
 from regimejax.studies.runner import run
 from regimejax.studies.sources import Parametric
-from regimejax.studies.verdict import Verdict, asymptotic
 
 
 def likelihood_ratio(
@@ -49,9 +48,10 @@ def likelihood_ratio(
     """
     small, large = require_estimated(restricted), require_estimated(unrestricted)
     check_same_sample({"the restricted model": small, "the unrestricted one": large})
-    uncorrelated = nulls.uncorrelated(large._record.covariance, nulls.vanishing(large._problem))
-    reference = nulls.reference_for(small._problem, small.params, large._problem, uncorrelated)
-    if large._engine.blends and not isinstance(reference, str):
+    check_same_sequences(small, large)
+    uncorrelated = nulls.uncorrelated(basis_of(large).record.covariance, nulls.vanishing(basis_of(large).problem))
+    reference = nulls.reference_for(basis_of(small).problem, small.params, basis_of(large).problem, uncorrelated)
+    if basis_of(large).engine.filtering.jumps and not isinstance(reference, str):
         reference = "the likelihood jumps at the knots"
     statistic = 2 * (large.loglikelihood - small.loglikelihood)
     if statistic < -0.01:
@@ -64,25 +64,9 @@ def likelihood_ratio(
         announce(caveats(large) + search_doubts(small))
         return asymptotic("Likelihood ratio", statistic, *reference)
     announce(search_doubts(large) + search_doubts(small))
-    starts = large._record.starts_asked if starts is None else whole_number(starts, "starts", 1)
+    starts = basis_of(large).record.starts_asked if starts is None else whole_number(starts, "starts", 1)
     draws = _ratios(small, large, replications, starts, seed, executor, progress, workers)
-    p_value = (1 + np.sum(draws >= statistic - 1e-9)) / (1 + len(draws))
-    reason = f", because {reference}" if isinstance(reference, str) else ""
-    critical = functools.partial(_bootstrap_critical, draws)
-    return Verdict(
-        "Likelihood ratio",
-        statistic,
-        float(p_value),
-        f"bootstrap of {len(draws)} samples{reason}",
-        None,
-        draws,
-        critical,
-    )
-
-
-def _bootstrap_critical(draws: np.ndarray, size: float) -> float:
-    rank = int(np.ceil((1 - size) * (len(draws) + 1) - 1e-9))
-    return float(np.append(np.sort(draws), np.inf)[rank - 1])
+    return bootstrapped("Likelihood ratio", statistic, draws, reference if isinstance(reference, str) else "")
 
 
 def _ratios(
@@ -96,7 +80,7 @@ def _ratios(
     workers: int | None,
 ) -> np.ndarray:
     """Likelihood ratios under the null. A refit that collapses counts as infinite, which cannot favour rejection."""
-    own, other = small._sample.data, large._sample.data
+    own, other = basis_of(small).sample.data, basis_of(large).sample.data
     if not np.array_equal(own.y, other.y[-own.length :], equal_nan=True):
         raise ValueError(
             "the bootstrap needs both models fitted to the same rows; "

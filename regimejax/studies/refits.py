@@ -7,17 +7,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from regimejax.engines import launch
+from regimejax.engines.base import Engine
 from regimejax.estimation import mle
 from regimejax.estimation.evidence import entries_of
 from regimejax.estimation.mle import Estimate, Options
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.symmetries import Reference
 from regimejax.models.base import Model, engine_of
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import Data, Dims
+from regimejax.parameters.bounds import Bounds
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Layout, layout_of
+from regimejax.parts.data import Data, Dims
 from regimejax.results import doubts
+from regimejax.results.classification import classified
 from regimejax.runtime import batches
 from regimejax.studies.sources import BLOCK, Drawn, Source
 
@@ -37,6 +40,7 @@ class Estimator:
     starts: int | None = None
     observed: Data | None = None
     """Its own x and z, where they differ from those behind the samples, and any earlier rows of y for its lags."""
+    bounds: Bounds = dataclasses.field(default_factory=dict)
 
     @property
     def engine(self) -> Engine:
@@ -44,7 +48,11 @@ class Estimator:
 
     @property
     def layout(self) -> Layout:
-        return layout_of(self.engine.declarations, self.fixed)[0]
+        return layout_of(self.engine.declarations, self.fixed, self.bounds)[0]
+
+    def problem(self, data: Data) -> Problem:
+        """For data that it `sees`."""
+        return Problem.of(self.model, data, self.fixed, bounds=self.bounds)
 
     def sees(self, data: Data) -> Data:
         if self.observed is None:
@@ -52,7 +60,7 @@ class Estimator:
         return self.observed._replace(y=np.concatenate([self.observed.y[: -data.length], data.y]))
 
     def has_regimes_of(self, source: Source) -> bool:
-        return self.engine.regime_labels == source.engine.regime_labels
+        return self.engine.chain.names == source.engine.chain.names
 
 
 class Refits(NamedTuple):
@@ -63,7 +71,7 @@ class Refits(NamedTuple):
     loglikelihood: Float[np.ndarray, " B"]
     status: Int[np.ndarray, " B"]
     confusion: Int[np.ndarray, "B true estimated"]
-    """Counts of periods by their true regime and their most probable one."""
+    """Counts of periods by their true regime and the one inferred."""
     coarse: Bool[np.ndarray, " B"]
     """Whether the model's approximation is too coarse at the estimate."""
     undetermined: Bool[np.ndarray, "B P"]
@@ -77,20 +85,25 @@ class Refits(NamedTuple):
         if not estimator.has_regimes_of(source):
             return self.status
         engine, layout, status = estimator.engine, estimator.layout, self.status.copy()
-        absent = engine.regime_weights(self.confusion.sum(2)) == 0
+        absent = engine.chain.weights(self.confusion.sum(2)) == 0
         for i in np.flatnonzero(absent.any((1, 2))):
-            if entries_of(engine, layout, absent[i]).any() or (layout.size and not engine.orderable):
+            if entries_of(engine, layout, absent[i]).any() or (layout.size and not engine.labels.orderable):
                 status[i] = ABSENT
         return status
 
 
-def _kept(estimate: Estimate, states: Int[np.ndarray, " T"], regimes: int) -> tuple:
+def _kept(estimate: Estimate, states: Int[np.ndarray, " T"], regimes: int, classify: str) -> tuple:
     """One replication's row of `Refits`."""
-    layout, found = estimate.problem.layout, estimate.problem.engine.regimes
+    problem = estimate.problem
+    layout, found = problem.layout, problem.engine.regimes
     errors = np.where(layout.free, np.nan, 0.0)
     if estimate.inference is not None:
         errors = np.sqrt(np.maximum(estimate.inference.covariance.diagonal(), 0.0))
-    pairs = np.bincount(states * found + estimate.smoothed.argmax(1), minlength=regimes * found)
+    inferred = estimate.smoothed.argmax(1)
+    if classify != "smoothed":
+        whole = launch.smooth(problem.engine, estimate.params, problem.data, None)
+        inferred = classified(whole, classify)[: problem.rows]
+    pairs = np.bincount(states * found + inferred, minlength=regimes * found)
     return (
         layout.flatten(estimate.params),
         errors,
@@ -108,12 +121,14 @@ def _kept(estimate: Estimate, states: Int[np.ndarray, " T"], regimes: int) -> tu
 def _runs_in_blocks(engine: Engine) -> bool:
     """Whether programs for a whole block repay their compilation. Otherwise a refit runs those of `fit`.
 
-    Where the likelihood jumps, only the very program that `fit` runs is sure to stop at the same point.
+    Where the likelihood is rough, only the very program that `fit` runs is sure to stop at the same point.
     """
-    return not engine.blends and (engine.is_markov_regression or batches.mode() != "threads")
+    return not engine.filtering.is_rough and (engine.terms.is_markov_regression or batches.mode() != "threads")
 
 
-def refit(estimator: Estimator, source: Source, kind: str | None, seed: int, drawn: Sequence[Drawn]) -> Refits:
+def refit(
+    estimator: Estimator, source: Source, kind: str | None, classify: str, seed: int, drawn: Sequence[Drawn]
+) -> Refits:
     """Fit up to a block of samples, with standard errors of the given kind and the regimes matched to the truth."""
     samples, regimes = [estimator.sees(each.data) for each in drawn], source.engine.regimes
     options = Options(starts=estimator.starts, covariance=kind, workers=1)
@@ -122,10 +137,10 @@ def refit(estimator: Estimator, source: Source, kind: str | None, seed: int, dra
     width = BLOCK if _runs_in_blocks(estimator.engine) else 1
     if estimator.start is not None and width > 1:
         launched = [source.launched(data) for data in samples]
-        searches = mle.climb_each(estimator.model, launched, estimator.fixed, estimator.start, BLOCK)
+        searches = mle.climb_each(estimator.model, launched, estimator.fixed, estimator.bounds, estimator.start, BLOCK)
     else:
         searches = [
-            mle.search(Problem.of(estimator.model, data, estimator.fixed), options._replace(seed=(seed, each.number)))
+            mle.search(estimator.problem(data), options._replace(seed=(seed, each.number)))
             for data, each in zip(samples, drawn, strict=True)
         ]
     references: list[Reference | None] = [None] * len(drawn)
@@ -136,5 +151,5 @@ def refit(estimator: Estimator, source: Source, kind: str | None, seed: int, dra
         indicators = np.eye(regimes)
         references = [Reference(indicators.take(path, 0), source.params) for path in paths]
     estimates = mle.conclude(searches, options, references, width)
-    rows = [_kept(estimate, path, regimes) for estimate, path in zip(estimates, paths, strict=True)]
+    rows = [_kept(estimate, path, regimes, classify) for estimate, path in zip(estimates, paths, strict=True)]
     return Refits(*map(np.array, zip(*rows, strict=True)))

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from regimejax.engines import sequences
+from regimejax.engines.base import Engine
+from regimejax.engines.capabilities import Residuals
+from regimejax.engines.resampling import kept_rows, simulate_like
 from regimejax.estimation.symmetries import Symmetries
-from regimejax.models.base import Model, engine_of
-from regimejax.models.engine import Engine
-from regimejax.models.inputs import Data, as_matrix
-from regimejax.models.resampling import kept_rows, simulate_like
+from regimejax.models.base import Model, blueprint_of, engine_of
 from regimejax.parameters.declaration import Params
+from regimejax.parts.data import Data, as_matrix
 from regimejax.runtime.programs import program
 
 BLOCK = 32
@@ -53,7 +56,7 @@ def _fresh(
             given if make is None else as_matrix(make(key, data.length), name, data.length)
             for given, make, key, name in zip(data[1:3], (make_x, make_z), keys, "xz", strict=True)
         )
-        drawn = engine.simulate(params, main, Data(data.y, x, z[:, : engine.dims.z]), None, False)
+        drawn = sequences.simulate(engine, params, main, data._replace(x=x, z=z[:, : engine.dims.z]), None, False)
         return Data(drawn.y, x, z), drawn.states
 
     return _each_key(one, seed, first)
@@ -63,16 +66,17 @@ def _fresh(
 def _like(engine: Engine, kept: int, params: Params, data: Data, seed: Array, first: Array) -> Draw:
     def one(key: PRNGKeyArray) -> Draw:
         y, states = simulate_like(engine, kept, params, key, data)
-        return data._replace(y=y), states
+        return Data(y, data.x, data.z), states
 
     return _each_key(one, seed, first)
 
 
 @program(0)
-def _flipped(engine: Engine, params: Params, data: Data, path: Array, seed: Array, first: Array) -> Draw:
+def _flipped(engine: Residuals, params: Params, data: Data, path: Array, seed: Array, first: Array) -> Draw:
     def one(key: PRNGKeyArray) -> Draw:
         signs = jax.random.rademacher(key, (data.length,), float)
-        return data._replace(y=engine.flip_residuals(params, data, path, signs)), path
+        y = sequences.by_row(functools.partial(engine.flip_residuals, params), data, path, signs)
+        return Data(y, data.x, data.z), path
 
     return _each_key(one, seed, first)
 
@@ -90,7 +94,8 @@ class Source(abc.ABC):
     @property
     def engine(self) -> Engine:
         """Covariates that the true model has no use for are still drawn, for the estimators."""
-        return engine_of(self.model, self.data.dims._replace(z=self.data.dims.z * self.model._uses_z))
+        dims = self.data.dims
+        return engine_of(self.model, dims if blueprint_of(self.model).uses_z else dims._replace(z=0))
 
     def launched(self, data: Data) -> Data:
         """A sample as compiled code gets it. Bootstraps of a growing sample share their code."""
@@ -107,7 +112,10 @@ class Source(abc.ABC):
             params, order = labelling(params), labelling.order
         data, states = self._block(params, seed, first)
         y, x, z, states = (values[:, : self.data.length] for values in (*data[:3], states))
-        return [Drawn(first + i, Data(y[i], x[i], z[i]), order[states[i]]) for i in (numbers - first).tolist()]
+        return [
+            Drawn(first + i, Data(y[i], x[i], z[i], sequences=self.data.sequences), order[states[i]])
+            for i in (numbers - first).tolist()
+        ]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +140,7 @@ class Parametric(Source):
     def _block(self, params: Params, seed: int, first: int) -> Draw:
         # Padding changes the random numbers of several series, and an old checkpoint must get its own again.
         data = self.launched(self.data) if self.conventional else self.data
-        return _like(self.engine, kept_rows(self.engine, self.data.y), params, data, seed, first)
+        return _like(self.engine, kept_rows(self.engine, self.data), params, data, seed, first)
 
 
 @dataclasses.dataclass(frozen=True)

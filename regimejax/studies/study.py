@@ -5,19 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from regimejax.estimation.problem import Problem
-from regimejax.estimation.symmetries import Symmetries, best_assignment
+from regimejax._warnings import announce
+from regimejax.hypotheses.mixtures import critical_value
+from regimejax.hypotheses.nulls import reference_for
 from regimejax.results.doubts import JUMPS
 from regimejax.results.estimates import interval_ends, probability
-from regimejax.results.fitting import announce
-from regimejax.results.labels import Columns, entries, listed
+from regimejax.results.labels import Columns, entries
 from regimejax.results.summary import Block, Summary
-from regimejax.studies.mixtures import critical_value
-from regimejax.studies.nulls import reference_for
 from regimejax.studies.plan import Plan, Table
-from regimejax.studies.refits import STATUS_NAMES
-
-_NOTABLE = 0.05  # the share of fits from which a doubt about them is raised
+from regimejax.studies.tally import Tally
 
 
 def _mean(values: np.ndarray, counted: Any = True) -> np.ndarray:
@@ -37,79 +33,31 @@ class Study:
         converged: Which fits succeeded. The others stay in every array, and are left out of the averages.
             So are fits to a sample in which a regime never occurred.
         status: The same in words.
-        confusion: Counts of periods by true regime and by the regime with the highest smoothed probability.
+        confusion: Counts of periods by true regime and by the regime that `classify` infers.
         statistics: The values of the user's statistic, by name.
         warnings: Failures and doubts, in words.
     """
 
     def __init__(self, plan: Plan, table: Table, columns: Columns) -> None:
         self._plan, self._columns = plan, columns
-        self._refits = refits = {label: plan.refits(table, label) for label in plan.estimators}
+        tallies = {label: Tally(plan, table, label, columns) for label in plan.estimators}
+        self._refits = refits = {label: tally.refits for label, tally in tallies.items()}
         layouts = {label: estimator.layout for label, estimator in plan.estimators.items()}
         self.estimates = {label: layouts[label].unflatten(fit.estimates) for label, fit in refits.items()}
         self.standard_errors = {label: layouts[label].unflatten(fit.errors) for label, fit in refits.items()}
         self.loglikelihood = {label: fit.loglikelihood for label, fit in refits.items()}
-        outcomes = {label: fit.outcomes(plan.estimators[label], plan.source) for label, fit in refits.items()}
-        self.converged = {label: outcome == 0 for label, outcome in outcomes.items()}
-        self.status = {label: np.array(STATUS_NAMES)[outcome] for label, outcome in outcomes.items()}
+        self.converged = {label: tally.converged for label, tally in tallies.items()}
+        self.status = {label: tally.status for label, tally in tallies.items()}
         self.confusion = {label: fit.confusion for label, fit in refits.items()}
         self.statistics = {
             name.removeprefix("statistic/"): a for name, a in table.items() if name.startswith("statistic/")
         }
-        self.warnings = [message for label in refits for message in (*self._failures(label), *self._doubts(label))]
-
-    def _failures(self, label: str) -> list[str]:
-        """What was left out of the averages, and what should have been."""
-        estimator, fit, good = self._plan.estimators[label], self._refits[label], self.converged[label]
-        found, engine = [], estimator.engine
-        if failed := pd.Series(self.status[label][~good]).value_counts().to_dict():
-            reasons = ", ".join(f"{count} {reason}" for reason, count in failed.items())
-            found.append(
-                f"{sum(failed.values())} of {len(good)} fits of {label!r} failed ({reasons}) and are left out of the "
-                "averages"
-            )
-        if (undetermined := fit.undetermined[good]).any():
-            names = listed(entries(engine, self._columns), undetermined.any(0))
-            found.append(
-                f"in {undetermined.any(1).sum()} fits of {label!r} the sample did not determine some of {names}, "
-                "which are left out of the averages"
-            )
-        if coarse := int(fit.coarse.sum()):
-            found.append(
-                f"{coarse} estimates of {label!r} lie where its grid is too coarse; give LatentFactor more nodes"
-            )
-        is_own = engine.finite_state and not engine.consecutive and not Symmetries(engine, {}).relabellings
-        if is_own and estimator.has_regimes_of(self._plan.source):
-            shares = fit.confusion[good] / np.maximum(fit.confusion[good].sum(2, keepdims=True), 1)
-            if swapped := sum((best_assignment(each) != np.arange(engine.regimes)).any() for each in shares):
-                found.append(
-                    f"in {swapped} fits of {label!r} the regimes have traded places, and the model has no known "
-                    "symmetry to put them back, so the averages mix them; constrain a parameter to tell them apart"
-                )
-        return found
-
-    def _doubts(self, label: str) -> list[str]:
-        """Why the averages and the coverage may mislead."""
-        estimator, fit, good = self._plan.estimators[label], self._refits[label], self.converged[label]
-        found, notable = [], _NOTABLE * good.sum()
-        if (thin := fit.thin[good].sum()) > notable:
-            found.append(f"in {thin} fits of {label!r} a regime holds only a few rows, too few for normal theory")
-        if (unsure := fit.unsure[good].sum()) > notable:
-            found.append(f"in {unsure} fits of {label!r} most starts collapsed, or a higher optimum may exist")
-        lacking = (np.isnan(fit.errors) & ~fit.undetermined)[good].sum(0)
-        if self._plan.covariance is not None and (lacking > notable).any():
-            found.append(
-                f"up to {lacking.max()} fits of {label!r} have no standard error for "
-                f"{listed(entries(estimator.engine, self._columns), lacking > notable)}, being on a boundary or hardly "
-                "identified; coverage counts only the others"
-            )
-        return found
+        self.warnings = [message for tally in tallies.values() for message in (*tally.failures(), *tally.doubts())]
 
     def _table(self, label: str, level: float) -> pd.DataFrame:
         estimator, source, fit = self._plan.estimators[label], self._plan.source, self._refits[label]
         layout, good = estimator.layout, self.converged[label]
-        comparable = estimator.has_regimes_of(source)
-        known = {name: value for name, value in source.params.items() if comparable}
+        known = source.params if estimator.has_regimes_of(source) else {}
         truth = layout.flatten(
             {
                 d.name: known[d.name]
@@ -152,7 +100,7 @@ class Study:
         return pd.concat({label: self._table(label, level) for label in self._refits}, names=["estimator"])
 
     def accuracy(self, label: str = "model") -> np.ndarray:
-        """For each replication, the share of periods whose most probable regime is the true one."""
+        """For each replication, the share of periods whose inferred regime is the true one."""
         counts = self.confusion[label]
         if not self._plan.estimators[label].has_regimes_of(self._plan.source):
             return np.full(len(counts), np.nan)
@@ -170,14 +118,14 @@ class Study:
             raise ValueError("no replication has converged fits of both estimators")
         (example,) = self._plan.source.draw(self._plan.seed, np.flatnonzero(good)[:1])
         params = small.layout.unflatten(self._refits[restricted].estimates[example.number])
-        null, alternative = (Problem.of(each.model, each.sees(example.data), each.fixed) for each in (small, large))
+        null, alternative = (each.problem(each.sees(example.data)) for each in (small, large))
         reference = reference_for(null, params, alternative, are_uncorrelated=False)
         if isinstance(reference, str):
             raise ValueError(
                 f"this likelihood ratio has no standard distribution, as {reference}; use likelihood_ratio(), "
                 "which bootstraps it"
             )
-        if large.engine.blends:
+        if large.engine.filtering.jumps:
             announce(
                 [f"{JUMPS}, so this chi-squared test rejects a true null too often; likelihood_ratio() bootstraps"]
             )

@@ -15,6 +15,7 @@ from pandas.tseries.api import guess_datetime_format
 from regimejax.data.calendar.numeric import unix_unit
 from regimejax.data.calendar.parsing import parse_dates
 from regimejax.data.calendar.spellings import parse_date, to_ascii
+from regimejax.data.calendar.steps import DAY
 from regimejax.data.calendar.written import EXCEL_EPOCH
 
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", re.ASCII)
@@ -62,7 +63,7 @@ def _from_fields(year: np.ndarray, month: np.ndarray, day: Any) -> pd.DatetimeIn
     if not ((year >= 1200) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1)).all():
         return None
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1) * np.timedelta64(1, "D")
+    days = months.astype("datetime64[D]") + (day - 1) * DAY
     return pd.DatetimeIndex(days) if (days.astype("datetime64[M]") == months).all() else None
 
 

@@ -75,7 +75,10 @@ def _check_distinct(column: Written, dates: list[datetime]) -> None:
     for index, date in enumerate(dates):
         if seen.setdefault(date, index) != index:
             earlier = column.where(seen[date])
-            raise ValueError(f"{column.cite(index)} repeats the date of {earlier}; keep one row for each date")
+            raise ValueError(
+                f"{column.cite(index)} repeats the date of {earlier}; keep one row for each date, or in a long table "
+                "name the column of its sequences with groups= or --groups"
+            )
 
 
 def _check_ordered(column: Written, dates: list[datetime]) -> None:

@@ -18,8 +18,15 @@ def _check_levels(index: pd.MultiIndex, name: str) -> None:
     for level in map(index.get_level_values, range(index.nlevels)):
         times = times_of(level.unique()) if not level.hasnans else Times(None)
         if times.is_dated and times.points is not None and len(times.points) > 1:
+            hint = "if its rows are several sequences, pass groups="
+            goes_back = (np.diff(level.factorize()[0]) < 0).any()
             if not times.points.is_monotonic_increasing:
-                raise ValueError(f"the dates in the index of {name} do not run from oldest to newest; sort the rows")
+                raise ValueError(
+                    f"the dates in the index of {name} do not run from oldest to newest; sort the rows, or {hint}"
+                )
+            if goes_back:
+                message = f"the dates in the index of {name} start again, yet it is taken as one series; {hint}"
+                warnings.warn(message, FitWarning, stacklevel=7)
             return
 
 
@@ -28,7 +35,10 @@ def check_order(index: pd.Index, name: str) -> None:
     if not isinstance(index, pd.MultiIndex) and index.hasnans:
         raise ValueError(f"the index of {name} has missing labels; drop those rows or give them their dates")
     if not index.is_unique:
-        raise ValueError(f"the index of {name} repeats {index[index.duplicated()][0]}; keep one row for each period")
+        raise ValueError(
+            f"the index of {name} repeats {index[index.duplicated()][0]}; keep one row for each period, "
+            "or if the rows are several sequences pass groups="
+        )
     if isinstance(index, pd.MultiIndex):
         return _check_levels(index, name)
     points, _, doubt = times_of(index)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from regimejax.data.calendar.parsing import parse_dates
 from regimejax.data.calendar.periods import make_index, period_length
+from regimejax.data.reading import long
 from regimejax.data.reading.cells import Kind, Kinds
 from regimejax.data.reading.date_column import dates_of, split_dates
 from regimejax.data.reading.grid import WORKBOOK, Column, Flawed, Row, Table
@@ -27,6 +28,7 @@ class Options(NamedTuple):
     dayfirst: bool | None
     decimal: str | None
     missing: Sequence[str] | None
+    groups: str | None = None
 
 
 def build_frame(table: Table, kinds: Kinds, options: Options) -> pd.DataFrame:
@@ -37,8 +39,10 @@ def build_frame(table: Table, kinds: Kinds, options: Options) -> pd.DataFrame:
     check_orientation(table, rows[0], kinds)
     columns = _columns(table, rows)
     check_shapes(table, rows, kinds, first_remarks(columns, options.columns, kinds))
+    grouping = None if options.groups is None else long.grouping(columns, options.groups, options.columns)
+    columns = [column for column in columns if column is not grouping]
     dated, others = split_dates(columns, kinds, options.dates)
-    if not dated:
+    if not dated and grouping is None:
         others = _columns(table, _undated_rows(table, len(others), "" in (options.missing or ())))
     numeric, texts = _numeric_columns(table, others, kinds)
     if options.columns is None:
@@ -54,6 +58,8 @@ def build_frame(table: Table, kinds: Kinds, options: Options) -> pd.DataFrame:
         values = np.array([parse_column(column, kinds, decimal, options.missing, coded) for column in columns]).T
         return pd.DataFrame(values, index, [column.name for column in columns])
 
+    if grouping is not None:
+        return long.by_group(frame_of(chosen, None), grouping, dated[0] if dated else None, options.dayfirst)
     if not dated:
         return frame_of(chosen, None)
     owners, parts = dates_of(chosen, numeric, dated, columns, options.dates != "auto"), []

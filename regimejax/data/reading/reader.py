@@ -24,6 +24,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     missing: Sequence[str] | None = None,
+    groups: str | None = None,
 ) -> pd.DataFrame:
     """Read a table of numbers from a text file, an Excel workbook, or a Stata or Parquet file, zipped or not.
 
@@ -42,6 +43,8 @@ def read_table(
         decimal: The decimal mark, "." or ",". None tells from the numbers.
         encoding: The encoding of a text file without a byte-order mark, such as "cp1252".
         missing: Cells that mark a missing value, besides the usual ones (empty, ".", "NA", -99.99 and so on).
+        groups: In a long table of several sequences, in which dates repeat, the column that names them. The index
+            then has that as a first level, with the groups in order of appearance. `fit` takes the same name.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
@@ -49,6 +52,8 @@ def read_table(
         raise ValueError(f"dayfirst must be True, False or None, not {dayfirst!r}")
     if not isinstance(dates, str):
         raise ValueError(f"dates must be the name of a column, 'auto' or 'none', not {dates!r}")
+    if not isinstance(groups, str | None):
+        raise ValueError(f"groups must be the name of a column, not {groups!r:.60}")
     if dayfirst is not None:
         dayfirst = bool(dayfirst)
     if missing is not None:
@@ -65,6 +70,6 @@ def read_table(
         if not tables:
             raise ValueError("the file has no rows of numbers")
         chosen = select([found for found in tables if not is_note(found, kinds)] or tables, choice)
-        return build_frame(chosen, kinds, Options(columns, dates, dayfirst, decimal, missing))
+        return build_frame(chosen, kinds, Options(columns, dates, dayfirst, decimal, missing, groups))
     except ValueError as error:
         raise ValueError(" ".join(f"{file.name}: {error}".splitlines())) from error.__cause__

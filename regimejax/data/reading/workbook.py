@@ -43,7 +43,7 @@ def read_xlsx(content: bytes) -> list[Sheet]:
                 limits.check_grid(row_count, cell_count)
                 rows.append(Row(line, [cell_text(value) for value in values]))
             # openpyxl's streaming reader shows neither formulas beside their results nor merged cells.
-            source = archive.read(page._worksheet_path)
+            source = archive.read(page._worksheet_path)  # noqa: SLF001
             if _FORMULA.search(source):
                 with load(data_only=False) as formulas:
                     _mark_formulas(rows, page, formulas[page.title], awaits_calculation)

@@ -1,1 +1,1 @@
-"""What is observed in each regime."""
+"""Our own observations."""

@@ -1,26 +1,27 @@
-"""An observation written by the user."""
+"""Observations written by the user, as functions of one period."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from regimejax.models.base import setting
-from regimejax.models.custom import Parameter, as_function, as_parameters, over_cases
-from regimejax.models.inputs import Data, Dims, whole_number
-from regimejax.models.observations.base import (
-    MAX_LAGS,
-    Conditional,
-    Memory,
-    Observation,
-    recall,
-    zero_for_nan,
-)
-from regimejax.models.observations.regression import check_single, single_series
+from regimejax.models.functions import check_indexes, function_setting, over_cases, parameters_setting
+from regimejax.models.settings import MAX_LAGS
 from regimejax.numerics.chains import histories
-from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.declaration import Params
+from regimejax.parts.capabilities.observation import SeveralSeries
+from regimejax.parts.checks import whole_number
+from regimejax.parts.data import Dims
+from regimejax.parts.location import Feedback, Located, single_series
+from regimejax.parts.observation import Density, Observation, ObservationTraits
+from regimejax.parts.parameter import Parameter
+from regimejax.parts.rows import Rows
+from regimejax.parts.structure import setting
 
 
-class CustomObservation(Observation):
+class CustomObservation(Feedback):
     """y_t = mean + scale e_t for a standard normal e_t, where you write both functions in JAX.
 
     Each is called for one period as `f(params, regimes, lags, x)` and returns a number. `regimes` is
@@ -34,38 +35,82 @@ class CustomObservation(Observation):
         regime_lags: How many past regimes they see.
     """
 
-    mean: Callable = setting(check=lambda value: as_function(value, "mean"))
-    scale: Callable = setting(check=lambda value: as_function(value, "scale"))
-    parameters: tuple[Parameter, ...] = setting(check=as_parameters)
+    mean: Callable = function_setting("mean")
+    scale: Callable = function_setting("scale")
+    parameters: Sequence[Parameter] = parameters_setting()
     lags: int = setting(0, whole_number, "lags", 0, MAX_LAGS)
     regime_lags: int = setting(0, whole_number, "regime_lags", 0, MAX_LAGS)
 
     @property
-    def _regime_lags(self) -> int:
-        return self.regime_lags
+    def traits(self) -> ObservationTraits:
+        return ObservationTraits(lags=self.lags, regime_lags=self.regime_lags)
 
-    @property
-    def _reserved(self) -> tuple[str, ...]:
-        return ()
+    def declare(self, dims: Dims, regimes: int) -> Sequence[Parameter]:
+        return self.parameters
 
-    @property
-    def _is_linear(self) -> bool:
-        return False
-
-    def _declare(self, dims: Dims, regimes: int) -> tuple[Declaration, ...]:
-        check_single(self, dims)
-        return tuple(parameter._declaration() for parameter in self.parameters)
-
-    def _condition(self, params: Params, data: Data, memory: Memory, regimes: int) -> tuple[Conditional, Memory]:
-        lags, unknown, after = recall(data, memory)
-        # Where a row is unknown the functions see ones, at which logs and ratios have finite derivatives.
-        known = ~jnp.isnan(unknown)
-        rows = [jnp.where(known, a, 1.0) for a in (lags[..., 0], zero_for_nan(data.x).T)]
-        table = histories(regimes, self.regime_lags + 1)
+    def density(self, params: Params, rows: Rows) -> Located:
+        table = histories(rows.regimes, self.regime_lags + 1)
         count = table.shape[1]
-        cases = (jnp.repeat(table, data.length, axis=1), *(jnp.tile(a, count) for a in rows))
+        cases = (jnp.repeat(table, rows.length, axis=1), jnp.tile(rows.lags[:, 0], count), jnp.tile(rows.x, count))
         mean, scale = (
             over_cases(function, name, (), params, *cases).reshape(count, -1)
             for name, function in (("mean", self.mean), ("scale", self.scale))
         )
-        return single_series(data, memory, mean + unknown, scale, None), after
+        return single_series(rows, mean, scale)
+
+
+class CustomDensity(Observation, SeveralSeries):
+    """Any law for a row of y, from two JAX functions of one period. It takes exogenous transitions.
+
+    In both, `regime` is a Python integer and `x` is row t of x. `y` is a number, or for several series a vector, and a
+    row with any of them missing counts as missing. Predictions come from 4,096 draws of each row.
+
+    Args:
+        log_density: `f(params, regime, y, x)`, the log density or log probability of the row.
+        draw: `f(params, regime, key, x)`, a draw of the row from a JAX random key.
+        parameters: A `Parameter` for each entry of `params` that the functions use.
+    """
+
+    log_density: Callable = function_setting("log_density")
+    draw_row: Callable = function_setting("draw")
+    parameters: Sequence[Parameter] = parameters_setting()
+
+    def __init__(self, log_density: Callable, draw: Callable, parameters: Sequence[Parameter]) -> None:
+        self.log_density, self.draw_row, self.parameters = log_density, draw, parameters
+
+    def series(self, params: Params, columns: int) -> int | None:
+        shapes = {each.name: jax.ShapeDtypeStruct(np.shape(each.start), float) for each in self.parameters}
+
+        def drawn(params: Params, x: Array) -> Array:
+            return jnp.asarray(self.draw_row(params, 0, jax.random.key(0), x))
+
+        count = jax.eval_shape(drawn, shapes, jax.ShapeDtypeStruct((columns,), float)).size
+        return count if count > 1 else None
+
+    def declare(self, dims: Dims, regimes: int) -> Sequence[Parameter]:
+        if (count := self.series({}, dims.x) or 1) != dims.y:
+            raise ValueError(f"your draw function returns {count} number(s) for a period, but y has {dims.y} series")
+        return self.parameters
+
+    def density(self, params: Params, rows: Rows) -> Density:
+        # A row that is not seen must be a possible one, or its derivative could be NaN.
+        seen = rows.seen.all(0)
+        y = jnp.where(seen, rows.y, rows.y[:, seen.argmax(), None])
+
+        def in_regime(regime: int) -> Array:
+            def one(params: Params, y: Array, x: Array) -> Array:
+                return self.log_density(params, regime, y[0] if len(y) == 1 else y, x)
+
+            check_indexes(one, "log_density", params, y[:, 0], rows.x[:, 0])
+            return over_cases(one, "log_density", (), params, y, rows.x)
+
+        return Density(jnp.stack([in_regime(regime) for regime in range(rows.regimes)]))
+
+    def draw(self, params: Params, rows: Rows, key: PRNGKeyArray) -> Float[Array, "K N T"]:
+        def in_regime(regime: int) -> Array:
+            def one(params: Params, key: PRNGKeyArray, x: Array) -> Array:
+                return self.draw_row(params, regime, key, x)
+
+            return over_cases(one, "draw", (len(rows.seen),), params, jax.random.split(key, rows.length), rows.x)
+
+        return jnp.stack([in_regime(regime) for regime in range(rows.regimes)])

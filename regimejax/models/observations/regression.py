@@ -1,70 +1,76 @@
 """One series with a switching mean, autoregression and variance."""
 
-import math
-from typing import Any
+import functools
+from collections.abc import Sequence
+from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from regimejax.models.base import setting
-from regimejax.models.engine import Nested
-from regimejax.models.inputs import Data, Dims, flag, one_of, whole_number
-from regimejax.models.observations import linear, volatility
-from regimejax.models.observations.base import (
-    MAX_LAGS,
-    ClosedStep,
-    Conditional,
-    Memory,
-    Observation,
-    Shared,
-    as_shared,
-    present,
-    recall,
-    share,
-)
-from regimejax.models.observations.volatility import Volatility
-from regimejax.numerics.arrays import pick
-from regimejax.numerics.chains import widen
-from regimejax.numerics.regression import lagged
-from regimejax.numerics.special import log_normal_pdf, log_student_pdf
-from regimejax.parameters.constraints import DegreesOfFreedom, Positive
+from regimejax.models import errors as _laws  # noqa: F401  (it adds their names to the catalogue)
+from regimejax.models.observations import autoregression
+from regimejax.models.settings import INTERCEPT, lags_setting
+from regimejax.models.sharing import Shared, share, shared_setting
+from regimejax.numerics.chains import unbroken, widen
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parts.capabilities.common import Doubting, Nested, Nesting, nested_in
+from regimejax.parts.capabilities.observation import (
+    Autoregressive,
+    ClosedStep,
+    ClosedSteps,
+    ExactForecasts,
+    Exchangeable,
+    HeavyTails,
+    Moments,
+    Recursive,
+)
+from regimejax.parts.catalogue import Flag, choices, offered
+from regimejax.parts.checks import flag, one_of
+from regimejax.parts.data import Dims
+from regimejax.parts.errors import ErrorLaw, Errors, shape_names
+from regimejax.parts.laws import Normal
+from regimejax.parts.linear import LinearMean, scale_declaration
+from regimejax.parts.location import Feedback, Located, single_series
+from regimejax.parts.observation import ObservationTraits
+from regimejax.parts.parameter import declarations_of
+from regimejax.parts.rows import Rows
+from regimejax.parts.structure import setting
+from regimejax.parts.volatility import News, Volatility
+
+_FORM = Flag("'mean' is Hamilton's autoregression")
 
 
-def check_single(part: Any, dims: Dims) -> None:
-    if dims.y != 1:
-        raise ValueError(
-            f"{type(part).__name__} describes one series, but y has {dims.y} columns; pass one column, with time "
-            "as the first axis, or use VAR, FactorPanel or ShockDrivenSystem"
-        )
+def _as_errors(value: Any) -> str | ErrorLaw:
+    return value if isinstance(value, ErrorLaw) else one_of(value, "errors", *choices(ErrorLaw))
 
 
-def single_series(
-    data: Data,
-    memory: Memory,
-    mean: Float[Array, "H T"],
-    scale: Float[Array, "H #T"],
-    df: Float[Array, "H 1"] | None,
-) -> Conditional:
-    """The law of one series with normal errors, or Student t ones if `df` is given."""
-    observed = present(data, memory)[0]
-    shock = jnp.where(observed, data.y[:, 0] - mean, 0.0) * (1 / scale)
-    standard = log_normal_pdf(shock) if df is None else log_student_pdf(shock**2, df, df)
-    log_density = jnp.where(observed, standard - jnp.log(scale), 0.0)
-    unseen = 1.0 - observed[None]
-    tails = None if df is None else df[..., None]
-    return Conditional(mean[:, None], scale[:, None], log_density, observed, shock[None], unseen, tails)
-
-
-def _recursion(value: Any) -> Volatility | None:
+def _as_volatility(value: Any) -> Volatility | None:
     if value is not None and not isinstance(value, Volatility):
-        raise ValueError(f"volatility must be None, ARCH(order) or GARCH(), not {value!r}")
+        raise ValueError(f"volatility must be None or a recursion such as ARCH(order) or GARCH(), not {value!r}")
     return value
 
 
-class Regression(Observation):
+@functools.cache
+def _named_law(name: str) -> ErrorLaw:
+    return choices(ErrorLaw)[name]()
+
+
+def _by_regime(part: ErrorLaw | Volatility, declared: Any) -> tuple[Declaration, ...]:
+    declarations = declarations_of(part, declared)
+    for d in declarations:
+        if not d.switches or (isinstance(part, ErrorLaw) and len(d.shape) > 1):
+            raise ValueError(
+                f"{type(part).__name__} must declare {d.name!r} for each regime, as in "
+                f"for_each_regime(Parameter({d.name!r}, 1.0), regimes); name it in shared=... if it should not switch"
+            )
+    return declarations
+
+
+@offered("regression")
+class Regression(
+    Feedback, Recursive, Exchangeable, Autoregressive, ExactForecasts, ClosedSteps, HeavyTails, Nesting, Doubting
+):
     """y_t = intercept + coef . x_t + ar . (y_{t-1}, ...) + sigma e_t, with every parameter switching.
 
     Args:
@@ -73,167 +79,204 @@ class Regression(Observation):
             deviation from the mean (intercept + coef . x) of its own regime.
         intercept: Whether there is an intercept.
         shared: What does not switch: parameter names, `("coef", column)`, or in `fit` column names of x.
-        errors: "normal", or "t" with switching degrees of freedom `df`. `sigma` is then a scale.
-        volatility: `ARCH(order)` or `GARCH()` replaces `sigma` with a recursion for the variance.
+        errors: "normal"; "t", with degrees of freedom `df`, under which `sigma` is a scale and not a standard
+            deviation; "ged", with `shape`; "skew-normal", "skew-t" or "skew-ged", which add `skew`; or your own
+            `parts.ErrorLaw`.
+        volatility: `ARCH(order)`, `GARCH()`, `GJR()`, `EGARCH()`, `TGARCH()` or your own `parts.Volatility`
+            replaces `sigma` with a recursion for the variance.
     """
 
-    lags: int = setting(0, whole_number, "lags", 0, MAX_LAGS)
-    form: str = setting("intercept", one_of, "form", "intercept", "mean")
-    intercept: bool = setting(True, flag, "intercept")
-    shared: Shared = setting((), as_shared)
-    errors: str = setting("normal", one_of, "errors", "normal", "t")
-    volatility: Volatility | None = setting(None, _recursion)
+    lags: int = lags_setting(0)
+    form: Literal["intercept", "mean"] = setting("intercept", one_of, "form", "intercept", "mean", flag=_FORM)
+    intercept: bool = setting(True, flag, "intercept", flag=INTERCEPT)
+    shared: Shared = shared_setting()
+    errors: str | ErrorLaw = setting("normal", _as_errors, flag=Flag("the distribution of the errors"))
+    volatility: Volatility | None = setting(None, _as_volatility)
+
+    @property
+    def _law(self) -> ErrorLaw:
+        return _named_law(self.errors) if isinstance(self.errors, str) else self.errors
+
+    @property
+    def _is_plain(self) -> bool:
+        return isinstance(self._law, Normal) and self.volatility is None
 
     @property
     def _regime_lags(self) -> int:
         return self.lags if self.form == "mean" else 0
 
     @property
-    def _x_lags(self) -> int:
-        return self._regime_lags
-
-    @property
-    def _has_intercept(self) -> bool:
-        return self.intercept
-
-    @property
-    def _dynamic(self) -> bool:
-        return self.lags > 0 or self.volatility is not None
-
-    def _refuses_feedback(self, contemporaneous: bool) -> str | None:
-        return None if self.errors == "normal" else "endogenous transitions need normal errors, not Student t"
-
-    def _declare(self, dims: Dims, regimes: int) -> tuple[Declaration, ...]:
-        check_single(self, dims)
-        declarations = linear.declare_mean(
-            dims, regimes, self.lags, single=True, intercept=self.intercept, mean_form=self.form == "mean"
+    def traits(self) -> ObservationTraits:
+        return ObservationTraits(
+            lags=self.lags,
+            x_lags=self._regime_lags,
+            regime_lags=self._regime_lags,
+            recursive=self.volatility is not None,
+            lookahead=0 if self.volatility is None else self.volatility.lookahead,
+            has_corners=self._law.has_corners,
+            has_slight_corners=self.volatility is not None and self.volatility.has_corners,
+            intercept=self.intercept,
+            linear=True,
+            normal_regression=self._is_plain,
         )
+
+    def declare(self, dims: Dims, regimes: int) -> Sequence[Declaration]:
+        mean = LinearMean(regimes, 1, dims.x, self.lags, self.intercept)
+        declarations = mean.declare(single=True, mean_form=self.form == "mean")
         if self.volatility is None:
-            declarations.append(
-                Declaration(
-                    "sigma",
-                    (regimes,),
-                    ("regime",),
-                    lambda guess, _: np.sqrt(guess.covariances[:, 0, 0]),
-                    Positive(),
-                    unit=lambda base: base.noise,
-                    collapses=True,
-                )
-            )
+            declarations.append(scale_declaration("sigma", regimes))
         else:
-            declarations += self.volatility._declare(regimes)
-        if self.errors == "t":
-            # A variance recursion needs the variance to exist; otherwise the mean is enough.
-            tails = DegreesOfFreedom(0.0, 1.05) if self.volatility is None else DegreesOfFreedom(2.0, 2.05)
-            declarations.append(
-                Declaration("df", (regimes,), ("regime",), lambda g, _: 8 * np.exp(g.jitter(0.4, (regimes,))), tails)
-            )
+            declarations += _by_regime(self.volatility, self.volatility.declare(regimes, self._law))
+        declarations += _by_regime(self._law, self._law.declare(regimes, self.volatility is not None))
         return share(declarations, self.shared, dims)
 
-    def _memory(self, params: Params, dims: Dims, simulating: bool) -> Memory:
-        memory = super()._memory(params, dims, simulating)
-        return memory if self.volatility is None else memory._replace(variance=volatility.starting_point(params))
+    def _errors(self, params: Params, column: bool = False) -> Errors:
+        """With a value of each parameter for each regime, as a row or a column."""
+        names = shape_names(self._law)
+        return Errors(self._law, {name: params[name][:, None] if column else params[name] for name in names})
 
-    def _level(self, params: Params) -> Float[Array, "*N"]:
-        if self.form == "mean":
-            return jnp.mean(params.get("intercept", 0.0))
-        return linear.resting_level(params, 1)
+    def _with_constants(self, params: Params) -> Params:
+        assert self.volatility is not None
+        return params | self.volatility.constants(self._errors(params))
 
-    def _mean(
-        self, params: Params, data: Data, memory: Memory, lags: Float[Array, "L T 1"], regimes: int
-    ) -> Float[Array, "H T"]:
+    def _mean(self, params: Params, rows: Rows, regressors: Float[Array, "r T"]) -> Float[Array, "H T"]:
+        linear, regimes = LinearMean.of(rows, intercept=self.intercept), rows.regimes
         if not self._regime_lags:
-            return linear.linear_mean(params, data.x, lags, regimes)[:, 0]
-        length = self.lags + 1
-        mean = widen(linear.linear_mean(params, data.x, lags[:0], regimes)[:, 0], regimes, 0, length)
-        for lag, x in enumerate(lagged(data.x, memory.x)):
-            deviation = lags[lag, :, 0] - linear.linear_mean(params, x, lags[:0], regimes)[:, 0]
+            return linear(params, regressors)[:, 0]
+        level, length = linear.without_lags(), self.lags + 1
+        x, lags = regressors[: rows.columns], regressors[rows.columns :]
+        mean = widen(level(params, x)[:, 0], regimes, 0, length)
+        for lag, earlier in enumerate(rows.earlier_x):
+            deviation = lags[lag] - level(params, earlier)[:, 0]
             ar = widen(params["ar"][:, lag, None], regimes, 0, length)
             mean = mean + ar * widen(deviation, regimes, lag + 1, length)
         return mean
 
-    def _condition(self, params: Params, data: Data, memory: Memory, regimes: int) -> tuple[Conditional, Memory]:
-        lags, unknown, after = recall(data, memory)
-        mean = self._mean(params, data, memory, lags, regimes) + unknown
-        df = params["df"][:, None] if self.errors == "t" else None
+    def density(self, params: Params, rows: Rows) -> Located:
+        mean, errors, carry = self._mean(params, rows, rows.regressors), self._errors(params, column=True), None
         if self.volatility is None:
             scale = params["sigma"][:, None]
         else:
-            observed = present(data, memory)[0]
             # A regime's own residual is the one under the history that never leaves it.
-            own = mean[:: max(len(mean) - 1, 1) // max(regimes - 1, 1)]
-            squares = jnp.where(observed, data.y[:, 0] - own, 0.0) ** 2
-            variance, recent = volatility.variances(params, squares, observed, memory.variance, data.end)
-            scale, after = (
-                jnp.sqrt(variance if df is None else variance * (df - 2) / df),
-                after._replace(variance=recent),
-            )
-        scale, df = jax.tree.map(lambda a: widen(a, regimes, 0, self._regime_lags + 1), (scale, df))
-        return single_series(data, memory, mean, scale, df), after
+            residuals = rows.residuals(unbroken(mean, rows.regimes))
+            variance, carry = _variances(self.volatility, self._with_constants(params), rows, residuals)
+            scale = jnp.sqrt(variance * (1 / errors.variance()))
 
-    def _noise(self, params: Params, key: PRNGKeyArray, dims: Dims, length: int) -> Float[Array, "n T"]:
-        if self.errors == "normal":
-            return jax.random.normal(key, (1, length))
-        return jax.random.t(key, params["df"][:, None], (len(params["df"]), length))
+        def by_history(values: Array) -> Array:
+            return widen(values, rows.regimes, 0, self._regime_lags + 1)
 
-    def _emit(
-        self, params: Params, law: Conditional, history: Int[Array, " T"], noise: Float[Array, "n T"]
-    ) -> Float[Array, "N T"]:
-        # Student t noise has a row for each regime.
-        return super()._emit(params, law, history, pick(noise, history // (len(law.mean) // len(noise))))
+        errors = Errors(errors.law, {name: by_history(values) for name, values in errors.shape.items()})
+        return single_series(rows, mean, by_history(scale), errors, carry)
 
-    def _volatilities(self, params: Params) -> Float[np.ndarray, " K"] | None:
-        return params["sigma"] if self.volatility is None else np.sqrt(volatility.long_run_variance(params))
+    def noise(self, params: Params, key: PRNGKeyArray, dims: Dims, length: int) -> Float[Array, "n T"]:
+        """One row of errors, or one for each regime if their law has parameters."""
+        law, shape = self._errors(params, column=True)
+        return law.draw(shape, key, (max(map(len, shape.values()), default=1), length))
 
-    def _nested(self, dims: Dims) -> list[Nested]:
-        found = [Nested("normal errors", {"df": np.inf})] if self.errors == "t" else []
-        if self.volatility is not None:
-            found.append(Nested("a constant variance in each regime", {"alpha": 0.0, "beta": 0.0}))
-            found.append(Nested("ARCH(1)", {"beta": 0.0}, always=False))
-        return found
+    def emit(self, params: Params, density: Located, noise: Float[Array, "n T"]) -> Float[Array, "H N T"]:
+        return density.mean + density.scale * jnp.repeat(noise, len(density.mean) // len(noise), axis=0)[:, None]
 
-    def _least_df(self, params: Params) -> float:
-        return float(np.min(params["df"])) if self.errors == "t" else math.inf
+    def refuses_feedback(self, contemporaneous: bool) -> str | None:
+        if isinstance(self._law, Normal):
+            return None
+        return f"endogenous transitions need normal errors, not errors={self.errors!r}"
 
-    def _guessed_share(self, params: Params, missing: Bool[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
-        if self.volatility is None or not missing.any():
-            return super()._guessed_share(params, missing)
-        return volatility.guessed_share(params, missing)
+    def start(self, params: Params) -> PyTree[Array]:
+        if self.volatility is None:
+            return None
+        params = self._with_constants(params)
+        return self.volatility.at_rest(params, self.volatility.long_run_variance(params))
 
-    def _forecast_moments(
-        self,
-        params: Params,
-        data: Data,
-        memory: Memory,
-        start: Float[Array, " S"],
-        moves: Float[Array, "K S T"],
-    ) -> tuple[Float[Array, "N T"], Float[Array, "N T"]] | None:
-        regimes = len(moves)
+    def start_from(self, params: Params, rows: Rows) -> PyTree[Array]:
+        assert self.volatility is not None
+        residuals = rows.residuals(unbroken(self._mean(params, rows, rows.regressors), rows.regimes))
+        return self.volatility.start_from(self._with_constants(params), rows.carry, residuals, rows.seen[0])
 
-        def condition(data: Data, memory: Memory) -> Conditional:
-            return self._condition(params, data, memory, regimes)[0]
+    def guessed_share(self, params: Params, missing: Bool[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
+        if self.volatility is None:
+            return np.zeros(len(missing) + 1)
+        return self.volatility.guessed_share(self._with_constants(params), missing)
+
+    def volatilities(self, params: Params) -> Float[np.ndarray, " K"]:
+        if self.volatility is None:
+            return params["sigma"]
+        return np.sqrt(self.volatility.long_run_variance(self._with_constants(params)))
+
+    def resting_level(self, params: Params) -> Float[Array, "*N"]:
+        if not self.intercept:
+            return jnp.zeros(())
+        return jnp.mean(params["intercept"]) if self.form == "mean" else autoregression.resting_level(params, 1)
+
+    def dynamics(
+        self, params: Params, orthogonal: bool
+    ) -> tuple[Float[np.ndarray, "K L N N"], Float[np.ndarray, "K N N"]] | None:
+        if not self.lags or self.volatility is not None:
+            return None
+        impact = np.ones_like(params["sigma"])
+        if orthogonal:
+            if (df := self.least_df(params)) <= 2:
+                raise ValueError(
+                    f"errors with df = {df:.3g} have no standard deviation; use orthogonal=False for shocks of size one"
+                )
+            impact = params["sigma"] * np.sqrt(self._errors(params).variance())
+        return params["ar"][..., None, None], impact[:, None, None]
+
+    def forecast_moments(
+        self, params: Params, rows: Rows, start: Float[Array, " S"], moves: Float[Array, "K S T"]
+    ) -> Moments | None:
+        def mean_at(regressors: Float[Array, "r T"]) -> Float[Array, "H 1 T"]:
+            return self._mean(params, rows, regressors)[:, None]
 
         if self.volatility is not None:
             if self.lags:
                 return None
-            return volatility.forecast_moments(
-                params, condition(data, memory).mean[:, 0], memory.variance, start, moves
-            )
-        df = params.get("df")
-        variance = params["sigma"] ** 2 * (1.0 if df is None else jnp.where(df > 2, df / (df - 2), 1.0))
-        mean, total = linear.autoregressive_moments(
-            condition, params, variance[:, None, None], data, memory, start, moves
-        )
-        return mean, total if df is None else jnp.where((df > 2).all(), total, jnp.inf)
+            means = mean_at(rows.regressors)[:, 0]
+            if all(name in self.shared for name in ("intercept", "coef") if name in params):
+                means = means[:1]
+            return self.volatility.forecast_moments(self._with_constants(params), means, rows.carry, start, moves)
+        variance = params["sigma"] ** 2 * self._errors(params).variance()
+        exists = jnp.isfinite(variance)
+        covariance = jnp.where(exists, variance, params["sigma"] ** 2)[:, None, None]
+        mean, total = autoregression.forecast_moments(mean_at, params, covariance, rows, start, moves)
+        return mean, jnp.where(exists.all(), total, jnp.inf)
 
-    def _closed_step(self, balanced: bool) -> ClosedStep | None:
-        if self.errors == "t" or self.volatility or self._regime_lags or set(self.shared) - {"sigma"}:
+    def closed_step(self, balanced: bool) -> ClosedStep | None:
+        if not self._is_plain or self._regime_lags or set(self.shared) - {"sigma"}:
             return None
 
-        def step(params: Params, data: Data, weights: Float[Array, "K T"]) -> Params:
-            mean, products, counts = linear.weighted_fits(params, data, weights, self.lags)
+        def step(params: Params, rows: Rows, weights: Float[Array, "K T"]) -> Params:
+            mean, products, counts = autoregression.weighted_fits(params, rows, weights, self.intercept)
             squares = products[:, 0, 0]
             variance = jnp.full_like(counts, squares.sum() / counts.sum()) if self.shared else squares / counts
             return mean | {"sigma": jnp.sqrt(variance)}
 
         return step
+
+    def least_df(self, params: Params) -> float:
+        return self._law.least_df(self._errors(params).shape)
+
+    def later_df(self, params: Params) -> float:
+        if self.volatility is None:
+            return self.least_df(params)
+        return self.volatility.later_df(params, self._errors(params))
+
+    def nested(self, dims: Dims) -> list[Nested]:
+        return nested_in(dims, self._law, self.volatility)
+
+    def doubts(self, params: Params) -> list[str]:
+        found = self._law.doubts(self._errors(params).shape)
+        return found if self.volatility is None else found + self.volatility.doubts(self._with_constants(params))
+
+
+def _variances(
+    volatility: Volatility, params: Params, rows: Rows, residuals: Float[Array, "K T"]
+) -> tuple[Float[Array, "K T"], PyTree[Array]]:
+    """Each regime's variance in each row, and the recursion's carry after them."""
+
+    def step(carry: PyTree[Array], period: tuple[Array, Array, Array]) -> tuple[PyTree[Array], Array]:
+        residual, square, seen = period
+        variance = volatility.variance(params, carry)
+        news = News(residual, jnp.where(seen, square, variance), variance, seen)
+        return volatility.advance(params, carry, news), variance
+
+    return rows.scan(step, (residuals, residuals**2, rows.seen[0]))

@@ -1,43 +1,37 @@
 """A vector autoregression whose coefficients and covariance switch."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from regimejax.models.base import setting
-from regimejax.models.inputs import Data, Dims, whole_number
-from regimejax.models.observations import linear
-from regimejax.models.observations.base import (
-    MAX_LAGS,
-    ClosedStep,
-    Conditional,
-    Memory,
-    Observation,
-    Shared,
-    as_shared,
-    present,
-    recall,
-    share,
-)
-from regimejax.numerics.arrays import pick
+from regimejax.models.observations import autoregression
+from regimejax.models.settings import lags_setting
+from regimejax.models.sharing import Shared, share, shared_setting
 from regimejax.numerics.matrices import cholesky, whiten
 from regimejax.numerics.special import LOG_ROOT_2PI
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parameters.joint import Covariance
+from regimejax.parts.capabilities.observation import (
+    Autoregressive,
+    ClosedStep,
+    ClosedSteps,
+    ExactForecasts,
+    Exchangeable,
+    Moments,
+    SeveralSeries,
+)
+from regimejax.parts.catalogue import offered
+from regimejax.parts.data import Dims
+from regimejax.parts.linear import LinearMean
+from regimejax.parts.location import Located, LocationScale
+from regimejax.parts.observation import ObservationTraits
+from regimejax.parts.rows import Rows
 
 MAX_SERIES = 30
-
-
-def series_in(params: Params) -> int:
-    """The number of series that an (K, N) intercept describes."""
-    shape = np.shape(params.get("intercept"))  # type: ignore[arg-type]
-    if len(shape) != 2:
-        raise ValueError(
-            f"params['intercept'] must have a row for each regime and a column for each series, not shape {shape}"
-        )
-    return shape[1]
 
 
 def _log_density(
@@ -61,7 +55,8 @@ def _log_density(
     return lax.cond(ragged, by_row, lambda: under(matrices))
 
 
-class VAR(Observation):
+@offered("var")
+class VAR(LocationScale, SeveralSeries, Exchangeable, Autoregressive, ExactForecasts, ClosedSteps):
     """y_t = intercept + coef x_t + ar_1 y_{t-1} + ... + e_t with e_t ~ N(0, covariance), all switching.
 
     `ar[k, l, i, j]` is the effect of series j at lag l + 1 on series i in regime k. A row with some series
@@ -72,18 +67,19 @@ class VAR(Observation):
         shared: What does not switch, as in `Regression`.
     """
 
-    lags: int = setting(1, whole_number, "lags", 0, MAX_LAGS)
-    shared: Shared = setting((), as_shared)
+    lags: int = lags_setting(1)
+    shared: Shared = shared_setting()
 
-    def _refuses_feedback(self, contemporaneous: bool) -> str | None:
-        return "a VAR has a shock for each series, so no single one can drive the regimes; see ShockDrivenSystem"
+    @property
+    def traits(self) -> ObservationTraits:
+        return ObservationTraits(lags=self.lags, partial_rows=True, linear=True)
 
-    def _series(self, params: Params) -> int | None:
-        return series_in(params)
-
-    def _declare(self, dims: Dims, regimes: int) -> tuple[Declaration, ...]:
+    def declare(self, dims: Dims, regimes: int) -> Sequence[Declaration]:
         if dims.y > MAX_SERIES:
-            raise ValueError(f"a VAR takes at most {MAX_SERIES} series, but y has {dims.y} columns; see FactorPanel")
+            raise ValueError(
+                f"a VAR takes at most {MAX_SERIES} series, but y has {dims.y} columns; see FactorPanel, or "
+                "if the columns are independent sequences, stack them and pass groups="
+            )
         covariance = Declaration(
             "covariance",
             (regimes, dims.y, dims.y),
@@ -93,51 +89,51 @@ class VAR(Observation):
             unit=lambda base: base.noise[:, None] * base.noise,
             collapses=True,
         )
-        return share([*linear.declare_mean(dims, regimes, self.lags, single=False), covariance], self.shared, dims)
+        mean = LinearMean(regimes, dims.y, dims.x, self.lags).declare(single=False)
+        return share([*mean, covariance], self.shared, dims)
 
-    def _level(self, params: Params) -> Float[Array, "*N"]:
-        return linear.resting_level(params, series_in(params))
+    def density(self, params: Params, rows: Rows) -> Located:
+        mean = LinearMean.of(rows)(params, rows.regressors)
+        log = _log_density(rows.residuals(mean), params["covariance"], rows.seen) - LOG_ROOT_2PI * rows.seen.sum(0)
+        return Located(log, mean=mean, scale=jnp.sqrt(jnp.diagonal(params["covariance"], axis1=1, axis2=2))[..., None])
 
-    def _condition(self, params: Params, data: Data, memory: Memory, regimes: int) -> tuple[Conditional, Memory]:
-        lags, unknown, after = recall(data, memory)
-        mean = linear.linear_mean(params, data.x, lags, regimes) + unknown
-        seen = present(data, memory)
-        observed = seen.any(0)
-        density = _log_density(jnp.where(seen, data.y.T - mean, 0.0), params["covariance"], seen)
-        log_density = jnp.where(observed, density - LOG_ROOT_2PI * seen.sum(0), 0.0)
-        scale = jnp.sqrt(jnp.diagonal(params["covariance"], axis1=1, axis2=2))[..., None]
-        unused = jnp.zeros((1, regimes, data.length))
-        return Conditional(mean, scale, log_density, observed, unused, unused[0]), after
-
-    def _emit(
-        self, params: Params, law: Conditional, history: Int[Array, " T"], noise: Float[Array, "n T"]
-    ) -> Float[Array, "N T"]:
+    def emit(self, params: Params, density: Located, noise: Float[Array, "n T"]) -> Float[Array, "H N T"]:
         factor = jnp.moveaxis(cholesky(jnp.moveaxis(params["covariance"], 0, -1)), -1, 0)
-        return pick(law.mean + factor @ noise, history)
+        return density.mean + factor @ noise
 
-    def _volatilities(self, params: Params) -> Float[np.ndarray, " K"] | None:
+    def series(self, params: Params, columns: int) -> int:
+        return autoregression.series_in(params)
+
+    def volatilities(self, params: Params) -> Float[np.ndarray, " K"]:
         # The generalised variance does not depend on the units of the series.
-        return np.exp(np.linalg.slogdet(params["covariance"])[1] / (2 * series_in(params)))
+        return np.exp(np.linalg.slogdet(params["covariance"])[1] / (2 * autoregression.series_in(params)))
 
-    def _forecast_moments(
-        self,
-        params: Params,
-        data: Data,
-        memory: Memory,
-        start: Float[Array, " S"],
-        moves: Float[Array, "K S T"],
-    ) -> tuple[Float[Array, "N T"], Float[Array, "N T"]] | None:
-        def condition(data: Data, memory: Memory) -> Conditional:
-            return self._condition(params, data, memory, len(moves))[0]
+    def resting_level(self, params: Params) -> Float[Array, "*N"]:
+        return autoregression.resting_level(params, autoregression.series_in(params))
 
-        return linear.autoregressive_moments(condition, params, params["covariance"], data, memory, start, moves)
+    def dynamics(
+        self, params: Params, orthogonal: bool
+    ) -> tuple[Float[np.ndarray, "K L N N"], Float[np.ndarray, "K N N"]] | None:
+        covariance = params["covariance"]
+        ar = params["ar"] if self.lags else np.zeros((len(covariance), 0, *covariance.shape[1:]))
+        if orthogonal:
+            return ar, np.linalg.cholesky(covariance)
+        return ar, np.broadcast_to(np.eye(autoregression.series_in(params)), covariance.shape)
 
-    def _closed_step(self, balanced: bool) -> ClosedStep | None:
+    def forecast_moments(
+        self, params: Params, rows: Rows, start: Float[Array, " S"], moves: Float[Array, "K S T"]
+    ) -> Moments | None:
+        def mean_at(regressors: Float[Array, "r T"]) -> Float[Array, "K N T"]:
+            return LinearMean.of(rows)(params, regressors)
+
+        return autoregression.forecast_moments(mean_at, params, params["covariance"], rows, start, moves)
+
+    def closed_step(self, balanced: bool) -> ClosedStep | None:
         if not balanced or set(self.shared) - {"covariance"}:
             return None
 
-        def step(params: Params, data: Data, weights: Float[Array, "K T"]) -> Params:
-            mean, products, counts = linear.weighted_fits(params, data, weights, self.lags)
+        def step(params: Params, rows: Rows, weights: Float[Array, "K T"]) -> Params:
+            mean, products, counts = autoregression.weighted_fits(params, rows, weights, True)
             pooled = jnp.broadcast_to(products.sum(0) / counts.sum(), products.shape)
             return mean | {"covariance": pooled if self.shared else products / counts[:, None, None]}
 

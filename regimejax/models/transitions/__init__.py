@@ -1,1 +1,1 @@
-"""How regimes change."""
+"""Our own transitions."""

@@ -1,32 +1,34 @@
 """A transition written by the user."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from regimejax.models.base import setting
-from regimejax.models.custom import Parameter, as_function, as_parameters, over_cases
-from regimejax.models.inputs import Dims, whole_number
-from regimejax.models.observations.base import MAX_LAGS
-from regimejax.models.transitions.base import Context, LogMoves
+from regimejax.models.functions import function_setting, over_cases, parameters_setting
+from regimejax.models.settings import MAX_LAGS
 from regimejax.models.transitions.shock import (
-    Shocks,
-    ShockTransition,
+    ThresholdCrossing,
     as_knots,
     average_over_shocks,
     beyond,
     row_by_row,
+    rule_for_one_shock,
 )
-from regimejax.numerics.quadrature import piecewise_normal
-from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.declaration import Params
+from regimejax.parts.capabilities.transition import Shocks
+from regimejax.parts.checks import whole_number
+from regimejax.parts.data import Dims
+from regimejax.parts.parameter import Parameter
+from regimejax.parts.structure import setting
+from regimejax.parts.transition import Context, LogMoves, TransitionTraits
 
 
-def _pieces(shock: Array, knots: tuple[float, ...], blend: Any) -> list[tuple[Array, Array]]:
+def _pieces(shock: Array, knots: Sequence[float], blend: Any) -> list[tuple[Array, Array]]:
     """For each piece, a smooth weight and the shock pushed smoothly inside it."""
     steps = [jnp.ones_like(shock), *(beyond(shock, knot, blend) for knot in knots), jnp.zeros_like(shock)]
     pieces = []
@@ -42,7 +44,7 @@ def _pieces(shock: Array, knots: tuple[float, ...], blend: Any) -> list[tuple[Ar
     return pieces
 
 
-class CustomTransition(ShockTransition):
+class CustomTransition(ThresholdCrossing):
     """The regime is 1 when mean + scale eta_t is positive, where you write both functions in JAX.
 
     Each is called for one period as `f(params, regimes, shocks, z)` and returns a number. `regimes` is
@@ -60,76 +62,69 @@ class CustomTransition(ShockTransition):
             and the search smooths over them.
     """
 
-    mean: Callable = setting(check=lambda value: as_function(value, "mean"))
-    scale: Callable = setting(check=lambda value: as_function(value, "scale"))
-    parameters: tuple[Parameter, ...] = setting(check=as_parameters)
+    mean: Callable = function_setting("mean")
+    scale: Callable = function_setting("scale")
+    parameters: Sequence[Parameter] = parameters_setting()
     regime_lags: int = setting(1, whole_number, "regime_lags", 1, MAX_LAGS)
     shock_lags: int = setting(0, whole_number, "shock_lags", 0, MAX_LAGS)
-    knots: tuple[float, ...] = setting((), as_knots)
+    knots: Sequence[float] = setting((), as_knots)
 
     @property
-    def _memory(self) -> int:
-        return self.regime_lags
-
-    @property
-    def _shock_lags(self) -> int:
-        return self.shock_lags
-
-    @property
-    def _averages_missing_shocks(self) -> bool:
-        return not self.shock_lags
-
-    @property
-    def _is_linear(self) -> bool:
-        return False
-
-    def _declare(self, dims: Dims) -> tuple[Declaration, ...]:
-        return tuple(parameter._declaration() for parameter in self.parameters)
-
-    def _evaluate(
-        self, params: Params, context: Context, past: Any, shocks: Shocks, system: bool
-    ) -> Float[Array, "2 D K S T"]:
-        """The stacked mean and scale, given each series' past regimes with the shape (memory, D, S, T)."""
-        series = len(shocks)
-        parts = [
-            past[:, :, None],
-            shocks[None],
-            context.past_shocks[:, :, None],
-            context.z[:, None, None, None],
-        ]
-        cases = np.broadcast_shapes(*(part.shape[2:] for part in parts if len(part)))
-        regimes, current, earlier, z = (
-            jnp.broadcast_to(part, (*part.shape[:2], *cases)).reshape(*part.shape[:2], -1)
-            if len(part)
-            else jnp.zeros((*part.shape[:2], int(np.prod(cases))))
-            for part in parts
+    def traits(self) -> TransitionTraits:
+        return TransitionTraits(
+            regimes=2, regime_lags=self.regime_lags, shock_lags=self.shock_lags, uses_z=True, knots=tuple(self.knots)
         )
-        inputs = [regimes, jnp.concatenate([current, earlier])]
-        inputs, shape = (inputs, (series,)) if system else ([a[:, 0] for a in inputs], ())
-        values = [over_cases(getattr(self, name), name, shape, params, *inputs, z[:, 0]) for name in ("mean", "scale")]
-        # A scale that is not positive would otherwise give valid-looking probabilities.
-        values[1] = jnp.where(values[1] > 0, values[1], jnp.nan)
-        return jnp.stack(values).reshape(2, series, *cases)
 
-    def _blended(
-        self, params: Params, context: Context, past: Any, shocks: Shocks, system: bool
-    ) -> tuple[Shocks, Shocks]:
-        if context.blend is None or not self.knots:
-            total: Any = self._evaluate(params, context, past, shocks, system)
-        else:
-            total = 0.0
-            for choice in itertools.product(*(_pieces(shock, self.knots, context.blend) for shock in shocks)):
-                weights, inside = (jnp.stack(field) for field in zip(*choice, strict=True))
-                total = total + weights.prod(0) * self._evaluate(params, context, past, inside, system)
-        return total[0], total[1]
+    def declare(self, dims: Dims) -> Sequence[Parameter]:
+        return self.parameters
 
     def _latent(self, params: Params, context: Context, shocks: Shocks) -> tuple[Shocks, Shocks]:
-        return self._blended(params, context, context.past[:, None], shocks, system=False)
+        return mean_and_scale(self, params, context, context.past[:, None], shocks, system=False)
 
-    def _log_moves(self, params: Params, context: Context, needed: Bool[Array, " T"] | None = None) -> LogMoves:
-        rule = piecewise_normal(self.knots, 10, 24 // min(len(self.knots) + 1, 3))
+    def log_moves(self, params: Params, context: Context) -> LogMoves:
+        rule = rule_for_one_shock(self.knots)
 
         def one(row: Context) -> Array:
-            return average_over_shocks(lambda shocks: self._log_given(params, row, shocks), rule)
+            return average_over_shocks(lambda shocks: self.log_given(params, row, shocks), rule)
 
-        return row_by_row(one, context, needed)
+        return row_by_row(one, context)
+
+
+def _evaluate(
+    own: CustomTransition, params: Params, context: Context, past: Any, shocks: Shocks, system: bool
+) -> Float[Array, "2 D K S T"]:
+    """The stacked mean and scale, given each series' past regimes with the shape (memory, D, S, T)."""
+    series = len(shocks)
+    parts = [
+        past[:, :, None],
+        shocks[None],
+        context.past_shocks[:, :, None],
+        context.z[:, None, None, None],
+    ]
+    cases = np.broadcast_shapes(*(part.shape[2:] for part in parts if len(part)))
+    regimes, current, earlier, z = (
+        jnp.broadcast_to(part, (*part.shape[:2], *cases)).reshape(*part.shape[:2], -1)
+        if len(part)
+        else jnp.zeros((*part.shape[:2], int(np.prod(cases))))
+        for part in parts
+    )
+    inputs = [regimes, jnp.concatenate([current, earlier])]
+    inputs, shape = (inputs, (series,)) if system else ([a[:, 0] for a in inputs], ())
+    values = [over_cases(getattr(own, name), name, shape, params, *inputs, z[:, 0]) for name in ("mean", "scale")]
+    # A scale that is not positive would otherwise give valid-looking probabilities.
+    values[1] = jnp.where(values[1] > 0, values[1], jnp.nan)
+    return jnp.stack(values).reshape(2, series, *cases)
+
+
+def mean_and_scale(
+    own: CustomTransition, params: Params, context: Context, past: Any, shocks: Shocks, system: bool
+) -> tuple[Shocks, Shocks]:
+    """The user's functions for one series or a system, smoothed over the knots if the search asks for that."""
+    if context.blend is None or not own.knots:
+        total: Any = _evaluate(own, params, context, past, shocks, system)
+    else:
+        total = 0.0
+        for choice in itertools.product(*(_pieces(shock, own.knots, context.blend) for shock in shocks)):
+            weights, inside = (jnp.stack(field) for field in zip(*choice, strict=True))
+            total = total + weights.prod(0) * _evaluate(own, params, context, past, inside, system)
+    return total[0], total[1]

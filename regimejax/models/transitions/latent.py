@@ -1,18 +1,16 @@
 """Regimes set by an autoregressive factor and a threshold (Chang, Choi and Park, 2017)."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from regimejax.models.base import setting
-from regimejax.models.engine import Nested, Symmetry
-from regimejax.models.inputs import Dims, flag, one_of, whole_number
-from regimejax.models.transitions.base import Context, LogMoves, Transition, without_feedback
-from regimejax.models.transitions.time_varying import normal_quantile
+from regimejax.models.settings import INITIAL
+from regimejax.models.transitions.index import normal_quantile, without_feedback
 from regimejax.numerics.arrays import is_traced, weighted
 from regimejax.numerics.bivariate import log_bivariate_cdf, log_conditional_cdfs, truncated_moments
 from regimejax.numerics.roots import bisect
@@ -21,6 +19,14 @@ from regimejax.parameters.baseline import Guess
 from regimejax.parameters.constraints import Interval
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parameters.joint import Simplex
+from regimejax.parts.capabilities.common import Nested, Nesting, Symmetry
+from regimejax.parts.capabilities.transition import LatentPath, PersistentLatent, Relabelling
+from regimejax.parts.catalogue import Flag, offered
+from regimejax.parts.checks import flag, one_of, whole_number
+from regimejax.parts.data import Dims
+from regimejax.parts.factor import Factor
+from regimejax.parts.structure import setting
+from regimejax.parts.transition import Context, LogMoves, Transition, TransitionTraits
 
 MAX_NODES = 1024
 EXACT_RHO_CAP = 0.99
@@ -29,37 +35,41 @@ EXACT_PERSISTENCE_CAP = 0.995
 # Keeps |rho| = 1 on the general formula. It moves no probability by more than 1e-12.
 _LEAST_VARIANCE = 1e-24
 
-
-def threshold_at(params: Params, z: Float[Array, "q T"]) -> Float[Array, " #T"]:
-    return params["threshold"] - params["threshold_coef"] @ z if len(z) else params["threshold"][None]
-
-
-def persistence_of(params: Params) -> Any:
-    return params.get("persistence", 1.0)
+_FILTER = Flag("the filter", "filter")
+_NODES = Flag("the exact filter's nodes on each side", metavar="N")
 
 
-def factor_variance(params: Params, periods: Any) -> Any:
-    """The variance of the factor after so many periods, before any data are seen."""
-    return 1 / (1 - params["persistence"] ** 2) if "persistence" in params else 1.0 * periods
+class _Process(Factor):
+    def persistence(self, params: Params) -> Float[Any, ""]:
+        return 1.0 if self.unit_root else params["persistence"]
 
+    def correlation(self, params: Params) -> Float[Any, ""]:
+        return params["rho"]
 
-def innovation(params: Params, context: Context) -> tuple[Float[Array, "S T"], Float[Array, "#S T"]]:
-    """The mean and variance of the factor's innovation, given the last row and the regimes."""
-    rho = params["rho"]
-    return rho * context.past_shocks[0, 0], jnp.maximum(1 - rho**2 * (1 - context.past_variance), _LEAST_VARIANCE)
+    def variance(self, params: Params, periods: Any) -> Float[Any, "..."]:
+        return 1.0 * periods if self.unit_root else 1 / (1 - params["persistence"] ** 2)
 
+    def innovation(self, params: Params, context: Context) -> tuple[Float[Array, "S T"], Float[Array, "#S T"]]:
+        rho = params["rho"]
+        return rho * context.past_shocks[0, 0], jnp.maximum(1 - rho**2 * (1 - context.past_variance), _LEAST_VARIANCE)
 
-def _standard_form(params: Params, context: Context) -> tuple[tuple[Array, ...], Array, Array]:
-    """(a, b, r, s) such that the next regime is 0 when Y < b, given X < a, with w_t = mean + sd Y."""
-    mean, variance = innovation(params, context)
-    earlier = factor_variance(params, context.time)
-    alpha = persistence_of(params)
-    sd = jnp.sqrt(alpha**2 * earlier + variance)
-    side = 1.0 - 2 * context.past[0]
-    a = side * threshold_at(params, context.previous_z) / jnp.sqrt(jnp.maximum(earlier, 1.0))
-    b = (threshold_at(params, context.z) - mean) / sd
-    spread = jnp.sqrt(earlier)
-    return (a, b, side * alpha * spread / sd, jnp.sqrt(variance) / sd), mean, sd
+    def threshold(self, params: Params, z: Float[Any, "q T"]) -> Float[Any, " #T"]:
+        return params["threshold"] - params["threshold_coef"] @ z if len(z) else params["threshold"][None]
+
+    def standard_form(self, params: Params, context: Context) -> tuple[tuple[Array, ...], Array, Array]:
+        """(a, b, r, s) such that the next regime is 0 when Y < b, given X < a, with w_t = mean + sd Y."""
+        mean, variance = self.innovation(params, context)
+        earlier = self.variance(params, context.time)
+        alpha = self.persistence(params)
+        if self.starts_evenly:  # row 0's factor then owes nothing to the regime before it
+            is_first = context.time == 0
+            alpha, variance = jnp.where(is_first, 0.0, alpha), jnp.where(is_first, self.variance(params, 1), variance)
+        sd = jnp.sqrt(alpha**2 * earlier + variance)
+        side = 1.0 - 2 * context.past[0]
+        a = side * self.threshold(params, context.previous_z) / jnp.sqrt(jnp.maximum(earlier, 1.0))
+        b = (self.threshold(params, context.z) - mean) / sd
+        spread = jnp.sqrt(earlier)
+        return (a, b, side * alpha * spread / sd, jnp.sqrt(variance) / sd), mean, sd
 
 
 @jax.jit
@@ -82,13 +92,21 @@ def _from_markov(transition: Float[Array, "2 2"]) -> tuple[Array, Array]:
     return jnp.sin(angle), limit / jnp.cos(angle)
 
 
+def _on_either_side(noise: Array, limit: Array) -> Array:
+    """A standard normal cut at a limit, above it if the noise is positive and otherwise below."""
+    side = jnp.where(noise > 0, -1.0, 1.0)
+    share = jnp.exp(log_normal_cdf(side * noise) + np.log(2) + log_normal_cdf(side * limit))
+    return side * jax.scipy.special.ndtri(jnp.maximum(share, 1e-300))
+
+
 def _as_width(value: Any) -> float:
     if not isinstance(value, int | float) or not 4 <= value <= 40:
         raise ValueError(f"width must be a number of standard deviations between 4 and 40, not {value!r}")
     return float(value)
 
 
-class LatentFactor(Transition):
+@offered("latent")
+class LatentFactor(Transition, PersistentLatent, Relabelling, Nesting):
     """The regime is 1 when w_t = persistence w_{t-1} + v_t reaches the threshold, and 0 below it.
 
     v_t has correlation `rho` with the previous period's shock to y. With z, the threshold of period t is
@@ -100,12 +118,16 @@ class LatentFactor(Transition):
         unit_root: Whether the factor is a random walk from zero, with no `persistence` to estimate.
         nodes: The exact filter's nodes on each side of the threshold. `fit` adds more if they are needed.
         width: How many of the factor's standard deviations the grid reaches, at least.
+        initial: The regime of row 0 is "stationary", as the factor's own law implies, or "uniform", with equal chances.
     """
 
-    method: str = setting("exact", one_of, "method", "exact", "ccp")
-    unit_root: bool = setting(False, flag, "unit_root")
-    nodes: int = setting(32, whole_number, "nodes", 4, MAX_NODES)
+    method: Literal["exact", "ccp"] = setting("exact", one_of, "method", "exact", "ccp", flag=_FILTER, show=repr)
+    unit_root: bool = setting(False, flag, "unit_root", flag=Flag("a random walk factor"))
+    nodes: int = setting(32, whole_number, "nodes", 4, MAX_NODES, flag=_NODES)
     width: float = setting(6.0, _as_width)
+    initial: Literal["stationary", "uniform"] = setting(
+        "stationary", one_of, "initial", "stationary", "uniform", flag=INITIAL, optional=True
+    )
 
     @staticmethod
     def to_markov(persistence: ArrayLike, threshold: ArrayLike) -> Float[Array, "2 2"]:
@@ -124,26 +146,30 @@ class LatentFactor(Transition):
         return _from_markov(jnp.asarray(transition, float))
 
     @property
-    def _regimes(self) -> int:
-        return 2
+    def traits(self) -> TransitionTraits:
+        return TransitionTraits(
+            regimes=2,
+            shock_lags=1,
+            integrates_missing_shocks=True,
+            uses_z=True,
+            linear=True,
+            stationary=not self.unit_root,
+            signed_by_shock=("rho",),
+        )
 
     @property
-    def _shock_lags(self) -> int:
-        return 1
-
-    @property
-    def _latent_name(self) -> str | None:
+    def latent_name(self) -> str:
         return "factor"
 
     @property
-    def _reserved(self) -> tuple[str, ...]:
-        return ("persistence",)
+    def _process(self) -> _Process:
+        return _process_of(self)
 
-    def _declare(self, dims: Dims) -> tuple[Declaration, ...]:
+    def declare(self, dims: Dims) -> Sequence[Declaration]:
         exact = self.method == "exact"
 
         def spread(guess: Guess, params: Params) -> float:
-            return np.sqrt(factor_variance(params, len(guess.labels) / 8))
+            return np.sqrt(self._process.variance(params, len(guess.labels) / 8))
 
         def persistence(guess: Guess, _: Params) -> float:
             return guess.rng.choice([0.5, 0.8, 0.9, 0.95, 0.98]) if guess.number else 0.9
@@ -171,16 +197,17 @@ class LatentFactor(Transition):
             )
         return (*declarations, Declaration("rho", (), (), rho, feedback))
 
-    def _log_moves(self, params: Params, context: Context, needed: Bool[Array, " T"] | None = None) -> LogMoves:
+    def log_moves(self, params: Params, context: Context) -> LogMoves:
         """The published filter's: w_{t-1} is taken to be its unconditional normal, cut at the threshold."""
-        return jnp.stack(log_conditional_cdfs(*_standard_form(params, context)[0]))
+        moves = jnp.stack(log_conditional_cdfs(*self._process.standard_form(params, context)[0]))
+        return jnp.where(context.time == 0, np.log(0.5), moves) if self.initial == "uniform" else moves
 
-    def _start(self, params: Params, context: Context) -> Float[Array, " S"]:
-        limit = threshold_at(params, context.z) / jnp.sqrt(factor_variance(params, 1))
+    def start(self, params: Params, context: Context) -> Float[Array, " S"]:
+        limit = self._process.threshold(params, context.z) / jnp.sqrt(self._process.variance(params, 1))
         return jnp.exp(log_normal_cdf(jnp.concatenate([limit, -limit])))
 
-    def _latent_before(self, params: Params, context: Context, key: PRNGKeyArray) -> Float[Array, "D T"]:
-        a = _standard_form(params, context)[0][0]
+    def latent_before(self, params: Params, context: Context, key: PRNGKeyArray) -> Float[Array, "D T"]:
+        a = self._process.standard_form(params, context)[0][0]
         target = log_normal_cdf(a) + jnp.log1p(-jax.random.uniform(key, a.shape))
 
         def newton(_: Array, x: Array) -> Array:
@@ -188,44 +215,59 @@ class LatentFactor(Transition):
             return x - (log_normal_cdf(x) - target) / normal_hazard(x)
 
         below = lax.fori_loop(0, 30, newton, jnp.minimum(a, 0.0))
-        return (1.0 - 2 * context.past[0]) * below * jnp.sqrt(factor_variance(params, context.time))
+        return (1.0 - 2 * context.past[0]) * below * jnp.sqrt(self._process.variance(params, context.time))
 
-    def _draw(
+    def draw(
         self, params: Params, context: Context, shock: Float[Array, "D T"], noise: Array, latent: Array
     ) -> tuple[Int[Array, " T"], Float[Array, "D T"]]:
-        mean, variance = innovation(params, context)
-        factor = persistence_of(params) * latent + mean + jnp.sqrt(variance) * noise
-        return (factor[0] >= threshold_at(params, context.z)).astype(int), factor
+        mean, variance = self._process.innovation(params, context)
+        factor = self._process.persistence(params) * latent + mean + jnp.sqrt(variance) * noise
+        threshold = self._process.threshold(params, context.z)
+        if self.initial == "uniform":
+            sd = jnp.sqrt(self._process.variance(params, 1))
+            factor = jnp.where(context.time == 0, sd * _on_either_side(noise, threshold / sd), factor)
+        return (factor[0] >= threshold).astype(int), factor
 
-    def _paths(self, params: Params, context: Context, edges: Float[Array, "K S T"]) -> dict[str, Array]:
-        (a, b, r, s), mean, sd = _standard_form(params, context)
+    def path(self, params: Params, context: Context, edges: Float[Array, "K S T"]) -> LatentPath:
+        (a, b, r, s), mean, sd = self._process.standard_form(params, context)
         side = np.array([1.0, -1.0])[:, None, None]
         first, second = truncated_moments(a, side * b, side * r, s)
         centres = mean + sd * side * first
         factor = weighted(edges, centres).sum((0, 1))
         variance = weighted(edges, sd**2 * jnp.maximum(second, 0.0) + (centres - factor) ** 2).sum((0, 1))
-        threshold = threshold_at(params, context.z) + jnp.zeros_like(factor)
-        return {"factor": factor, "factor_sd": jnp.sqrt(variance), "threshold": threshold}
+        threshold = self._process.threshold(params, context.z) + jnp.zeros_like(factor)
+        return LatentPath(factor, jnp.sqrt(variance), threshold)
 
-    def _path_quantiles(
+    def path_quantiles(
         self, params: Params, context: Context, edges: Float[Array, "K S T"], levels: Float[Array, " L"]
     ) -> Float[Array, "L T"]:
         """Along each edge the factor is one of two correlated normals, both cut at their thresholds."""
-        (a, b, r, s), mean, sd = _standard_form(params, context)
+        (a, b, r, s), mean, sd = self._process.standard_form(params, context)
         side = np.array([1.0, -1.0])[:, None, None]
         whole = log_bivariate_cdf(a, side * b, side * r, s)
-        paths = self._paths(params, context, edges)
+        path = self.path(params, context, edges)
 
         def below(limit: Float[Array, " T"]) -> Float[Array, " T"]:
             outer = log_bivariate_cdf(a, jnp.minimum(side * b, side * (limit - mean) / sd), side * r, s)
             share = jnp.exp(jnp.where(whole > -jnp.inf, outer - whole, 0.0))
             return weighted(edges, jnp.where(side > 0, share, 1 - share)).sum((0, 1))
 
-        return lax.map(lambda level: bisect(below, level, paths["factor"], paths["factor_sd"], 26, 8.0), levels)
+        return lax.map(lambda level: bisect(below, level, path.mean, path.sd, 26, 8.0), levels)
 
-    def _nested(self, dims: Dims) -> list[Nested]:
+    def nested(self, dims: Dims) -> list[Nested]:
         return without_feedback("threshold_coef")
 
-    def _relabelling(self, order: Int[np.ndarray, " K"]) -> Symmetry | None:
+    def relabelling(self, order: Int[np.ndarray, " K"]) -> Symmetry | None:
         sign = 1.0 if order[0] == 0 else -1.0
-        return lambda p: {name: sign * p[name] for name in ("threshold", "threshold_coef", "rho") if name in p}
+        return lambda params: {name: sign * value for name, value in params.items() if name != "persistence"}
+
+
+def _process_of(part: LatentFactor) -> _Process:
+    return _Process(part.unit_root, part.initial == "uniform", part.nodes, part.width)
+
+
+def exact_factor(transition: Transition) -> Factor | None:
+    """The factor that a transition asks to have carried on a grid, if it has one."""
+    if isinstance(transition, LatentFactor) and transition.method == "exact":
+        return _process_of(transition)
+    return None

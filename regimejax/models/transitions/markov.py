@@ -1,21 +1,28 @@
 """Transitions with a constant matrix: Markov chains and change points."""
 
 import abc
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from regimejax.models.base import setting
-from regimejax.models.engine import Symmetry
-from regimejax.models.inputs import Dims, one_of, whole_number
-from regimejax.models.transitions.base import MAX_REGIMES, Context, LogMoves, Transition, refuse_z
+from regimejax.models.settings import INITIAL, MAX_REGIMES, REGIMES, regimes_setting
 from regimejax.numerics.arrays import lookup, safe_log
 from regimejax.numerics.chains import stationary
 from regimejax.parameters.baseline import Guess
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parameters.joint import Simplex
+from regimejax.parts.capabilities.common import Doubting, Symmetry
+from regimejax.parts.capabilities.transition import ClosedMoves, Relabelling
+from regimejax.parts.catalogue import offered
+from regimejax.parts.checks import one_of, whole_number
+from regimejax.parts.data import Dims
+from regimejax.parts.structure import setting
+from regimejax.parts.transition import Context, LogMoves, Transition, TransitionTraits
+
+MoveStep = Callable[[Params, Float[Array, "K K T"]], Params]
 
 
 def _exactly(rows: Float[Array, "*rows K"]) -> Float[Array, "*rows K"]:
@@ -23,35 +30,35 @@ def _exactly(rows: Float[Array, "*rows K"]) -> Float[Array, "*rows K"]:
     return rows / rows.sum(-1, keepdims=True)
 
 
-class _Chain(Transition):
+class _Chain(Transition, ClosedMoves):
     """A constant `transition` matrix, whose entry [i, j] is the move from i to j."""
 
     @abc.abstractmethod
     def _first(self, params: Params) -> Float[Any, " K"] | None:
         """The distribution of the regime of row 0, or None for the stationary one."""
 
-    def _log_moves(self, params: Params, context: Context, needed: Bool[Array, " T"] | None = None) -> LogMoves:
+    def log_moves(self, params: Params, context: Context) -> LogMoves:
         moves = safe_log(jnp.moveaxis(lookup(_exactly(params["transition"]), context.past[0]), -1, 0))
         if (first := self._first(params)) is None:
             return moves
         return jnp.where(context.time == 0, safe_log(_exactly(jnp.asarray(first)))[:, None, None], moves)
 
-    def _start(self, params: Params, context: Context) -> Float[Array, " S"]:
+    def start(self, params: Params, context: Context) -> Float[Array, " S"]:
         if self._first(params) is None:
             return stationary(_exactly(params["transition"]))
-        return jnp.full(self._regimes, 1 / self._regimes)
+        regimes = len(params["transition"])
+        return jnp.full(regimes, 1 / regimes)
 
-    def _matrix(self, params: Params) -> Float[np.ndarray, "K K"] | None:
-        return params["transition"]
 
-    def _closed_step(self, params: Params, edges: Float[Array, "K K T"]) -> Params:
-        counts = edges[..., 1:].sum(-1).T
-        total = counts.sum(1, keepdims=True)
-        found = {
-            "transition": jnp.where(total > 0, counts / total, params["transition"]),
-            "initial": edges[..., 0].sum(1),
-        }
-        return {name: found[name] for name in self._closed_names}
+def _counted_moves(params: Params, weights: Float[Array, "K K T"]) -> Params:
+    """EM's step for the matrix. A regime that is never left from keeps its row."""
+    counts = weights[..., 1:].sum(-1).T
+    total = counts.sum(1, keepdims=True)
+    return {"transition": jnp.where(total > 0, counts / total, params["transition"])}
+
+
+def _counted_moves_and_start(params: Params, weights: Float[Array, "K K T"]) -> Params:
+    return _counted_moves(params, weights) | {"initial": weights[..., 0].sum(1)}
 
 
 def _as_initial(value: Any) -> str | tuple[float, ...]:
@@ -65,7 +72,8 @@ def _as_initial(value: Any) -> str | tuple[float, ...]:
     return tuple((vector / vector.sum() if abs(vector.sum() - 1) > 1e-12 else vector).tolist())
 
 
-class Markov(_Chain):
+@offered("markov")
+class Markov(_Chain, Relabelling, Doubting):
     """A Markov chain: `transition[i, j]` is the probability of moving from regime i to regime j.
 
     Args:
@@ -74,50 +82,52 @@ class Markov(_Chain):
             "estimated", which adds the parameter `initial`.
     """
 
-    regimes: int = setting(2, whole_number, "regimes", 1, MAX_REGIMES)
-    initial: str | tuple[float, ...] = setting("stationary", _as_initial)
+    regimes: int = regimes_setting(1)
+    initial: Literal["stationary", "uniform", "estimated"] | Sequence[float] = setting(
+        "stationary", _as_initial, flag=INITIAL
+    )
 
     def __check_init__(self) -> None:
         if not isinstance(self.initial, str) and len(self.initial) != self.regimes:
             raise ValueError(f"initial has {len(self.initial)} probabilities, but there are {self.regimes} regimes")
 
     @property
-    def _regimes(self) -> int:
-        return self.regimes
+    def traits(self) -> TransitionTraits:
+        return TransitionTraits(regimes=self.regimes, linear=True, matrix="transition")
 
-    def _declare(self, dims: Dims) -> tuple[Declaration, ...]:
-        refuse_z(self, dims)
+    def declare(self, dims: Dims) -> Sequence[Declaration]:
         size = self.regimes
         matrix = Declaration("transition", (size, size), ("regime", "regime"), lambda g, _: g.transition, Simplex())
         if self.initial != "estimated":
             return (matrix,)
         return matrix, Declaration("initial", (size,), ("regime",), lambda *_: np.full(size, 1 / size), Simplex())
 
-    @property
-    def _reserved(self) -> tuple[str, ...]:
-        return ("initial",)
-
     def _first(self, params: Params) -> Float[Any, " K"] | None:
         if not isinstance(self.initial, str):
             return np.array(self.initial)
-        return np.full(self.regimes, 1 / self.regimes) if self.initial == "uniform" else params.get("initial")
+        if self.initial == "uniform":
+            return np.full(self.regimes, 1 / self.regimes)
+        return params["initial"] if self.initial == "estimated" else None
 
-    def _relabelling(self, order: Int[np.ndarray, " K"]) -> Symmetry | None:
+    def relabelling(self, order: Int[np.ndarray, " K"]) -> Symmetry | None:
         if not isinstance(self.initial, str) and not np.array_equal(np.array(self.initial)[order], self.initial):
             return None
-        return lambda p: (
-            {"transition": p["transition"][order][:, order]}
-            | ({"initial": p["initial"][order]} if self.initial == "estimated" else {})
-        )
 
-    @property
-    def _closed_names(self) -> tuple[str, ...]:
+        def relabel(params: Params) -> Params:
+            moved = {"transition": params["transition"][order][:, order]}
+            if self.initial == "estimated":
+                moved["initial"] = params["initial"][order]
+            return moved
+
+        return relabel
+
+    def closed_step(self) -> MoveStep | None:
         # A stationary start depends on the matrix, and the textbook step, which ignores that, can lose likelihood.
         if self.initial == "stationary":
-            return ()
-        return ("transition", "initial") if self.initial == "estimated" else ("transition",)
+            return None
+        return _counted_moves_and_start if self.initial == "estimated" else _counted_moves
 
-    def _doubts(self, params: Params) -> list[str]:
+    def doubts(self, params: Params) -> list[str]:
         if self.initial == "stationary" and (stationary(params["transition"]) == 0).any():
             return [
                 "the chain never returns to some regime, so the stationary start rules that regime out; "
@@ -126,6 +136,7 @@ class Markov(_Chain):
         return []
 
 
+@offered("change-point")
 class ChangePoint(_Chain):
     """Regimes that never recur: the chain starts in regime 0, and each regime is followed only by the next.
 
@@ -133,18 +144,13 @@ class ChangePoint(_Chain):
         regimes: The number of regimes, one more than the number of change points. The sample may end in any.
     """
 
-    regimes: int = setting(check=lambda value: whole_number(value, "regimes", 1, MAX_REGIMES))
+    regimes: int = setting(check=lambda value: whole_number(value, "regimes", 1, MAX_REGIMES), flag=REGIMES)
 
     @property
-    def _regimes(self) -> int:
-        return self.regimes
+    def traits(self) -> TransitionTraits:
+        return TransitionTraits(regimes=self.regimes, linear=True, matrix="transition", consecutive=True)
 
-    @property
-    def _consecutive(self) -> bool:
-        return True
-
-    def _declare(self, dims: Dims) -> tuple[Declaration, ...]:
-        refuse_z(self, dims)
+    def declare(self, dims: Dims) -> Sequence[Declaration]:
         size = self.regimes
         pinned = np.where(np.eye(size) + np.eye(size, k=1), np.nan, 0.0)
         pinned[-1, -1] = 1.0
@@ -159,6 +165,5 @@ class ChangePoint(_Chain):
     def _first(self, params: Params) -> Float[Any, " K"] | None:
         return np.eye(self.regimes)[0]
 
-    @property
-    def _closed_names(self) -> tuple[str, ...]:
-        return ("transition",)
+    def closed_step(self) -> MoveStep | None:
+        return _counted_moves

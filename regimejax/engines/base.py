@@ -1,0 +1,112 @@
+"""The interface through which estimators and results see every model."""
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from regimejax.engines.facts import Chain, Filtering, Terms
+from regimejax.engines.labels import Labels
+from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State
+from regimejax.engines.predictive import Predictive
+from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parts.capabilities.common import Nested
+from regimejax.parts.capabilities.observation import Moments
+from regimejax.parts.data import Data, Dims, usable_rows
+from regimejax.runtime.identity import Static
+
+MAX_CELLS = 60_000_000
+"""The most numbers that one of a filter's arrays may hold. Differentiating such a filter takes about 8 GB."""
+
+
+class Outlook(NamedTuple):
+    """The closed forms that a model has for the periods after a state."""
+
+    probabilities: Float[Array, "T K"] | None
+    moments: Moments | None
+    predictive: Predictive
+    """Exact for the first `Filtering.exact_horizon` periods."""
+    paths: dict[str, Float[Array, "T ..."]]
+
+
+class Engine(Static, abc.ABC):
+    """A model bound to the numbers of columns in its data. `capabilities.py` has what only some engines can do.
+
+    Methods that take `Data` run inside a trace and trust their input. A state of None is the start of a
+    sequence. Engines are cached and compared by identity, which is what compiled code is keyed on.
+    """
+
+    dims: Dims
+    regimes: int
+    lags: int
+    declarations: tuple[Declaration, ...]
+    terms: Terms
+    chain: Chain
+    filtering: Filtering
+    labels: Labels
+
+    @abc.abstractmethod
+    def check_size(self, length: int) -> None:
+        """Refuse a sample whose filter would not fit in memory."""
+
+    @abc.abstractmethod
+    def loglikelihood(self, params: Params, data: Data, interior: bool = False) -> Float[Array, ""]:
+        """`interior` promises that no parameter is fixed, and may compile faster for it."""
+
+    @abc.abstractmethod
+    def filter(self, params: Params, data: Data, state: State | None) -> Filtered: ...
+
+    @abc.abstractmethod
+    def smooth(self, params: Params, data: Data, state: State | None) -> Smoothed: ...
+
+    @abc.abstractmethod
+    def predictive(self, params: Params, data: Data, state: State | None) -> Predictive:
+        """Each row's distribution given the rows before it. It is NaN where lags or x are missing."""
+
+    @abc.abstractmethod
+    def outlook(self, params: Params, data: Data, state: State) -> Outlook:
+        """Closed forms for the rows of `data`, whose y is all missing."""
+
+    @abc.abstractmethod
+    def simulate(self, params: Params, key: PRNGKeyArray, data: Data, state: State | None, assumed: bool) -> Simulated:
+        """Draw y for the rows of `data`. If `assumed`, draw from the law that an approximate filter assumes."""
+
+    @abc.abstractmethod
+    def typical_transition(self, params: Params, z: Float[np.ndarray, " q"]) -> Float[np.ndarray, "K K"] | None:
+        """The transition matrix at a constant z, averaged over the shocks, if there is one."""
+
+    @abc.abstractmethod
+    def nested(self) -> list[Nested]:
+        """The simpler models that its own terms contain."""
+
+    @abc.abstractmethod
+    def doubts(self, params: Params) -> list[str]:
+        """Warnings about valid parameters that a fit should pass on."""
+
+
+def counted_rows(engine: Engine, data: Data) -> Bool[np.ndarray, " T"]:
+    """The rows that contribute to the likelihood."""
+    rows = usable_rows(data, engine.lags)
+    if engine.terms.whole_rows and data.dims.y > 1:
+        rows &= ~np.isnan(data.y).any(1)
+    return rows
+
+
+def has_overflowed(engine: Engine, y: Float[ArrayLike, "T N"]) -> bool:
+    """Whether a simulation is not finite, apart from the months that a quarterly series lacks."""
+    return not np.isfinite(np.delete(y, engine.terms.quarterly, axis=1)).all()
+
+
+def padded_for_paths(engine: Engine, data: Data) -> Data:
+    """The data at a length that shares compiled code, for a call whose paths or state are wanted."""
+    return data if engine.filtering.state_grows and data.sequences is None else data.padded()
+
+
+def check_cells(cells: int, cause: str, remedy: str) -> None:
+    """Refuse work beyond `MAX_CELLS`."""
+    if cells > MAX_CELLS:
+        raise ValueError(
+            f"the state space is too large for memory: {cause} needs arrays of {cells:,} numbers, "
+            f"beyond the limit of {MAX_CELLS:,}; {remedy}"
+        )

@@ -1,0 +1,86 @@
+"""Any two parts bound to the numbers of columns in the data: their parameters, and the chain of regimes."""
+
+import math
+from typing import Generic, TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from regimejax.numerics.chains import histories, widen
+from regimejax.parameters.declaration import Params
+from regimejax.parts.capabilities.observation import SeveralSeries
+from regimejax.parts.capabilities.transition import RespondsToShock
+from regimejax.parts.data import Data, Dims, check_single
+from regimejax.parts.observation import Observable
+from regimejax.parts.parameter import declarations_of
+from regimejax.parts.rows import Memory, Rows
+from regimejax.parts.transition import Context, LogMoves, Transition, checked_moves
+
+MAX_STATES = 4096
+MAX_PARAMETERS = 10_000
+
+Observed = TypeVar("Observed", bound=Observable, covariant=True)
+
+
+class Joined(Generic[Observed]):
+    def __init__(self, observation: Observed, transition: Transition, dims: Dims) -> None:
+        self.observation, self.transition, self.dims = observation, transition, dims
+        self.observation_traits = seen = observation.traits
+        self.transition_traits = moving = transition.traits
+        self.regimes, self.shock_lags = moving.regimes, moving.shock_lags
+        self.dynamic = seen.lags > 0 or seen.recursive
+        self.contemporaneous = isinstance(transition, RespondsToShock)
+        self.endogenous = self.contemporaneous or self.shock_lags > 0
+        self.guesses_missing_shocks = self.shock_lags > 0 and not moving.integrates_missing_shocks
+        self.span = seen.regime_lags + 1
+        """How many regimes a row's density depends on."""
+        self.depth = max(moving.regime_lags, seen.regime_lags + self.shock_lags)
+        """How many regimes the state holds."""
+        self.histories, self.states = self.regimes**self.span, self.regimes**self.depth
+        self._check_states()
+        if not isinstance(observation, SeveralSeries):
+            check_single(observation, dims)
+        self.own = declarations_of(observation, observation.declare(dims, self.regimes))
+        self.switching = tuple(d for d in self.own if d.switches)
+        if dims.z and not moving.uses_z:
+            raise ValueError(f"{type(transition).__name__} does not use z; use TimeVarying, or pass regressors as x")
+        moves = declarations_of(transition, transition.declare(dims))
+        self.declarations, self.transition_names = (*self.own, *moves), tuple(d.name for d in moves)
+        self._check_declarations()
+
+    def _check_states(self) -> None:
+        if self.states > MAX_STATES:
+            raise ValueError(
+                f"the state space is too large: a history of {self.depth} periods of {self.regimes} regimes has "
+                f"{self.regimes}^{self.depth} values, beyond the limit of {MAX_STATES}; use fewer lags or regimes, "
+                "or form='intercept'"
+            )
+
+    def _check_declarations(self) -> None:
+        names = [d.name for d in self.declarations]
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(
+                f"the names {repeated} are declared twice or belong to the model's other part; rename yours"
+            )
+        if (count := sum(math.prod(d.shape) for d in self.declarations)) > MAX_PARAMETERS:
+            raise ValueError(
+                f"the model has {count:,} parameters, beyond the limit of {MAX_PARAMETERS:,}; "
+                "is time the first axis of y and x?"
+            )
+
+    def rows(self, data: Data, memory: Memory) -> Rows:
+        return Rows(data, memory, self.regimes, whole_rows=not self.observation_traits.partial_rows)
+
+    def log_moves(self, params: Params, context: Context) -> LogMoves:
+        return checked_moves(self.transition, params, context)
+
+    def resting(self, z: Float[Array, " q"], time: int) -> Context:
+        """One period at a constant z, with nothing known of past shocks."""
+        past = histories(self.regimes, self.transition_traits.regime_lags)[..., None]
+        shocks = jnp.zeros((self.shock_lags, self.observation_traits.shocks, past.shape[1], 1))
+        return Context(past, jnp.full(1, time), z[:, None], z[:, None], shocks, jnp.ones((1, 1)))
+
+    def start(self, params: Params, z: Float[Array, " q"]) -> Float[Array, " S"]:
+        """The probabilities of the state before row 0. Regimes that nothing looks at are uniform."""
+        start = self.transition.start(params, self.resting(z, 0))
+        return widen(start, self.regimes, 0, self.depth) * (len(start) / self.states)

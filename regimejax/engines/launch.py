@@ -1,0 +1,73 @@
+"""The methods of engines as programs, each compiled once for an engine and a shape."""
+
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from regimejax.engines import sequences
+from regimejax.engines.base import Engine, padded_for_paths
+from regimejax.engines.capabilities import FiniteState, PathDraws, PathQuantiles, SwitchingCurve
+from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State
+from regimejax.parameters.declaration import Params
+from regimejax.parts.data import Data
+from regimejax.runtime.programs import program
+
+
+@program(0)
+def loglikelihood(engine: Engine, params: Params, data: Data) -> Float[Array, ""]:
+    return sequences.loglikelihood(engine, params, data)
+
+
+@program(0)
+def filter(engine: Engine, params: Params, data: Data, state: State | None) -> Filtered:
+    return sequences.filter(engine, params, data, state)
+
+
+@program(0)
+def smooth(engine: Engine, params: Params, data: Data, state: State | None) -> Smoothed:
+    return sequences.smooth(engine, params, data, state)
+
+
+def smooth_sample(engine: Engine, params: Params, data: Data) -> Smoothed:
+    """The smoother over a sample that is yet to be padded. Its paths may run on beyond the sample."""
+    return smooth(engine, params, padded_for_paths(engine, data), None)
+
+
+@program(0, 5)
+def simulate(
+    engine: Engine, params: Params, key: PRNGKeyArray, data: Data, state: State | None, assumed: bool
+) -> Simulated:
+    return sequences.simulate(engine, params, key, data, state, assumed)
+
+
+@program(0)
+def most_likely_path(engine: FiniteState, params: Params, data: Data) -> Int[Array, " T"]:
+    return sequences.by_row(lambda own: engine.most_likely_path(params, own), data)
+
+
+@program(0)
+def switching_curve(
+    engine: SwitchingCurve, params: Params, z: Float[Array, " q"], shocks: Float[Array, "D n"]
+) -> Float[Array, "K K n"]:
+    return engine.switching_curve(params, z, shocks)
+
+
+@program(0, 3)
+def path_quantiles(
+    engine: PathQuantiles, params: Params, data: Data, name: str, levels: Float[Array, " L"]
+) -> Float[Array, "L T ..."]:
+    found = sequences.by_row(lambda own: engine.path_quantiles(params, own, name, levels).swapaxes(0, 1), data)
+    return found.swapaxes(0, 1)
+
+
+@program(0, 3, 5)
+def path_draws(
+    engine: PathDraws, params: Params, data: Data, name: str, key: PRNGKeyArray, count: int
+) -> Float[Array, "L T ..."]:
+    found = sequences.drawn(lambda own, key: engine.path_draws(params, own, name, key, count).swapaxes(0, 1), data, key)
+    return found.swapaxes(0, 1)
+
+
+def impossible_row(engine: Engine, params: Params, data: Data) -> str:
+    """A clause that names the first row without a finite likelihood."""
+    rows = np.flatnonzero(~np.isfinite(filter(engine, params, data, None).contributions))
+    return f" (the first row with no finite density is row {rows[0]})" if len(rows) else ""

@@ -1,0 +1,86 @@
+"""What the pure functions return. Each is a pytree."""
+
+import dataclasses
+from typing import Protocol, TypeVar
+
+import jax
+from jaxtyping import Array, Float, Int, PyTree
+
+from regimejax.parts.rows import Memory
+
+
+class State(Protocol):
+    """All that the next row needs of the rows so far. It is a pytree, which only its own model can read."""
+
+    @property
+    def hidden(self) -> PyTree[Array]:
+        """The filter's belief."""
+
+    @property
+    def memory(self) -> Memory:
+        """The last rows, and whatever the observation carries."""
+
+    @property
+    def time(self) -> Int[Array, ""]:
+        """How many rows of the sequence have passed."""
+
+
+class _WithPaths:
+    """Makes the entries of `paths`, which differ between models, available as attributes."""
+
+    paths: dict[str, Float[Array, "T ..."]]
+
+    def __getattr__(self, name: str) -> Float[Array, "T ..."]:
+        paths = self.__dict__.get("paths", {})
+        if name in paths:
+            return paths[name]
+        raise AttributeError(f"this {type(self).__name__} has no {name!r}; its model's paths are {sorted(paths)}")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Filtered(_WithPaths):
+    """Regime probabilities given the rows before each period (`predicted`) and up to it (`filtered`).
+
+    `contributions` sum to `loglikelihood`. `filter(..., state=result.state)` continues with later rows.
+    With `groups`, `state` is None.
+    """
+
+    loglikelihood: Float[Array, ""]
+    contributions: Float[Array, " T"]
+    predicted: Float[Array, "T K"]
+    filtered: Float[Array, "T K"]
+    state: State
+    paths: dict[str, Float[Array, "T ..."]]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Smoothed(Filtered):
+    """All that `Filtered` has, with regime probabilities and latent paths given the whole sample."""
+
+    smoothed: Float[Array, "T K"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Simulated(_WithPaths):
+    """A simulated series, its regimes, and the latent paths that the model has."""
+
+    y: Float[Array, "T *N"]
+    states: Int[Array, " T"]
+    paths: dict[str, Float[Array, "T ..."]]
+
+
+Result = TypeVar("Result", bound=Filtered)
+
+
+def first_rows(result: Result, rows: int) -> Result:
+    """Without the rows that padding added."""
+    over_time = {name: value for name, value in vars(result).items() if name not in ("loglikelihood", "state")}
+    return dataclasses.replace(result, **jax.tree.map(lambda values: values[:rows], over_time))
+
+
+def with_smoothed(result: Filtered, smoothed: Float[Array, "T K"], paths: dict[str, Array]) -> Smoothed:
+    forward = (result.loglikelihood, result.contributions, result.predicted, result.filtered, result.state)
+    return Smoothed(*forward, result.paths | paths, smoothed)

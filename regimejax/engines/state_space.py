@@ -1,0 +1,294 @@
+"""The engine for a linear system whose matrices switch, by Kim's filter."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from regimejax.engines.base import Outlook, check_cells
+from regimejax.engines.capabilities import Checking, FiniteState, PathQuantiles
+from regimejax.engines.facts import Chain, Filtering, Terms
+from regimejax.engines.joined import Joined
+from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State, with_smoothed
+from regimejax.engines.pair_labels import PairLabels
+from regimejax.engines.predictive import Mixture, Predictive
+from regimejax.engines.systems import first_belief, largest_loadings, simulated
+from regimejax.filters import diffuse, finite, kim, kim_smoother, paths
+from regimejax.filters.kim import Belief, Sample
+from regimejax.numerics.arrays import is_traced, log_sum, safe_log
+from regimejax.numerics.matrices import applied, product
+from regimejax.parameters.declaration import Params
+from regimejax.parts.capabilities.common import Doubting, Nested, nested_in
+from regimejax.parts.data import Data, has_holes
+from regimejax.parts.laws import NORMAL
+from regimejax.parts.rows import Memory, Rows
+from regimejax.parts.state_space import Condensing, LinearSystem
+from regimejax.parts.transition import Context
+from regimejax.runtime.programs import program
+
+Laws = dict[str, tuple[Float[Array, "T K *columns"], Float[Array, "T K *columns"]]]
+"""Each path's mean and variance in each regime. The variance is infinite while a diffuse entry is unknown."""
+
+
+class SystemState(NamedTuple):
+    """All that the next row needs of the rows so far."""
+
+    hidden: Belief
+    memory: Memory
+    time: Int[Array, ""]
+    z: Float[Array, " q"]
+    observed: Int[Array, ""]
+    """How many rows had a value."""
+
+
+class _Run(NamedTuple):
+    sample: Sample
+    contributions: Float[Array, " T"]
+    beliefs: Belief
+    is_scored: Array
+    state: SystemState
+
+    @property
+    def log_predicted(self) -> Float[Array, "K T"]:
+        return log_sum(self.beliefs.log_shares[:-1].T + self.sample.log_moves, 1)
+
+    @property
+    def kernel(self) -> finite.Kernel:
+        """A hidden chain with the same filtered probabilities. Its smoother is Kim's."""
+        is_possible = (self.log_predicted > -jnp.inf) & self.sample.is_real
+        node = self.beliefs.log_shares[1:].T - jnp.where(is_possible, self.log_predicted, 0.0)
+        return finite.Kernel(self.beliefs.log_shares[0], self.sample.log_moves, jnp.where(is_possible, node, 0.0))
+
+
+def _averaged(laws: Laws, shares: Float[Array, "T K"], prefix: str) -> dict[str, Array]:
+    found: dict[str, Array] = {}
+    for name, (mean, variance) in laws.items():
+        weights = shares.reshape(*shares.shape, *[1] * (mean.ndim - 2))
+        centre = (weights * mean).sum(1)
+        total = jnp.where(weights > 0, weights * (variance + (mean - centre[:, None]) ** 2), 0.0).sum(1)
+        found |= {prefix + name: centre, f"{prefix}{name}_sd": jnp.sqrt(jnp.maximum(total, 0.0))}
+    return found
+
+
+def _normals(weights: Float[Array, "T C"], mean: Float[Array, "T C N"], variance: Float[Array, "T C N"]) -> Mixture:
+    scale = jnp.sqrt(jnp.maximum(variance, 1e-200))
+    return Mixture(weights.T, jnp.moveaxis(mean, 0, -1), jnp.moveaxis(scale, 0, -1), NORMAL)
+
+
+class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
+    def __init__(self, parts: Joined[LinearSystem]) -> None:
+        seen, moving, dims = parts.observation_traits, parts.transition_traits, parts.dims
+        self.parts, self.dims, self.declarations = parts, dims, parts.declarations
+        self.regimes, self.lags, self.labels = parts.regimes, 0, PairLabels(parts)
+        self.initial, self._paths = parts.observation.initial(dims), parts.observation.paths(dims)
+        self.terms = Terms(
+            intercept=seen.intercept,
+            dynamic=True,
+            unscored=self.initial.diffuse,
+            quarterly=seen.quarterly,
+            linear_x=seen.linear,
+            linear_z=moving.linear,
+        )
+        self.chain = Chain(
+            names=tuple(range(parts.regimes)),
+            own=parts.regimes,
+            consecutive=moving.consecutive,
+            shades_first=seen.shades_first,
+            transition_names=parts.transition_names,
+            few_rows_remedy="if they are outliers, set them to NaN; otherwise use fewer regimes or a longer sample",
+        )
+        self.filtering = Filtering(
+            finite_state=True, exact_horizon=1, knows_holes=isinstance(parts.observation, Condensing)
+        )
+        self.is_costly = True
+        example = Data.of(jax.ShapeDtypeStruct((1, count), float) for count in dims)
+        shapes = {d.name: jax.ShapeDtypeStruct(d.shape, float) for d in self.declarations}
+        self._size = jax.eval_shape(self._sample, shapes, example).system.constant.shape[1]
+
+    def check_size(self, length: int) -> None:
+        width = self.regimes * max(self._size**2, self.regimes * self.dims.y)
+        check_cells(length * width, f"{length:,} periods of a state of {self._size}", "use fewer rows, series or lags")
+
+    def check(self, params: Params, data: Data) -> None:
+        x = np.asarray(data.x)
+        complete = x[~np.isnan(x).any(1)]
+        if not self.terms.linear_x and not is_traced(data.y):
+            lacking, observed = np.isnan(x).any(1), ~np.isnan(data.y).all(1)
+            for rows in data.spans() if lacking.any() else ():
+                if (matters := lacking[rows] & np.logical_or.accumulate(observed[rows][::-1])[::-1]).any():
+                    row = rows.start + matters.argmax()
+                    raise ValueError(f"x is NaN in row {row}, where it may move the state; fill it in")
+        if len(complete):
+            self.parts.observation.check(params, complete if self.dims.x else complete[:1], self.regimes)
+
+    def _memory(self) -> Memory:
+        return Memory(jnp.zeros((0, self.dims.y)), jnp.zeros((0, self.dims.x)))
+
+    def _sample(
+        self, params: Params, data: Data, state: SystemState | None = None, holes: tuple[int, ...] | None = None
+    ) -> Sample:
+        """Given `holes`, it is good for the likelihood alone."""
+        observation, rows = self.parts.observation, Rows(data, self._memory(), self.regimes)
+        if holes is not None and isinstance(observation, Condensing):
+            system = observation.condensed(params, rows, holes)
+        else:
+            system = observation.matrices(params, rows)
+        time, last_z = (0, data.z[0]) if state is None else (state.time, state.z)
+        context = Context(
+            np.arange(self.regimes)[None, :, None],
+            time + jnp.arange(data.length),
+            data.z.T,
+            jnp.concatenate([last_z[None], data.z[:-1]]).T,
+            jnp.zeros((0, 1, 1, data.length)),
+            jnp.zeros((1, data.length)),
+        )
+        moves, is_real = self.parts.log_moves(params, context), jnp.arange(data.length) < data.end
+        reach = largest_loadings(system) if self.initial.diffuse else None
+        return Sample(system, moves, rows.residuals(0.0), rows.seen, is_real, reach)
+
+    def _fresh(self, params: Params, data: Data, sample: Sample) -> SystemState:
+        z, zero = jnp.asarray(data.z[0]), jnp.zeros((), int)
+        belief = first_belief(self.initial, safe_log(self.parts.start(params, z)), sample.system)
+        return SystemState(belief, self._memory(), zero, z, zero)
+
+    def _resumed(self, state: State | None) -> SystemState | None:
+        if state is None or (isinstance(state, SystemState) and state.hidden.mean.shape == (self.regimes, self._size)):
+            return state
+        raise ValueError("state must be the `.state` that this model's filter returned")
+
+    def _is_scored(self, sample: Sample, scores: kim.Scores, observed: Int[Array, ""] | int) -> Array:
+        """The first rows are left out even if they teach nothing, lest a parameter at zero change their number."""
+        before = observed + jnp.cumsum(sample.seen.any(0)) - sample.seen.any(0)
+        return (before >= self.initial.diffuse) & ~scores.learns
+
+    def _total(self, params: Params, data: Data, holes: tuple[int, ...] | None) -> Float[Array, ""]:
+        sample = self._sample(params, data, None, holes)
+        scores = kim.scores(self._fresh(params, data, sample).hidden, sample)
+        return jnp.where(self._is_scored(sample, scores, 0), scores.contributions, 0.0).sum()
+
+    def loglikelihood(self, params: Params, data: Data, interior: bool = False) -> Float[Array, ""]:
+        if not self.filtering.knows_holes:
+            return self._total(params, data, None)
+        if data.holes is not None:
+            return self._total(params, data, tuple(i for i, each in enumerate(data.holes) if each is not None))
+        monthly = np.delete(np.arange(self.dims.y), self.terms.quarterly)
+        whole = jax.checkpoint(lambda params: self._total(params, data, None))
+        return lax.cond(has_holes(data.y)[monthly].any(), whole, lambda params: self._total(params, data, ()), params)
+
+    def _run(self, params: Params, data: Data, state: State | None) -> _Run:
+        before = self._resumed(state)
+        sample = self._sample(params, data, before)
+        before = self._fresh(params, data, sample) if before is None else before
+        scores, beliefs = kim.forward(before.hidden, sample)
+        is_scored = self._is_scored(sample, scores, before.observed)
+        observed = before.observed + sample.seen.any(0).sum()
+        last = jax.tree.map(lambda each: each[-1], beliefs)
+        after = SystemState(last, before.memory, before.time + data.end, jnp.asarray(data.z)[data.end - 1], observed)
+        return _Run(sample, jnp.where(is_scored, scores.contributions, 0.0), beliefs, is_scored, after)
+
+    def _laws(self, mean: Float[Array, "T K n"], covariance: Float[Array, "T K n n"], is_unknown: Array) -> Laws:
+        variance = jnp.where(is_unknown, jnp.inf, jnp.diagonal(covariance, axis1=-2, axis2=-1))
+        return {name: (mean[..., entries], variance[..., entries]) for name, entries in self._paths.items()}
+
+    def _filtered_laws(self, run: _Run) -> tuple[Float[Array, "T K"], Laws]:
+        after = kim.before_and_after(run.beliefs)[1]
+        is_unknown = jnp.array(False) if after.unknown is None else diffuse.entries(after.unknown)
+        return jnp.exp(after.log_shares), self._laws(after.mean, after.covariance, is_unknown)
+
+    def _filtered(self, run: _Run) -> Filtered:
+        shares, laws = self._filtered_laws(run)
+        latent = _averaged(laws, shares, "filtered_")
+        return Filtered(
+            run.contributions.sum(), run.contributions, jnp.exp(run.log_predicted).T, shares, run.state, latent
+        )
+
+    def filter(self, params: Params, data: Data, state: State | None) -> Filtered:
+        return self._filtered(self._run(params, data, state))
+
+    def _smoothed(self, run: _Run) -> tuple[Float[Array, "T K"], Laws]:
+        sample, edges = run.sample, finite.smooth(run.kernel)[1]
+        shares, found = edges.sum(1).T, kim_smoother.smoothed(run.beliefs, sample, edges)
+        variances_switch = len(sample.system.shocks) > 1 or len(sample.system.noise) > 1
+        if self._size and (variances_switch or not self.initial.is_stationary):
+            found = kim_smoother.mended(run.beliefs, sample, edges, found)
+        mean, covariance, is_unknown = found.mean, found.covariance, found.is_unknown[:, None]
+        laws = self._laws(mean, covariance, is_unknown)
+        if self.dims.y > 1:
+            level, loadings, noise = (jnp.moveaxis(each, -1, 0) for each in sample.system[3:])
+            seen, variance = sample.seen.T[:, None], (product(loadings, covariance) * loadings).sum(-1) + noise
+            variance = jnp.where(((loadings != 0) & is_unknown[:, :, None]).any(-1), jnp.inf, variance)
+            centre = jnp.where(seen, sample.y.T[:, None], level + applied(loadings, mean))
+            laws["nowcast"] = centre, jnp.where(seen, 0.0, variance)
+        return shares, laws
+
+    def smooth(self, params: Params, data: Data, state: State | None) -> Smoothed:
+        run = self._run(params, data, state)
+        (shares, laws), moves = self._smoothed(run), jnp.exp(run.sample.log_moves) + jnp.zeros(data.length)
+        latent = _averaged(laws, shares, "") | {"transition_probabilities": moves.T}
+        return with_smoothed(self._filtered(run), shares, latent)
+
+    def path_quantiles(
+        self, params: Params, data: Data, name: str, levels: Float[Array, " L"]
+    ) -> Float[Array, "L T ..."]:
+        run = self._run(params, data, None)
+        shares, laws = self._filtered_laws(run) if name.startswith("filtered_") else self._smoothed(run)
+        law = laws[name.removeprefix("filtered_")]
+        mean, variance = map(jnp.atleast_3d, law)
+        is_unknown = jnp.isinf(variance)
+        found = jax.vmap(_normals(shares, mean, jnp.where(is_unknown, 1.0, variance)).quantile)(levels).mT
+        found = jnp.where(is_unknown.any(1), jnp.where(levels < 0.5, -jnp.inf, jnp.inf)[:, None, None], found)
+        return found.reshape(len(levels), data.length, *law[0].shape[2:])
+
+    def _predictive(self, run: _Run, data: Data) -> Mixture:
+        before = kim.before_and_after(run.beliefs)[0]
+        mean, variance = (each.reshape(data.length, -1, self.dims.y) for each in kim.forecasts(before, run.sample))
+        weights = jnp.exp(before.log_shares.T + run.sample.log_moves).reshape(-1, data.length).T
+        unknown = jnp.where(run.is_scored & ~jnp.isnan(data.x).any(1), 0.0, jnp.nan)
+        return _normals(weights, mean + unknown[:, None, None], variance)
+
+    def predictive(self, params: Params, data: Data, state: State | None) -> Predictive:
+        return self._predictive(self._run(params, data, state), data)
+
+    def outlook(self, params: Params, data: Data, state: State) -> Outlook:
+        """With nothing observed, merging loses neither the mean nor the variance."""
+        run = self._run(params, data, state)
+        predictive, result = self._predictive(run, data), self._filtered(run)
+        latent = {name.removeprefix("filtered_"): path for name, path in result.paths.items()}
+        return Outlook(result.predicted, predictive.moments(), predictive, latent)
+
+    def simulate(self, params: Params, key: PRNGKeyArray, data: Data, state: State | None, assumed: bool) -> Simulated:
+        before = self._resumed(state)
+        sample = self._sample(params, data, before)
+        start = (self._fresh(params, data, sample) if before is None else before).hidden
+        y, regimes, states = simulated(start, sample, key)
+        if state is None and not assumed and self.terms.quarterly:
+            is_quarterly = np.isin(np.arange(self.dims.y), self.terms.quarterly)
+            y = jnp.where(is_quarterly & (np.arange(data.length)[:, None] % 3 != 2), jnp.nan, y)
+        return Simulated(y, regimes, {name: states[:, entries] for name, entries in self._paths.items()})
+
+    def most_likely_path(self, params: Params, data: Data) -> Int[Array, " T"]:
+        return paths.most_likely(self._run(params, data, None).kernel, 1, data.end)
+
+    def sample_paths(self, params: Params, data: Data, key: PRNGKeyArray, draws: int) -> Int[Array, "draws T"]:
+        return paths.sample(self._run(params, data, None).kernel, key, draws)
+
+    def typical_transition(self, params: Params, z: Float[np.ndarray, " q"]) -> Float[np.ndarray, "K K"] | None:
+        traits = self.parts.transition_traits
+        if traits.matrix is not None:
+            return params[traits.matrix]
+        return np.asarray(_resting_moves(self, params, z)) if traits.stationary else None
+
+    def nested(self) -> list[Nested]:
+        return nested_in(self.dims, self.parts.transition, self.parts.observation)
+
+    def doubts(self, params: Params) -> list[str]:
+        parts = (self.parts.observation, self.parts.transition)
+        return [doubt for part in parts if isinstance(part, Doubting) for doubt in part.doubts(params)]
+
+
+@program(0)
+def _resting_moves(engine: StateSpaceEngine, params: Params, z: Float[Array, " q"]) -> Float[Array, "K K"]:
+    return jnp.exp(engine.parts.log_moves(params, engine.parts.resting(z, 1)))[..., 0].T

@@ -1,0 +1,139 @@
+"""Following the maximum of a likelihood while one entry is moved."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from regimejax.estimation.attempts import best_of, smoothed_at
+from regimejax.estimation.lbfgs import ITERATION_LIMIT
+from regimejax.estimation.mle import Options, search
+from regimejax.estimation.problem import Problem
+from regimejax.estimation.refinement import refined
+from regimejax.estimation.symmetries import Reference
+from regimejax.parameters.constraints import OPEN
+from regimejax.parameters.declaration import Params
+
+_FAR_ENOUGH = 3.4  # in the root of twice the loss, which is beyond the end of a 99.9% interval
+_STRIDE = 0.4  # in the same units
+_MOST_STEPS = 30
+_STEPS_ACROSS = 20  # at least, over a range with two ends
+_INSET = 1e-6
+
+
+class Point(NamedTuple):
+    value: float
+    loglikelihood: float
+    converged: bool
+    params: Params
+
+
+class Path:
+    """The profile of the entry at a position among all P, through an estimate."""
+
+    def __init__(self, problem: Problem, params: Params, loglikelihood: float, position: int) -> None:
+        self.problem, self.position, layout = problem, position, problem.layout
+        self.top = Point(float(layout.flatten(params)[position]), loglikelihood, True, params)
+        self._marked = layout.unflatten(np.arange(len(layout.free)) == position)
+        self._declaration = next(d for d in layout.declarations if self._marked[d.name].any())
+
+    def _own(self, values: object) -> float:
+        d = self._declaration
+        return float(np.broadcast_to(np.asarray(values, float), d.shape)[self._marked[d.name]][0])
+
+    @property
+    def unit(self) -> float:
+        return self._own(self._declaration.unit_in(self.problem.frame.baseline))
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The values beyond which no search goes."""
+        d, layout = self._declaration, self.problem.layout
+        bounds = layout.attainable(layout.flatten(self.top.params))
+        if (reach := d.constraint.reach()) is None:
+            low, high = map(self._own, d.constraint.limits(d.shape))
+            low, high = low + _INSET * self.unit, high - _INSET * self.unit
+        else:
+            low, high = (end * (math.inf if abs(end) == OPEN else self.unit) for end in (reach.low, reach.high))
+        return max(low, float(bounds.low[self.position])), min(high, float(bounds.high[self.position]))
+
+    def holding(self, value: float) -> Problem:
+        """It raises a ValueError if the entry cannot be held there."""
+        problem, name = self.problem, self._declaration.name
+        fixed = problem.fixed | {name: np.where(self._marked[name], value, problem.fixed.get(name, np.nan))}
+        return Problem.of(problem.model, problem.data.rows(slice(problem.rows)), fixed, None, problem.layout.bounds)
+
+    def at(self, value: float, starts: Iterable[Params]) -> Point:
+        """The best of the climbs from these starts."""
+        narrow = self.holding(value)
+        best = best_of([search(narrow, Options(start=start, workers=1)).attempts[0] for start in starts])
+        if np.isfinite(best.loglikelihood):
+            best = refined(narrow, best, "lbfgs")[1]
+        # On a rough top, or far along a ridge, a search stalls where it cannot improve.
+        return Point(value, best.loglikelihood, best.is_sound and best.status != ITERATION_LIMIT, best.params)
+
+    def _root(self, point: Point) -> float:
+        return math.sqrt(2 * max(self.top.loglikelihood - point.loglikelihood, 0.0))
+
+    def _next(self, value: float, last: Point) -> Point:
+        return self.at(value, [last.params] if last is self.top else [last.params, self.top.params])
+
+    def outward(self, sign: int, error: float) -> list[Point]:
+        """Points on one side, until the likelihood has fallen far or the range ends."""
+        low, high = self.ends
+        longest, end, last, found = (high - low) / _STEPS_ACROSS, high if sign > 0 else low, self.top, []
+        step = _STRIDE * error if error > 0 else 0.05 * self.unit
+        for _ in range(_MOST_STEPS):
+            if sign * (end - last.value) <= 1e-9 * self.unit or self._root(last) > _FAR_ENOUGH:
+                break
+            step = min(step, longest, abs(end - last.value))
+            try:
+                point = self._next(float(np.clip(last.value + sign * step, low, high)), last)
+            except ValueError:
+                step /= 4  # other entries have left no room there
+                continue
+            if (rise := self._root(point) - self._root(last)) > 3 * _STRIDE and step > _INSET * self.unit:
+                step /= 3
+                continue
+            found.append(last := point)
+            step *= min(_STRIDE / max(rise, 1e-9), 2.0)
+        return found
+
+    def _is_swapped(self, point: Point) -> bool:
+        """Whether the regimes have changed places, so that the entry now belongs to another of the estimate's."""
+        problem, like = self.problem, self.top.params
+        agreement = Reference(smoothed_at(problem, like), like).agreement(smoothed_at(problem, point.params))
+        order = problem.symmetries.matched(point.params, agreement, like).order
+        return bool((order != np.arange(len(order))).any())
+
+    def through(self, values: Iterable[float]) -> list[Point]:
+        """Points at these values, which run outward on one side, for as long as the regimes keep their places."""
+        found = [self.top]
+        for value in values:
+            point = self._next(value, found[-1])
+            if point.converged and self._is_swapped(point):
+                break
+            found.append(point)
+        return found[1:]
+
+    def polished(self, side: list[Point]) -> list[Point]:
+        """Going back inward carries any higher ridge that was met on the way out."""
+        side = side.copy()
+        for i in range(len(side) - 2, -1, -1):
+            again = self.at(side[i].value, [side[i + 1].params])
+            if again.converged and again.loglikelihood > side[i].loglikelihood:
+                side[i] = again
+        return side
+
+    def crossing(self, inside: Point, outside: Point, height: float) -> float:
+        """The value between two points at which the profile has this height."""
+        from scipy.optimize import brentq
+
+        known = {point.value: point.loglikelihood for point in (inside, outside)}
+
+        def excess(value: float) -> float:
+            found = known[value] if value in known else self.at(value, [inside.params, outside.params]).loglikelihood
+            return found - height
+
+        return brentq(excess, inside.value, outside.value, xtol=1e-3 * abs(outside.value - inside.value))

@@ -1,0 +1,225 @@
+"""Kim's (1994) filter for a linear system whose matrices switch.
+
+Each period takes a Kalman step for every pair of regimes, at [new, old], and then merges over the old one by matching
+moments. A row's series are taken in one at a time, so nothing is inverted, and a missing cell is simply passed over.
+An axis of regimes has length one wherever they do not differ, which spares work.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from regimejax.filters import diffuse
+from regimejax.numerics.arrays import log_normalize
+from regimejax.numerics.matrices import applied, outer, product
+from regimejax.numerics.special import LOG_ROOT_2PI
+
+ROUNDING = 2e-14  # a forecast's variance this small beside its terms is zero
+_MOST_UNROLLED = 6
+_LARGEST_KEPT = 12  # a derivative recomputes the steps of a larger state, instead of keeping them
+
+
+class System(NamedTuple):
+    """x_t = constant + dynamics x_{t-1} + N(0, shocks), and y_t = level + loadings x_t + N(0, diag(noise)).
+
+    The first axis is the regime of period t, and the last is time. Either has length one if nothing changes along it.
+
+    Attributes:
+        constant: c.
+        dynamics: A.
+        shocks: Q, which may be singular.
+        level: d.
+        loadings: Z.
+        noise: The variances of the errors, which may be zero. Correlated errors belong in the state.
+    """
+
+    constant: Float[Array, "#K n #T"]
+    dynamics: Float[Array, "#K n n #T"]
+    shocks: Float[Array, "#K n n #T"]
+    level: Float[Array, "#K N #T"]
+    loadings: Float[Array, "#K N n #T"]
+    noise: Float[Array, "#K N #T"]
+
+
+class Belief(NamedTuple):
+    """Each regime's log probability, and the state's normal law given that regime."""
+
+    log_shares: Float[Array, "*T K"]
+    mean: Float[Array, "*T K n"]
+    covariance: Float[Array, "*T K n n"]
+    unknown: Float[Array, "*T #K n d"] | None = None
+    """What is left of a diffuse start."""
+
+
+class Sample(NamedTuple):
+    """A system with its data, time last."""
+
+    system: System
+    log_moves: Float[Array, "K K #T"]
+    y: Float[Array, "N T"]
+    seen: Bool[Array, "N T"]
+    is_real: Bool[Array, " T"]
+    """False for padding, which leaves the belief as it is."""
+    reach: Float[Array, "N n 1"] | None = None
+    """With a diffuse start, the largest size of each loading."""
+
+
+class Scores(NamedTuple):
+    contributions: Float[Array, "*T"]
+    learns: Bool[Array, "*T"]
+    """Whether the row gives away part of a diffuse state, and so has no density."""
+
+
+class _Pairs(NamedTuple):
+    mean: Float[Array, "K K n"]
+    covariance: Float[Array, "#K K n n"]
+    unknown: Float[Array, "#K #K n d"] | None
+
+
+class Taken(NamedTuple):
+    """What taking in one series did."""
+
+    log_density: Float[Array, "K K"]
+    gain: Float[Array, "#K K n"]
+    precision: Float[Array, "#K K"]
+    error: Float[Array, "K K"]
+    learns: Bool[Array, ""]
+
+
+def over_time(step: Any, carry: Any, inputs: Any, **options: Any) -> Any:
+    """`lax.scan` along the last axis of the inputs. Those in which it has length one stay outside the loop."""
+    leaves, tree = jax.tree.flatten(inputs)
+    length = max(leaf.shape[-1] for leaf in leaves)
+    moving = [jnp.moveaxis(leaf, -1, 0) if leaf.shape[-1] > 1 else None for leaf in leaves]
+
+    def one(carry: Any, own: list) -> Any:
+        now = [leaf[..., 0] if each is None else each for leaf, each in zip(leaves, own, strict=True)]
+        return step(carry, jax.tree.unflatten(tree, now))
+
+    return lax.scan(one, carry, moving, length, **options)
+
+
+def predicted(belief: Belief, system: System) -> tuple[Float[Array, "K K n"], Float[Array, "#K K n n"]]:
+    """The state's law in one period under each pair of regimes."""
+    dynamics = system.dynamics[:, None]
+    mean = system.constant[:, None] + applied(dynamics, belief.mean)
+    covariance = product(product(dynamics, belief.covariance), dynamics.mT) + system.shocks[:, None]
+    count, kinds = len(belief.mean), max(len(covariance), len(system.loadings), len(system.noise))
+    covariance = jnp.broadcast_to(0.5 * (covariance + covariance.mT), (kinds, *covariance.shape[1:]))
+    return jnp.broadcast_to(mean, (count, *mean.shape[1:])), covariance
+
+
+def _carried(belief: Belief, system: System) -> Float[Array, "#K #K n d"] | None:
+    if belief.unknown is None:
+        return None
+    found = diffuse.mapped(system.dynamics[:, None], belief.unknown)
+    return jnp.broadcast_to(found, (len(belief.unknown), *belief.unknown.shape))
+
+
+def updated(belief: Belief, row: Sample) -> tuple[_Pairs, Taken]:
+    """The same given the row, and what each series did."""
+    system, law = row.system, _Pairs(*predicted(belief, row.system), _carried(belief, row.system))
+    variances = jnp.abs(jnp.diagonal(lax.stop_gradient(law.covariance), axis1=-2, axis2=-1))
+
+    def take(law: _Pairs, series: tuple) -> tuple[_Pairs, Taken]:
+        (mean, covariance, unknown), (loading, noise, target, seen, reach) = law, series
+        shared = applied(covariance, loading)
+        variance, error = (shared * loading).sum(-1) + noise, target - (mean * loading).sum(-1)
+        size = (variances * loading**2).sum(-1)
+        # A value that was already certain adds nothing, and if it is not as expected it is impossible.
+        is_certain = variance <= ROUNDING * size
+        contradicts = seen & (error**2 > 1e-12 * (target**2 + size))
+        informs = seen & ~is_certain
+        variance = jnp.where(informs, variance, 1.0)
+        precision = jnp.where(informs, 1 / variance, 0.0)
+        log_density = -0.5 * (jnp.log(variance) + error**2 * precision) - LOG_ROOT_2PI
+        log_density = jnp.where(informs, log_density, jnp.where(contradicts, -jnp.inf, 0.0))
+        gain, learns = shared * precision[..., None], jnp.array(False)
+        if unknown is None:
+            covariance -= outer(gain, shared)
+        else:
+            lesson = diffuse.lesson(unknown, loading, reach, seen)
+            gain, learns = jnp.where(lesson.is_learnt[..., None], lesson.gain, gain), lesson.is_learnt.any()
+            covariance, unknown = diffuse.after_gain(covariance, gain, loading, noise), lesson.rest
+            log_density = jnp.where(learns, 0.0, log_density)
+        after = _Pairs(mean + gain * error[..., None], covariance, unknown)
+        return after, Taken(log_density, gain, precision, error, learns)
+
+    by_series = [jnp.swapaxes(each, 0, 1)[:, :, None] for each in (system.loadings, system.noise, row.y - system.level)]
+    return lax.scan(take, law, (*by_series, row.seen, row.reach), unroll=len(row.y) <= _MOST_UNROLLED)
+
+
+def merged(
+    shares: Float[Array, "*batch C"], mean: Float[Array, "*batch C n"], covariance: Float[Array, "*#batch C n n"]
+) -> tuple[Float[Array, "*batch n"], Float[Array, "*batch n n"]]:
+    """The mean and covariance of a mixture."""
+    centre = (shares[..., None] * mean).sum(-2)
+    gaps = mean - centre[..., None, :]
+    return centre, (shares[..., None, None] * (covariance + outer(gaps, gaps))).sum(-3)
+
+
+def _collapsed(shares: Float[Array, "K K"], law: _Pairs) -> tuple[Array, Array, Array | None]:
+    """The law in each new regime. Where the old regimes leave different things unknown, it is that of staying."""
+    if law.unknown is None:
+        return *merged(shares, law.mean, law.covariance), None
+    staying = jnp.moveaxis(jnp.diagonal(law.unknown), -1, 0)
+    if len(staying) > 1:
+        is_alike = diffuse.are_alike(law.unknown, staying[:, None]).all(1, keepdims=True)
+        shares = jnp.where(is_alike, shares, jnp.eye(len(shares)))
+    # The state in an impossible regime would otherwise be zero with no variance, as if known.
+    shares = jnp.where(shares.any(1, keepdims=True), shares, jnp.eye(len(shares)))
+    return *merged(shares, law.mean, law.covariance), staying
+
+
+def _step(belief: Belief, row: Sample) -> tuple[Belief, Scores]:
+    law, taken = updated(belief, row)
+    entering, shares = log_normalize(belief.log_shares + row.log_moves + taken.log_density.sum(0), 1)
+    contribution = log_normalize(entering, 0)[0]
+    after = Belief(entering - jnp.where(contribution == -jnp.inf, 0.0, contribution), *_collapsed(shares, law))
+    kept = jax.tree.map(lambda new, old: jnp.where(row.is_real, new, old), after, belief)
+    return kept, Scores(jnp.where(row.seen.any(), contribution, 0.0), taken.learns.any())
+
+
+def scores(start: Belief, sample: Sample) -> Scores:
+    step = _step if start.mean.shape[-1] <= _LARGEST_KEPT else jax.checkpoint(_step, prevent_cse=False)
+    return over_time(step, start, sample)[1]
+
+
+def forward(start: Belief, sample: Sample) -> tuple[Scores, Belief]:
+    """The same, and the T + 1 beliefs before and after the rows."""
+
+    def step(belief: Belief, row: Sample) -> tuple[Belief, tuple[Scores, Belief]]:
+        after, found = _step(belief, row)
+        return after, (found, after)
+
+    found, beliefs = over_time(step, start, sample)[1]
+    return found, jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, beliefs)
+
+
+def before_and_after(beliefs: Belief) -> tuple[Belief, Belief]:
+    return jax.tree.map(lambda each: each[:-1], beliefs), jax.tree.map(lambda each: each[1:], beliefs)
+
+
+def time_last(tree: Any) -> Any:
+    return jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), tree)
+
+
+def forecasts(beliefs: Belief, sample: Sample) -> tuple[Float[Array, "T K K N"], Float[Array, "T K K N"]]:
+    """The mean and variance of each series under each pair of regimes, given the beliefs before the rows.
+
+    The mean is NaN where it depends on an unknown part of the state.
+    """
+
+    def one(_: None, period: tuple[Belief, Sample]) -> tuple[None, tuple[Array, Array]]:
+        belief, row = period
+        (mean, covariance), loadings = predicted(belief, row.system), row.system.loadings[:, None]
+        centre = row.system.level[:, None] + applied(loadings, mean)
+        variance = (product(loadings, covariance) * loadings).sum(-1) + row.system.noise[:, None]
+        if (unknown := _carried(belief, row.system)) is not None and row.reach is not None:
+            centre = jnp.where(diffuse.shows(unknown[:, :, None], loadings, row.reach), jnp.nan, centre)
+        return None, (centre, jnp.broadcast_to(variance, centre.shape))
+
+    return over_time(one, None, (time_last(beliefs), sample))[1]

@@ -1,0 +1,212 @@
+"""`break_tests`, and what it returns."""
+
+import functools
+import itertools
+import math
+import os
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from regimejax._warnings import announce
+from regimejax.hypotheses.breaks import dating, limits
+from regimejax.hypotheses.breaks.statistics import Breaking, one_break_summaries
+from regimejax.hypotheses.linear import Linear, coefficients, standardised
+from regimejax.parts.checks import flag, whole_number
+from regimejax.results import plots
+from regimejax.results.estimates import probability
+from regimejax.results.labels import label
+from regimejax.results.summary import Block, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SIZE = 0.05
+_MOST_LAGS = 1000
+_SPARE_ROWS = 3  # beyond twice the coefficients, which is what a segment's prewhitening uses up
+_AMPLE_ROWS = {True: 150, False: 8}  # in the shortest segment, for each coefficient, with and without `robust`
+
+
+class _Test(NamedTuple):
+    """A statistic that is the largest of `copies` independent ones, each with the law of the draws."""
+
+    statistic: float
+    draws: Float[np.ndarray, " draws"]
+    copies: int = 1
+    sign: float = 1.0
+    """Minus one if low values reject."""
+
+    def p_value(self) -> float:
+        single = (1 + np.sum(self.sign * self.draws >= self.sign * self.statistic)) / (1 + len(self.draws))
+        return float(1 - (1 - single) ** self.copies)
+
+    def critical_value(self, size: float) -> float:
+        return self.sign * float(np.quantile(self.sign * self.draws, (1 - size) ** (1 / self.copies)))
+
+
+class BreakTests:
+    """What `break_tests` returns.
+
+    Attributes:
+        breaks: The number of breaks that the sequential tests choose at 5%.
+        sums_of_squares: The least residual sum of squares with each number of breaks.
+        warnings: Doubts about the p-values, in words.
+    """
+
+    def __init__(self, linear: Linear, breaking: Breaking, trim: float, warnings: list[str]) -> None:
+        self._linear, self._breaking, self._trim, self.warnings = linear, breaking, trim, warnings
+        law = limits.one_break(breaking.size, trim)["sup-F"]
+        counts = range(breaking.most)
+        self._sequential = {f"F({k + 1}|{k})": _Test(breaking.one_more(k), law, k + 1) for k in counts}
+        accepted = (k for k, test in enumerate(self._sequential.values()) if test.p_value() > _SIZE)
+        self.breaks: int = next(accepted, breaking.most)
+        total = np.sum((linear.y - linear.regressors @ coefficients(linear.y, linear.regressors)) ** 2)
+        squares = pd.Series(total * breaking.least[:, -1] / breaking.rows, name="sum of squares")
+        self.sums_of_squares: pd.Series = squares.rename_axis("breaks")
+
+    def __repr__(self) -> str:
+        return f"<BreakTests: {self.breaks} break(s) in {self._breaking.rows} observations>"
+
+    @functools.cached_property
+    def _tests(self) -> dict[str, _Test]:
+        breaking = self._breaking
+        laws = limits.one_break(breaking.size, self._trim)
+        tests = {name: _Test(float(v), laws[name]) for name, v in one_break_summaries(breaking.one_break()).items()}
+        tests["qLL"] = _Test(breaking.qll(), laws["qLL"], sign=-1.0)
+        draws = limits.several_breaks(breaking.size, self._trim, breaking.most)
+        against_none = np.array([breaking.f(breaking.edges(k + 1)) for k in range(breaking.most)])
+        critical = np.quantile(draws, 1 - _SIZE, axis=0)
+        for name, weights in (("UDmax", 1.0), ("WDmax", critical[0] / critical)):
+            tests[name] = _Test(float(np.max(weights * against_none)), (weights * draws).max(1))
+        several = {f"F({k + 1}|0)": _Test(against_none[k], draws[:, k]) for k in range(1, breaking.most)}
+        return tests | self._sequential | several
+
+    def table(self) -> pd.DataFrame:
+        """Each test's statistic and p-value. F(k|l) tests l breaks against k, and low values of qLL reject."""
+        rows = {name: (test.statistic, test.p_value()) for name, test in self._tests.items()}
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "p_value"]).rename_axis("test")
+
+    def critical_values(self, size: float = 0.05) -> pd.Series:
+        """The value beyond which each test of this size rejects. WDmax always has its weights for 5%."""
+        values = {name: test.critical_value(probability(size, "size")) for name, test in self._tests.items()}
+        return pd.Series(values, name="critical_value").rename_axis("test")
+
+    def _edges(self, breaks: int | None) -> list[int]:
+        count = self.breaks if breaks is None else whole_number(breaks, "the number of breaks", 0)
+        if count > self._breaking.most:
+            raise ValueError(f"at most {self._breaking.most} breaks were sought; raise max_breaks, or lower trim")
+        return self._breaking.edges(count)
+
+    def dates(self, m: int | None = None) -> pd.Index:
+        """The last row of each old regime when there are m breaks. By default m is `breaks`."""
+        return self._linear.index[np.array(self._edges(m)[1:-1], int) - 1]
+
+    def _interval_rows(self, m: int | None, level: float) -> np.ndarray:
+        edges, level = self._edges(m), probability(level)
+        pairs = itertools.pairwise(self._breaking.segments(edges))
+        margins = (dating.margins(before, after, level) for before, after in pairs)
+        rows = [(end - early, end, end + late) for end, (early, late) in zip(edges[1:-1], margins, strict=True)]
+        return np.clip(np.array(rows, float).reshape(-1, 3), 1, self._breaking.rows).astype(int) - 1
+
+    def intervals(self, m: int | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Those dates, each with the `lower` and `upper` end of its confidence interval."""
+        rows = self._interval_rows(m, level)
+        columns = {"date": rows[:, 1], "lower": rows[:, 0], "upper": rows[:, 2]}
+        index = pd.RangeIndex(1, len(rows) + 1, name="break")
+        return pd.DataFrame({name: self._linear.index[each] for name, each in columns.items()}, index)
+
+    def coefficients(self, m: int | None = None) -> pd.DataFrame:
+        """Least squares in each regime when there are m breaks, by its first and last row."""
+        linear, spans = self._linear, list(itertools.pairwise(self._edges(m)))
+        values = [coefficients(linear.y[i:j], linear.regressors[i:j]) for i, j in spans]
+        ends = [linear.index[[i for i, _ in spans]], linear.index[[j - 1 for _, j in spans]]]
+        return pd.DataFrame(
+            values, pd.MultiIndex.from_arrays([list(e) for e in ends], names=["from", "to"]), linear.names
+        )
+
+    def summary(self) -> Summary:
+        """The tests, and the dates and coefficients for the chosen number of breaks."""
+        linear, breaking = self._linear, self._breaking
+        title = (
+            f"Tests for breaks in the regression of {linear.sample.y_names[0]} on {', '.join(map(str, linear.names))}\n"
+            f"{label(linear.index[0])} to {label(linear.index[-1])}, in segments of at least {breaking.shortest} rows"
+            f"{', robust to heteroskedasticity and serial correlation' if breaking.robust else ''}\n"
+            f"The sequential tests choose {self.breaks} break(s) at 5%"
+            f"{', which is the most that were sought' if self.breaks == breaking.most else ''}."
+        )
+        regimes = self.coefficients()
+        regimes.index = pd.Index([f"{label(first)} to {label(last)}" for first, last in regimes.index], name="regime")
+        dates = self.intervals().astype(object).map(label).rename(columns={"lower": "2.5%", "upper": "97.5%"})
+        tests = self.table().assign(**{"5% critical value": self.critical_values()})
+        return Summary(title, [Block.of(tests), Block.of(dates), Block.of(regimes)], self.warnings)
+
+    def plot(
+        self, path: str | os.PathLike | None = None, *, m: int | None = None, level: float = 0.95, axes: Any = None
+    ) -> "Figure":
+        """Draw the series, its fitted values with m breaks, and each date with its interval."""
+        linear, spans = self._linear, itertools.pairwise(self._edges(m))
+        fitted = [linear.regressors[i:j] @ coefficients(linear.y[i:j], linear.regressors[i:j]) for i, j in spans]
+        series = pd.Series(linear.y, linear.index, name=linear.sample.y_names[0])
+        return plots.finish(plots.breaks(series, fitted, self._interval_rows(m, level), level, axes), path, axes)
+
+
+def _check_segments(linear: Linear, breaking: Breaking) -> None:
+    singular = breaking.cost.singular(breaking.shortest)
+    if not singular.any():
+        return
+    column, start = np.argwhere(singular)[0]
+    span = f"from {label(linear.index[start])} to {label(linear.index[start + breaking.shortest - 1])}"
+    if column == breaking.size:
+        raise ValueError(
+            f"y is constant or fitted exactly {span}, which could be a segment; raise trim or drop those rows"
+        )
+    raise ValueError(
+        f"the regressor {linear.names[column]!r} is constant or collinear {span}, which could be a segment; every "
+        "coefficient may break, so drop it or raise trim"
+    )
+
+
+def _doubts(breaking: Breaking) -> list[str]:
+    needed = _AMPLE_ROWS[breaking.robust] * breaking.size
+    if breaking.shortest >= needed:
+        return []
+    remedy = ", or use robust=False if the errors are uncorrelated with one variance" if breaking.robust else ""
+    return [
+        f"short segments: one may hold only {breaking.shortest} rows, and these statistics need about {needed}, so "
+        f"the F tests reject too often, most of all those for several breaks; raise trim{remedy}"
+    ]
+
+
+def break_tests(
+    y: Any, x: Any = None, *, lags: int = 0, trim: float = 0.15, max_breaks: int = 5, robust: bool = True
+) -> BreakTests:
+    """Test whether a regression's coefficients are constant, and date any breaks.
+
+    The tests are those of Andrews and Ploberger, Elliott and Müller, and Bai and Perron. Their p-values are simulated
+    from the statistics' large-sample laws, which need regressors that are stationary.
+
+    Args:
+        y: One series, as in `fit`. Missing rows are passed over.
+        x: Regressors, without a constant. Their coefficients and the intercept may all break.
+        lags: How many lags of y are regressors too.
+        trim: The least share of the rows that a segment may hold.
+        max_breaks: The most breaks to look for, as far as `trim` leaves room.
+        robust: Whether to allow for errors that are serially correlated or heteroskedastic.
+    """
+    if probability(trim, "trim") >= 0.5:
+        raise ValueError(f"trim must be below 0.5, so that two segments fit, not {trim}; 0.15 is usual")
+    most = min(whole_number(max_breaks, "max_breaks", 1), math.ceil(1 / trim - 1e-9) - 2)
+    linear = Linear.of(y, x, whole_number(lags, "lags", 0, _MOST_LAGS))
+    (rows, size), robust = linear.regressors.shape, flag(robust, "robust")
+    shortest, needed = int(trim * rows + 1e-9), 2 * size + _SPARE_ROWS if robust else size + 1
+    if shortest < needed:
+        raise ValueError(
+            f"with trim={trim} a segment may hold only {shortest} of the {rows} rows, and {size} coefficient(s) need "
+            f"{needed}; raise trim, or use more rows or fewer regressors"
+        )
+    breaking = Breaking(*standardised(linear.y, linear.regressors), shortest, most, robust)
+    _check_segments(linear, breaking)
+    announce(doubts := _doubts(breaking))
+    return BreakTests(linear, breaking, float(trim), doubts)

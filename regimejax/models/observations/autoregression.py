@@ -1,0 +1,92 @@
+"""What the linear observations can do in closed form: their resting level, EM's step, and their forecasts."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from regimejax.numerics.chains import widen
+from regimejax.numerics.regression import Design, LeastSquares, least_squares
+from regimejax.parameters.declaration import Params
+from regimejax.parts.capabilities.observation import Moments
+from regimejax.parts.linear import LinearMean
+from regimejax.parts.rows import Rows
+
+
+def series_in(params: Params) -> int:
+    """The number of series that an (K, N) intercept describes."""
+    shape = np.shape(params.get("intercept", 0.0))
+    if len(shape) != 2:
+        raise ValueError(
+            f"params['intercept'] must have a row for each regime and a column for each series, not shape {shape}"
+        )
+    return shape[1]
+
+
+def resting_level(params: Params, series: int) -> Float[Array, " N"]:
+    """Where the average regime's autoregression settles, or zero if it does not."""
+    total = params["ar"].mean(0).sum(0).reshape(series, series)
+    gap = jnp.eye(series) - total
+    stable = jnp.abs(jnp.linalg.matrix_power(total, 4096)).max() < 0.5
+    level = jnp.linalg.solve(jnp.where(stable, gap, jnp.eye(series)), params["intercept"].mean(0).reshape(series))
+    return jnp.where(stable, level, 0.0)
+
+
+def weighted_fits(
+    params: Params, rows: Rows, weights: Float[Array, "K T"], intercept: bool
+) -> tuple[Params, Float[Array, "K N N"], Float[Array, " K"]]:
+    """EM's step for the mean, with each regime's weighted sum of outer products of residuals and its weight."""
+    design = Design(rows.residuals(0.0).T, rows.regressors.T, rows.seen.T.astype(float))
+    fits: LeastSquares = jax.vmap(lambda w: least_squares(design, w, intercept))(weights)
+    found = LinearMean.of(rows).split(fits.slopes)
+    if intercept:
+        found["intercept"] = fits.intercept
+    products = jnp.einsum("kt,ktn,ktm->knm", weights, fits.residuals, fits.residuals)
+    mean = {name: value.reshape(params[name].shape) for name, value in found.items()}
+    return mean, products, jnp.maximum(weights @ design.usable[:, 0], 1e-300)
+
+
+def forecast_moments(
+    mean_at: Callable[[Float[Array, "r T"]], Float[Array, "H N T"]],
+    params: Params,
+    covariance: Float[Array, "K N N"],
+    rows: Rows,
+    start: Float[Array, " S"],
+    moves: Float[Array, "K S T"],
+) -> Moments:
+    """The mean and variance of a switching autoregression at every horizon, given its mean at any regressors.
+
+    With Z = (1, the lags less the last observation), each edge maps Z linearly and adds noise, so E[Z Z'; state]
+    follows a linear recursion.
+    """
+    regimes, states, _ = moves.shape
+    series = len(rows.seen)
+    x, recent = rows.regressors[: rows.columns], rows.regressors[rows.columns :, 0].reshape(-1, series)
+    lags, last = len(recent), recent[0]
+    size = 1 + lags * series
+    flat = mean_at(jnp.concatenate([x, jnp.tile(last[:, None], (lags, rows.length))]))
+    length = round(np.log(regimes * states) / np.log(regimes)) if regimes > 1 else 1
+    constants = widen(flat - last[:, None], regimes, 0, length).reshape(regimes, states, series, -1)
+    ar = LinearMean(regimes, series, 0, lags).slopes(params)
+    shift = np.eye(size, k=-series)
+    shift[:, 0], shift[0, 0] = 0.0, 1.0
+    newest_rows = slice(1, 1 + series)
+    maps = jnp.broadcast_to(shift, (regimes, states, size, size)).at[:, :, newest_rows, 1:].set(ar[:, None])
+    noise = jnp.zeros((regimes, 1, size, size)).at[:, 0, newest_rows, newest_rows].set(covariance)
+
+    def step(second: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        move, constant = row
+        linear = maps.at[:, :, newest_rows, 0].set(constant)
+        edges = linear @ second @ jnp.swapaxes(linear, -1, -2) + second[:, :1, :1] * noise
+        second = (move[..., None, None] * edges).reshape(states, regimes, size, size).sum(1)
+        total = second.sum(0)
+        mean = total[newest_rows, 0]
+        return second, (mean + last, jnp.diag(total)[newest_rows] - mean**2)
+
+    z = jnp.concatenate([jnp.ones(1), (recent - last).ravel()])
+    periods = (jnp.moveaxis(moves, -1, 0), jnp.moveaxis(constants, -1, 0))
+    mean, variance = lax.scan(step, start[:, None, None] * jnp.outer(z, z), periods)[1]
+    return mean.T, variance.T

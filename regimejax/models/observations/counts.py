@@ -1,0 +1,178 @@
+"""Counts and yes-or-no outcomes, whose mean is linear in x on the log or logit scale."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from regimejax.models.observations.links import LOG, LOGIT, Link
+from regimejax.models.sharing import Shared, share, shared_setting
+from regimejax.numerics.arrays import namespace
+from regimejax.numerics.special import log_factorial, log_rising
+from regimejax.parameters.baseline import Baseline
+from regimejax.parameters.constraints import Positive
+from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parts.capabilities.common import Nested, Nesting
+from regimejax.parts.capabilities.observation import Exchangeable, Marginals, Restricted
+from regimejax.parts.catalogue import Flag, offered
+from regimejax.parts.data import Dims
+from regimejax.parts.observation import Density, Observation, ObservationTraits
+from regimejax.parts.rows import Rows
+from regimejax.parts.structure import setting
+
+Table = Float[Array, "K T"]
+
+_EXPOSURE = Flag("the column of x to which the mean is proportional", metavar="COLUMN")
+_FAR = 1e15  # a quantile's search starts further out than incomplete gamma and beta functions go
+
+
+class _Whole(Observation, Marginals, Exchangeable, Restricted):
+    shared: Shared = shared_setting()
+
+    @abc.abstractmethod
+    def _link(self) -> Link: ...
+
+    def _others(self, regimes: int) -> list[Declaration]:
+        return []
+
+    @property
+    def traits(self) -> ObservationTraits:
+        return ObservationTraits(linear=True, whole_numbers=True)
+
+    def declare(self, dims: Dims, regimes: int) -> Sequence[Declaration]:
+        return share([*self._link().declare(regimes, dims.x), *self._others(regimes)], self.shared, dims)
+
+    def volatilities(self, params: Params) -> Float[np.ndarray, " K"]:
+        """They are left equal, so that the intercept orders the regimes."""
+        return np.ones(len(params["intercept"]))
+
+
+class _Count(_Whole):
+    exposure: Any = setting(None, flag=_EXPOSURE, names_column=True)
+
+    def _link(self) -> Link:
+        return LOG._replace(exposure=self.exposure)
+
+    def _mean(self, params: Params, rows: Rows) -> Table:
+        return jnp.exp(self._link().linear(params, rows))
+
+    def outside(self, y: Float[np.ndarray, "T N"], x: Float[np.ndarray, "T p"]) -> dict[str, Bool[np.ndarray, " T"]]:
+        found = {"y is negative, which no count is": y[:, 0] < 0, "y is a fraction, which no count is": y[:, 0] % 1 > 0}
+        if self.exposure is not None:
+            found["the exposure is not positive; a row without any needs NaN in x too"] = x[:, self.exposure] <= 0
+        return found
+
+
+@offered("poisson")
+class Poisson(_Count):
+    """A Poisson count with the mean exp(intercept + coef . x_t), in which every parameter switches.
+
+    Args:
+        shared: What does not switch, as in `Regression`.
+        exposure: The column of x, by position or in `fit` by name, to which the mean is proportional, such as a
+            population. It enters as its logarithm, with its entry of `coef` held at one.
+    """
+
+    def density(self, params: Params, rows: Rows) -> Density:
+        index = self._link().linear(params, rows)
+        return Density(rows.y * index - jnp.exp(index) - log_factorial(rows.y))
+
+    def draw(self, params: Params, rows: Rows, key: PRNGKeyArray) -> Table:
+        return jax.random.poisson(key, self._mean(params, rows)).astype(float)
+
+    def moments(self, params: Params, rows: Rows) -> tuple[Table, Table]:
+        return self._mean(params, rows), self._mean(params, rows)
+
+    def below(self, params: Params, rows: Rows, limit: Float[Array, "N T"]) -> tuple[Table, Table]:
+        mean, count = self._mean(params, rows), jnp.floor(jnp.minimum(limit, _FAR))
+
+        def at_most(count: Array) -> Table:
+            return jnp.where(count < 0, 0.0, special.gammaincc(jnp.maximum(count, 0.0) + 1, mean))
+
+        return at_most(count), mean * at_most(count - 1)
+
+
+@offered("negative-binomial")
+class NegativeBinomial(_Count, Nesting):
+    """A count with the mean m = exp(intercept + coef . x_t) and the variance m + dispersion m^2, all switching.
+
+    Args:
+        shared: What does not switch, as in `Regression`.
+        exposure: As in `Poisson`.
+    """
+
+    def _others(self, regimes: int) -> list[Declaration]:
+        def unit(base: Baseline) -> Any:
+            xp = namespace(base)
+            mean = xp.where(base.y_mean > 0, base.y_mean, 1.0)
+            return xp.maximum(base.noise**2, mean) / mean**2
+
+        def start(guess: Any, _: Params) -> Any:
+            return 0.2 * unit(guess.baseline) * np.exp(guess.jitter(0.7, (regimes,)))
+
+        return [Declaration("dispersion", (regimes,), ("regime",), start, Positive(1e-3, 0.3, squared=True), unit)]
+
+    def density(self, params: Params, rows: Rows) -> Density:
+        index, size = self._link().linear(params, rows), 1 / params["dispersion"][:, None]
+        ways = log_rising(size, rows.y) - log_factorial(rows.y)
+        return Density(ways + rows.y * index - (rows.y + size) * jax.nn.softplus(index - jnp.log(size)))
+
+    def draw(self, params: Params, rows: Rows, key: PRNGKeyArray) -> Table:
+        (one, other), mean, dispersion = jax.random.split(key), self._mean(params, rows), params["dispersion"][:, None]
+        rate = mean * dispersion * jax.random.gamma(other, 1 / dispersion, mean.shape)
+        return jax.random.poisson(one, rate).astype(float)
+
+    def moments(self, params: Params, rows: Rows) -> tuple[Table, Table]:
+        mean = self._mean(params, rows)
+        return mean, mean + params["dispersion"][:, None] * mean**2
+
+    def below(self, params: Params, rows: Rows, limit: Float[Array, "N T"]) -> tuple[Table, Table]:
+        mean, size = self._mean(params, rows), 1 / params["dispersion"][:, None]
+        count = jnp.floor(jnp.minimum(limit, _FAR))
+
+        def at_most(count: Array, extra: int) -> Table:
+            return jnp.where(
+                count < 0, 0.0, special.betainc(size + extra, jnp.maximum(count, 0.0) + 1, size / (size + mean))
+            )
+
+        return at_most(count, 0), mean * at_most(count - 1, 1)
+
+    def nested(self, dims: Dims) -> list[Nested]:
+        return [Nested("Poisson counts", {"dispersion": 0.0})]
+
+
+@offered("bernoulli")
+class Bernoulli(_Whole):
+    """An outcome of zero or one, where one has the log odds intercept + coef . x_t, in which every parameter switches.
+
+    Args:
+        shared: What does not switch, as in `Regression`.
+    """
+
+    def _link(self) -> Link:
+        return LOGIT
+
+    def _chance(self, params: Params, rows: Rows) -> Table:
+        return jax.nn.sigmoid(LOGIT.linear(params, rows))
+
+    def outside(self, y: Float[np.ndarray, "T N"], x: Float[np.ndarray, "T p"]) -> dict[str, Bool[np.ndarray, " T"]]:
+        return {"y is neither zero nor one": np.abs(y[:, 0] * (1 - y[:, 0])) > 0}
+
+    def density(self, params: Params, rows: Rows) -> Density:
+        return Density(jax.nn.log_sigmoid((2 * rows.y - 1) * LOGIT.linear(params, rows)))
+
+    def draw(self, params: Params, rows: Rows, key: PRNGKeyArray) -> Table:
+        return (jax.random.uniform(key, (rows.length,)) < self._chance(params, rows)).astype(float)
+
+    def moments(self, params: Params, rows: Rows) -> tuple[Table, Table]:
+        chance = self._chance(params, rows)
+        return chance, chance * (1 - chance)
+
+    def below(self, params: Params, rows: Rows, limit: Float[Array, "N T"]) -> tuple[Table, Table]:
+        chance = self._chance(params, rows)
+        return (limit >= 0) * (1 - chance) + (limit >= 1) * chance, (limit >= 1) * chance

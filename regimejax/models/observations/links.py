@@ -1,0 +1,85 @@
+"""A mean that is linear in x on the log or logit scale: its parameters, their units and their starts."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from regimejax.numerics.arrays import namespace
+from regimejax.parameters.baseline import Baseline, Guess
+from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parts.rows import Rows
+
+_STEEPEST = 0.5  # the most that a start lets a regressor move the index, for each of its standard deviations
+
+
+class Link(NamedTuple):
+    is_logit: bool
+    exposure: Any = None
+    """The position of a column of x that enters as its logarithm, with a coefficient of one."""
+
+    def linear(self, params: Params, rows: Rows) -> Float[Array, "K T"]:
+        index = params["intercept"][:, None] + jnp.zeros(rows.length)
+        if not rows.columns:
+            return index
+        x = rows.x if self.exposure is None else rows.x.at[self.exposure].set(jnp.log(rows.x[self.exposure]))
+        return index + params["coef"] @ x
+
+    def _of(self, mean: Any) -> Any:
+        """The index at a mean, which is kept inside its range."""
+        xp = namespace(mean)
+        if not self.is_logit:
+            return xp.log(xp.where(mean > 0, mean, 1.0))
+        chance = xp.clip(xp.where(mean > 0, mean, 0.5), 1e-3, 1 - 1e-3)
+        return xp.log(chance / (1 - chance))
+
+    def _unit(self, base: Baseline) -> Any:
+        """About what moves the mean by y's own noise."""
+        xp = namespace(base)
+        return 1.0 if self.is_logit else xp.minimum(base.noise / xp.where(base.y_mean > 0, base.y_mean, 1.0), 1.0)
+
+    def _at_centre(self, base: Baseline, params: Params) -> Any:
+        """What x adds to the index at its means."""
+        xp, centres = namespace(base, params), base.x_mean
+        if self.exposure is not None:
+            own = np.arange(len(centres)) == self.exposure
+            centres = xp.where(own, xp.log(xp.where(centres > 0, centres, 1.0)), centres)
+        return (params["coef"] * centres).sum(1) if len(centres) else 0.0
+
+    def declare(self, regimes: int, columns: int) -> list[Declaration]:
+        if self.exposure is not None and self.exposure not in range(columns):
+            raise ValueError(
+                f"exposure names {self.exposure!r}, which x does not have; pass it as a column of x, and give its "
+                "position, or in fit() its name"
+            )
+
+        def level(guess: Guess, params: Params) -> Any:
+            """Each group of rows has its own mean, drawn a little toward that of all."""
+            weights, overall = guess.weights * guess.design.usable[:, 0], guess.baseline.y_mean
+            means = 0.8 * (weights @ guess.design.y[:, 0]) / weights.sum(1) + 0.2 * overall
+            return self._of(means) - self._at_centre(guess.baseline, params)
+
+        def slopes(guess: Guess, _: Params) -> Any:
+            mean, steepest = guess.baseline.y_mean, _STEEPEST / guess.baseline.x_scale
+            linear = guess.slopes(np.full((regimes, 1), np.nan))[:, 0]
+            return np.clip(linear / (mean * (1 - mean) if self.is_logit else mean), -steepest, steepest)
+
+        def origin(base: Baseline, params: Params) -> Any:
+            return self._of(base.y_mean) - self._at_centre(base, params)
+
+        found = [Declaration("intercept", (regimes,), ("regime",), level, unit=self._unit, origin=origin, role="level")]
+        if not columns:
+            return found
+        pinned = None
+        if self.exposure is not None:
+            pinned = np.where(np.arange(columns) == self.exposure, 1.0, np.full((regimes, 1), np.nan))
+
+        def unit(base: Baseline) -> Any:
+            return self._unit(base) / base.x_scale
+
+        shape, axes = (regimes, columns), ("regime", "x")
+        return [*found, Declaration("coef", shape, axes, slopes, unit=unit, pinned=pinned, role="slope")]
+
+
+LOG, LOGIT = Link(is_logit=False), Link(is_logit=True)

@@ -1,0 +1,1 @@
+"""Observations with a continuous hidden state."""

@@ -1,0 +1,1 @@
+"""Several series, each with its own shock-driven regimes (Charoensom, 2024, section 3)."""

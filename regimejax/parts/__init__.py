@@ -1,0 +1,88 @@
+"""The protocols against which the parts of a model are written, by us and by users.
+
+A model joins an `Observation` to a `Transition`, and a `Regression` also takes an `ErrorLaw` and a `Volatility`.
+Each needs only a few methods. A part that can do more says so by also inheriting from a capability.
+"""
+
+from regimejax.parts.capabilities.common import Doubting, Nested, Nesting
+from regimejax.parts.capabilities.observation import (
+    Autoregressive,
+    ClosedSteps,
+    ExactForecasts,
+    Exchangeable,
+    HeavyTails,
+    Marginals,
+    Normalised,
+    Recursive,
+    Reflection,
+    Restricted,
+    SeveralSeries,
+    SignFree,
+)
+from regimejax.parts.capabilities.transition import (
+    ClosedMoves,
+    LatentPath,
+    LatentVariable,
+    PersistentLatent,
+    Relabelling,
+    RespondsToShock,
+)
+from regimejax.parts.data import Dims
+from regimejax.parts.errors import ErrorLaw, Errors
+from regimejax.parts.linear import declare_mean, declare_scale, linear_mean
+from regimejax.parts.location import Feedback, Located, LocationScale, single_series
+from regimejax.parts.observation import Density, Observable, Observation, ObservationTraits
+from regimejax.parts.parameter import for_each_regime
+from regimejax.parts.rows import Rows
+from regimejax.parts.state_space import Condensing, Initial, LinearSystem, System
+from regimejax.parts.transition import Context, Transition, TransitionTraits
+from regimejax.parts.volatility import News, Volatility
+
+__all__ = [
+    "Autoregressive",
+    "ClosedMoves",
+    "ClosedSteps",
+    "Condensing",
+    "Context",
+    "Density",
+    "Dims",
+    "Doubting",
+    "ErrorLaw",
+    "Errors",
+    "ExactForecasts",
+    "Exchangeable",
+    "Feedback",
+    "HeavyTails",
+    "Initial",
+    "LatentPath",
+    "LatentVariable",
+    "LinearSystem",
+    "Located",
+    "LocationScale",
+    "Marginals",
+    "Nested",
+    "Nesting",
+    "News",
+    "Normalised",
+    "Observable",
+    "Observation",
+    "ObservationTraits",
+    "PersistentLatent",
+    "Recursive",
+    "Reflection",
+    "Relabelling",
+    "RespondsToShock",
+    "Restricted",
+    "Rows",
+    "SeveralSeries",
+    "SignFree",
+    "System",
+    "Transition",
+    "TransitionTraits",
+    "Volatility",
+    "declare_mean",
+    "declare_scale",
+    "for_each_regime",
+    "linear_mean",
+    "single_series",
+]

@@ -1,0 +1,33 @@
+"""Checks on settings and arguments. Each returns the value that it has accepted."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+
+def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:
+    """A validated integer setting."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name}={value} is beyond the limit of {most:,}")
+    return int(value)
+
+
+def one_of(value: Any, name: str, *choices: Any) -> Any:
+    """A validated setting with few possible values."""
+    for choice in choices:
+        if np.ndim(value) == 0 and value == choice:
+            return choice
+    raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
+
+
+def flag(value: Any, name: str) -> bool:
+    """A validated boolean setting."""
+    return one_of(value, name, True, False)
+
+
+def worker_count(value: Any) -> int | None:
+    """A validated cap on threads."""
+    return None if value is None else whole_number(value, "workers", 1)

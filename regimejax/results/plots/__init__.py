@@ -1,0 +1,19 @@
+"""Pictures. Matplotlib is imported when the first one is drawn."""
+
+from regimejax.results.plots.canvas import column_of, finish
+from regimejax.results.plots.charts import breaches, breaks, diagnostics, fan, profile, responses, switching
+from regimejax.results.plots.overview import Picture, regimes
+
+__all__ = [
+    "Picture",
+    "breaches",
+    "breaks",
+    "column_of",
+    "diagnostics",
+    "fan",
+    "finish",
+    "profile",
+    "regimes",
+    "responses",
+    "switching",
+]

@@ -1,0 +1,139 @@
+"""The smaller pictures, each of which is one function."""
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from regimejax.data.sample import Sample
+from regimejax.results.diagnostics import autocorrelations, normal_scores
+from regimejax.results.plots.canvas import INK, canvas, colour, escaped, legend, regime_title, time_axis
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def fan(
+    recent: Sample, column: int, index: pd.Index, mean: np.ndarray, quantiles: dict[float, np.ndarray], given: Any
+) -> "Figure":
+    figure, (axes,) = canvas(given, 1, 1, (9, 4))
+    past, future = time_axis(recent.index), time_axis(index)
+    if index.name == "horizon" or past.dtype.kind != future.dtype.kind:
+        past, future = np.arange(1 - len(past), 1), np.arange(1, len(future) + 1)
+    values = recent.data.y[:, column]
+    axes.plot(past, values, color=INK, linewidth=1)
+    # The fan opens from the last observation, which also gives a one-period forecast some width.
+    time, levels = np.concatenate([past[-1:], future]), sorted(quantiles)
+    for low, high, tint in zip(levels[:3], levels[::-1], ("#D9EAF3", "#ADD2E6", "#73B1D5"), strict=False):
+        lower, upper = (np.concatenate([values[-1:], quantiles[q]]) for q in (low, high))
+        axes.fill_between(time, lower, upper, color=tint, linewidth=0, label=f"{high - low:.0%}")
+    axes.plot(time, np.concatenate([values[-1:], mean]), color=colour(0), linewidth=1.5, label="mean")
+    axes.set_ylabel(escaped(recent.y_names[column]))
+    legend(axes)
+    return figure
+
+
+def diagnostics(index: pd.Index, pit: np.ndarray, given: Any) -> "Figure":
+    figure, (through, histogram, quantiles, by_lag) = canvas(given, 2, 2, (10, 6.5))
+    scores = normal_scores(pit)
+    seen = np.sort(scores[~np.isnan(scores)])
+    through.plot(time_axis(index), scores, color=INK, linewidth=0.6)
+    through.set_title("Normal scores of the transforms", loc="left")
+    histogram.hist(pit[~np.isnan(pit)], bins=10, range=(0, 1), density=True, color=colour(0), alpha=0.6, rwidth=0.95)
+    histogram.axhline(1, color=INK, linestyle="--", linewidth=1)
+    histogram.set_title("Transforms against the uniform", loc="left")
+    quantiles.plot(normal_scores((np.arange(len(seen)) + 0.5) / len(seen)), seen, ".", color=colour(0), markersize=4)
+    quantiles.axline((0, 0), slope=1, color=INK, linestyle="--", linewidth=1)
+    quantiles.set(xlabel="normal quantile", ylabel="score")
+    quantiles.set_title("Scores against normal quantiles", loc="left")
+    lags = np.arange(1, min(20, len(seen) // 2) + 1)
+    for number, (name, values) in enumerate((("scores", scores), ("squares", scores**2))):
+        by_lag.bar(
+            lags + 0.4 * number - 0.2,
+            autocorrelations(values, len(lags)),
+            0.4,
+            color=colour(number),
+            label=name,
+        )
+    by_lag.axhspan(-1.96 / len(seen) ** 0.5, 1.96 / len(seen) ** 0.5, color="#999999", alpha=0.2, linewidth=0, zorder=0)
+    by_lag.set(xlabel="lag", xticks=lags[1::2])
+    by_lag.set_title("Autocorrelations", loc="left")
+    legend(by_lag)
+    return figure
+
+
+def switching(curves: pd.DataFrame, given: Any) -> "Figure":
+    figure, (axes,) = canvas(given, 1, 1, (7, 4))
+    for number, regime in enumerate(curves):
+        axes.plot(curves.index, curves[regime], color=colour(number), label=f"from {regime_title(regime)}")
+    axes.set(xlabel="current shock (standard deviations)", ylabel="probability of switching", ylim=(-0.02, 1.02))
+    legend(axes)
+    return figure
+
+
+def breaks(series: pd.Series, fitted: list[np.ndarray], rows: np.ndarray, level: float, given: Any) -> "Figure":
+    """`fitted` has each regime's values, and `rows` each break's lower end, date and upper end."""
+    figure, (axes,) = canvas(given, 1, 1, (9, 4))
+    time, start = time_axis(series.index), 0
+    axes.plot(time, series.to_numpy(), color=INK, linewidth=0.7)
+    for number, values in enumerate(fitted):
+        axes.plot(time[start : start + len(values)], values, color=colour(0), label=None if number else "fitted")
+        start += len(values)
+    for number, (lower, date, upper) in enumerate(time[rows]):
+        axes.axvline(date, color=colour(1), linewidth=1, label=None if number else "break")
+        name = None if number else f"{100 * level:g}% interval"
+        axes.axvspan(lower, upper, color=colour(1), alpha=0.15, linewidth=0, label=name)
+    axes.set_ylabel(escaped(series.name))
+    legend(axes)
+    return figure
+
+
+def profile(curve: pd.Series, estimate: float, cutoff: float, level: float, given: Any) -> "Figure":
+    figure, (axes,) = canvas(given, 1, 1, (7, 4))
+    axes.plot(curve.index, curve.to_numpy(), color=colour(0), marker=".")
+    axes.axvline(estimate, color=INK, linewidth=1, label="estimate")
+    axes.axhline(cutoff, color=colour(1), linestyle="--", linewidth=1, label=f"{100 * level:g}% interval lies above")
+    axes.set(xlabel=escaped(curve.index.name), ylabel="log-likelihood")
+    legend(axes)
+    return figure
+
+
+def breaches(series: pd.Series, quantiles: dict[str, np.ndarray], level: float, given: Any) -> "Figure":
+    """A series, and by forecaster the quantile below which it should fall with a probability of `level`."""
+    figure, (axes,) = canvas(given, 1, 1, (10, 4))
+    time, values = time_axis(series.index), series.to_numpy()
+    axes.plot(time, values, color="#999999", linewidth=0.6)
+    for number, (name, quantile) in enumerate(quantiles.items()):
+        lone, below = len(quantiles) == 1, values < quantile
+        title = f"minus the {100 * level:g}% value at risk" if lone else escaped(name)
+        axes.plot(time, quantile, color=colour(number), linewidth=1, label=title)
+        count = f"{below.sum()} breaches, {level * np.isfinite(values - quantile).sum():.3g} expected"
+        marker = "ox+sd^"[number % 6]
+        axes.plot(time[below], values[below], marker, color=colour(number + lone), markersize=4, label=count)
+    axes.set_ylabel(escaped(series.name))
+    legend(axes)
+    return figure
+
+
+def responses(
+    values: np.ndarray, bands: np.ndarray | None, regimes: tuple, names: tuple, impulses: Sequence[int], given: Any
+) -> "Figure":
+    """`values`, and each end of `bands`, are by regime, horizon, impulse and response."""
+    size = (1.5 + 2.8 * len(impulses), 1 + 2 * len(names))
+    figure, panels = canvas(given, len(names), len(impulses), size, sharex=True)
+    time = np.arange(values.shape[1])
+    for axes, (response, impulse) in zip(panels, itertools.product(range(len(names)), impulses), strict=True):
+        axes.axhline(0, color=INK, linewidth=0.6)
+        for k, regime in enumerate(regimes):
+            marker = "o" if len(time) == 1 else None
+            axes.plot(time, values[k, :, impulse, response], color=colour(k), marker=marker, label=regime_title(regime))
+            if bands is not None:
+                axes.fill_between(time, *bands[:, k, :, impulse, response], color=colour(k), alpha=0.18, linewidth=0)
+        axes.set_title(f"{escaped(names[response])} after a shock to {escaped(names[impulse])}", loc="left", size=9)
+        axes.locator_params(axis="x", integer=True)
+    for axes in panels[-len(impulses) :]:
+        axes.set_xlabel("periods")
+    panels[len(impulses) - 1].legend(frameon=False, fontsize=8)
+    return figure

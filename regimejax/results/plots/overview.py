@@ -1,0 +1,176 @@
+"""The main picture: the series with shaded regimes, latent paths with bands, and the probabilities."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from regimejax.data.sample import Sample
+from regimejax.results.plots.canvas import INK, canvas, colour, escaped, legend, regime_title, time_axis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_SERIES = 4
+_MOST_COEFFICIENTS = 6
+_MOST_NAMED = 20
+
+
+class Picture(NamedTuple):
+    """What the main plot shows."""
+
+    sample: Sample
+    probabilities: pd.DataFrame
+    paths: dict[str, Any]
+    bands: Callable[[str], tuple[Any, Any]]
+    prefix: str
+    """Which version of the latent paths to draw."""
+    kind: str
+    probability_bands: tuple[pd.DataFrame, pd.DataFrame] | None = None
+    volatility: np.ndarray | None = None
+    shades_first: bool = False
+
+
+def _shade(axes: "Axes", time: np.ndarray, where: np.ndarray, label: str, **style: Any) -> None:
+    """Shade whole periods, each reaching halfway to its neighbours."""
+    edges = np.concatenate([time[:1], time[:-1] + np.diff(time) / 2, time[-1:]])
+    changes = np.flatnonzero(np.diff(where.astype(int), prepend=0, append=0)).reshape(-1, 2)
+    if len(changes):
+        spans = [(edges[first], edges[last] - edges[first]) for first, last in changes]
+        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), label=label, linewidth=0, **style)
+
+
+def _marks(overlay: Any, index: pd.Index) -> np.ndarray:
+    """An indicator on the sample's periods. A dated one may have another frequency or span."""
+    if isinstance(overlay, pd.DataFrame) and overlay.shape[1] == 1:
+        overlay = overlay.iloc[:, 0]
+    if isinstance(overlay, pd.Series) and time_axis(overlay.index).dtype.kind == time_axis(index).dtype.kind == "M":
+        known = pd.Series(overlay.to_numpy(dtype=float), time_axis(overlay.index)).sort_index()
+        overlay = known.reindex(time_axis(index), method="ffill", tolerance=known.index.diff().max())
+    values = np.nan_to_num(np.asarray(overlay, dtype=float))
+    if values.shape != (len(index),) or not np.isin(values, (0, 1)).all():
+        raise ValueError(
+            f"overlay must be zeros and ones: a dated series, or one value for each of the {len(index)} periods"
+        )
+    return values == 1
+
+
+def _band(axes: "Axes", time: np.ndarray, name: Any, centre: Any, lower: Any, upper: Any) -> None:
+    finite = np.isfinite(np.asarray(upper))
+    axes.fill_between(time, lower, upper, where=finite, color=colour(0), alpha=0.2, linewidth=0, label="95% band")
+    axes.plot(time, centre, color=colour(0), linewidth=1.1)
+    axes.set_ylabel(escaped(name))
+
+
+def _shown(probabilities: pd.DataFrame, marks: np.ndarray | None, regime: Any) -> list[int]:
+    """The positions of the regimes whose probabilities are drawn."""
+    labels = list(probabilities.columns)
+    if regime is not None:
+        if regime not in labels:
+            raise ValueError(f"regime must be one of {labels}, not {regime!r}")
+        return [labels.index(regime)]
+    if len(labels) != 2 or labels[1] == "break" or marks is None:
+        return [1] if len(labels) == 2 else list(range(len(labels)))
+    return [int(probabilities.iloc[:, 1].to_numpy() @ (marks - marks.mean()) >= 0)]
+
+
+def _name_sequences(panels: list["Axes"], sample: Sample) -> None:
+    starts = [rows.start for rows in sample.data.spans()]
+    if len(starts) <= _MOST_NAMED:
+        panels[-1].set_xticks(starts, [escaped(sample.index[row][0]) for row in starts], ha="left")
+        for axes in panels:
+            for row in starts[1:]:
+                axes.axvline(row - 0.5, color=INK, linewidth=0.5)
+
+
+def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure":
+    if picture.shades_first and chosen is None and overlay is None and picture.probabilities.shape[1] == 2:
+        chosen = picture.probabilities.columns[0]
+    sample, probabilities = picture.sample, picture.probabilities
+    index = sample.end_to_end().index
+    time, marks = time_axis(index), None if overlay is None else _marks(overlay, index)
+    shown = _shown(probabilities, marks, chosen)
+    colours = {regime: colour(1 if len(shown) == 1 else regime) for regime in shown}
+    bands: list[tuple] = []
+    for name in (
+        name for name in ("factor", "cycle", "coef", "latent_state") if picture.prefix + name in picture.paths
+    ):
+        curve = (
+            picture.paths[picture.prefix + name],
+            *picture.bands(picture.prefix + name),
+        )
+        if curve[0].ndim == 1:
+            bands.append((name, *curve))
+        else:
+            bands += [
+                (f"{'coefficient' if name == 'coef' else 'state'}:\n{column}", *(part.iloc[:, i] for part in curve))
+                for i, column in enumerate(curve[0].columns[:_MOST_COEFFICIENTS])
+            ]
+    series = list(zip(sample.y_names, sample.data.y.T, strict=True))
+    if len(series) > _MOST_SERIES:
+        series = [(f"mean of {len(series)} series", pd.DataFrame(sample.data.y).mean(axis=1).to_numpy())]
+    heights = [2.0 if len(series) == 1 else 1.3] * len(series) + [1.5] * len(bands) + [1.2]
+    has_volatility = picture.volatility is not None and (given is None or np.size(given) != len(heights))
+    if has_volatility:
+        heights.insert(len(series), 1.3)
+    figure, panels = canvas(given, len(heights), 1, (10, 0.9 + 1.25 * sum(heights)), sharex=True, height_ratios=heights)
+    titles = [regime_title(label) for label in probabilities.columns]
+    likeliest = probabilities.to_numpy().argmax(1)
+    # Among several regimes, or as the only one, the first is the blank background.
+    shaded = shown[1:] if len(shown) > 1 or len(titles) == 1 else shown
+    for axes, (name, values) in zip(panels, series, strict=False):
+        axes.plot(time, values, color=INK, linewidth=0.8)
+        axes.set_ylabel(escaped(name))
+        for regime in shaded:
+            _shade(
+                axes,
+                time,
+                likeliest == regime,
+                f"{titles[regime]} most likely",
+                color=colours[regime],
+                alpha=0.22,
+            )
+    legend(panels[0])
+    if has_volatility:
+        panels[len(series)].plot(time, np.asarray(picture.volatility), color=colour(0), linewidth=0.9)
+        panels[len(series)].set(ylabel="conditional\nvolatility", ylim=(0, None))
+    for_bands = panels[len(series) + has_volatility :]
+    for axes, band in zip(for_bands, bands, strict=False):
+        _band(axes, time, *band)
+        if "threshold" in picture.paths:
+            axes.plot(
+                time,
+                picture.paths["threshold"],
+                color=colour(1),
+                linewidth=1,
+                linestyle="--",
+                label="threshold",
+            )
+    if bands:
+        legend(for_bands[0])
+    bottom = panels[-1]
+    if marks is not None:
+        title = overlay.columns[0] if isinstance(overlay, pd.DataFrame) else getattr(overlay, "name", None)
+        _shade(bottom, time, marks, escaped(title or "overlay"), color="#999999", alpha=0.4)
+    for regime in shown:
+        bottom.plot(time, probabilities.iloc[:, regime], color=colours[regime], linewidth=1.1, label=titles[regime])
+        if picture.probability_bands is not None:
+            lower, upper = (band.iloc[:, regime] for band in picture.probability_bands)
+            bottom.fill_between(
+                time,
+                lower,
+                upper,
+                color=colours[regime],
+                alpha=0.25,
+                linewidth=0,
+                label="95% band" if regime == shown[0] else "",
+            )
+    bottom.set(ylim=(-0.03, 1.03), ylabel=f"{picture.kind}\nprobability")
+    bottom.margins(x=0.005)
+    if sample.data.sequences is not None:
+        _name_sequences(panels, sample)
+    legend(bottom)
+    figure.align_ylabels(panels)
+    return figure

@@ -1,0 +1,80 @@
+"""The responses of a switching autoregression to its shocks, at one value of the parameters."""
+
+import dataclasses
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float
+
+from regimejax.engines.capabilities import Residuals
+from regimejax.parameters.declaration import Params
+from regimejax.parts.checks import one_of, whole_number
+from regimejax.results.basis import Basis
+from regimejax.results.responses.identification import Matrix, unmixed
+
+Identification = Literal["cholesky", "heteroskedasticity"]
+Responses = Float[np.ndarray, "K horizon impulse response"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Question:
+    """Which responses are wanted."""
+
+    horizon: int
+    orthogonal: bool
+    identification: Identification
+    switching: bool
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "horizon", whole_number(self.horizon, "horizon", 0))
+        if isinstance(self.orthogonal, str):
+            raise ValueError(f"orthogonal must be True or False; write identification={self.orthogonal!r} by name")
+        one_of(self.identification, "identification", "cholesky", "heteroskedasticity")
+        if self.by_volatility and not self.orthogonal:
+            raise ValueError("shocks identified by heteroskedasticity are orthogonal; leave orthogonal=True")
+
+    @property
+    def by_volatility(self) -> bool:
+        return self.identification == "heteroskedasticity"
+
+
+def dynamics(
+    basis: Basis, params: Params, orthogonal: bool
+) -> tuple[Float[np.ndarray, "K L N N"], Float[np.ndarray, "K N N"]]:
+    found = basis.engine.dynamics(params, orthogonal) if isinstance(basis.engine, Residuals) else None
+    if found is None:
+        raise ValueError(
+            "impulse responses need a VAR, or a Regression with lags and a constant variance in each regime"
+        )
+    return found
+
+
+def _moves(basis: Basis, params: Params) -> Float[np.ndarray, "K K"]:
+    engine = basis.engine
+    moves = None if engine.chain.endogenous else engine.typical_transition(params, basis.sample.data.z.mean(0))
+    if moves is None:
+        raise ValueError(
+            "switching=True needs transitions that do not depend on the shocks, as under Markov, ChangePoint and "
+            "TimeVarying; here a shock also moves the regime, so compare forecasts with and without it"
+        )
+    return moves
+
+
+def responses(basis: Basis, params: Params, question: Question, near: Matrix | None = None) -> Responses:
+    """By the regime in which the shock falls. Shocks identified by volatility are labelled to match `near`."""
+    ar, impact = dynamics(basis, params, question.orthogonal)
+    regimes, lags, series, _ = ar.shape
+    if question.by_volatility:
+        common, ratios = unmixed(impact, near)
+        impact = np.stack([common, common * np.sqrt(ratios)])
+    moves = _moves(basis, params) if question.switching else np.eye(regimes)
+    slopes = np.moveaxis(ar, 1, 2).reshape(regimes, series, lags * series)
+    # At [first, k], the expected recent responses times the indicator that the regime is now k.
+    recent = np.zeros((regimes, regimes, max(lags, 1) * series, series))
+    recent[range(regimes), range(regimes), :series] = impact
+    found = [impact]
+    for _ in range(question.horizon):
+        carried = np.einsum("jk,fjab->fkab", moves, recent[:, :, : lags * series])
+        recent = np.concatenate([slopes @ carried, carried], axis=2)
+        found.append(recent[:, :, :series].sum(1))
+    return np.stack(found, axis=1).swapaxes(2, 3)

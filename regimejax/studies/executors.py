@@ -1,0 +1,98 @@
+"""Running a study's tasks on our own threads or on a user's executor, which may be a cluster's."""
+
+import concurrent.futures
+import contextlib
+import itertools
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Protocol, TypeVar
+
+from regimejax.runtime.threads import carrying_settings
+
+Item = TypeVar("Item")
+
+_MOST_REMEMBERED = 8
+
+
+class Job(Protocol):
+    """What all the tasks of one study share."""
+
+    @property
+    def token(self) -> str:
+        """The same in each of its copies, and in no other job."""
+
+    def run(self, item: Any, /) -> Any: ...
+
+
+_received: dict[str, Job] = {}
+
+
+def _run_here(job: Job, item: Any) -> Any:
+    return job.run(item)
+
+
+def run_remotely(job: Job, item: Any) -> Any:
+    """`job.run` in another process. Each task brings copies of a notebook's functions, which would compile anew."""
+    job = _received.setdefault(job.token, job)
+    for token in list(_received)[:-_MOST_REMEMBERED]:
+        _received.pop(token, None)
+    return job.run(item)
+
+
+def checked_executor(executor: Any) -> concurrent.futures.Executor | None:
+    if executor is None:
+        return None
+    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
+    if not isinstance(executor, concurrent.futures.Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures executor or a Dask client, not {type(executor).__name__}"
+        )
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise ValueError(
+            "JAX deadlocks in forked processes; build the pool with mp_context=multiprocessing.get_context('spawn')"
+        )
+    return executor
+
+
+@contextlib.contextmanager
+def _pool(executor: Any, threads: int) -> Iterator[tuple[concurrent.futures.Executor, int]]:
+    """An executor, and how many tasks to keep in it."""
+    if (given := checked_executor(executor)) is not None:
+        yield given, 1024
+        return
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        yield pool, 2 * threads
+
+
+def completed(job: Job, items: Iterable[Item], executor: Any, threads: int) -> Iterator[tuple[Item, Any]]:
+    """Each item with its result, as they finish."""
+    is_local = executor is None or isinstance(executor, concurrent.futures.ThreadPoolExecutor)
+    task = carrying_settings(_run_here) if is_local else run_remotely
+    waiting = iter(items)
+    running: dict[concurrent.futures.Future, Item] = {}
+    with _pool(executor, threads) as (pool, room):
+        try:
+            while True:
+                for item in itertools.islice(waiting, room - len(running)):
+                    running[pool.submit(task, job, item)] = item
+                if not running:
+                    return
+                for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
+                    yield running.pop(future), future.result()
+        finally:
+            for future in running:
+                future.cancel()
+
+
+def now_and_then(save: Callable[[], None]) -> Callable[[], None]:
+    """A call that saves only so often that at most 5% of the time goes on writing."""
+    due = 0.0
+
+    def maybe() -> None:
+        nonlocal due
+        if (began := time.monotonic()) >= due:
+            save()
+            due = began + max(20 * (time.monotonic() - began), 0.2)
+
+    return maybe
