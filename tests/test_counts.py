@@ -13,7 +13,13 @@ from oracles import chain, over_paths, stationary
 from scipy import special, stats
 
 import regimejax as rj
-from regimejax.numerics.special import log_factorial, log_rising
+from regimejax.numerics.counts import (
+    log_factorial,
+    log_negative_binomial,
+    log_rising,
+    negative_binomial_cdf,
+    poisson_cdf,
+)
 
 MATRIX = np.array([[0.9, 0.1], [0.25, 0.75]])
 POISSON = rj.RegimeModel(rj.Poisson(), rj.Markov(2))
@@ -74,6 +80,52 @@ def test_a_quantile_of_any_negative_binomial_is_scipys(index, log_dispersion, le
     assert law.cdf(found - 1) - 1e-7 <= level <= law.cdf(found) + 1e-7
 
 
+def test_distribution_functions_hold_for_counts_of_any_size():
+    rng = np.random.default_rng(0)
+    mean, size, score = 10 ** rng.uniform(-3, 12, 5000), 10 ** rng.uniform(-2, 14, 5000), rng.normal(0, 2, 5000)
+    count = np.floor(np.where(size < 3, mean * np.exp(score), mean + score * np.sqrt(mean + mean**2 / size)))
+    # SciPy keeps its digits if it is given the smaller of the two chances.
+    direct = special.betainc(size, count + 1, size / (size + mean))
+    exact = np.where(size < mean, direct, special.betaincc(count + 1, size, mean / (size + mean)))
+    assert_allclose(jax.jit(negative_binomial_cdf)(count, mean, size), np.where(count < 0, 0, exact), 0, 1e-7)
+    count = np.floor(mean + np.clip(score, -4, 4) * np.sqrt(mean))
+    assert_allclose(jax.jit(poisson_cdf)(count, mean), stats.poisson.cdf(count, mean), 0, 1e-7)
+    endless = np.full_like(mean, np.inf)
+    assert (jax.jit(poisson_cdf)(endless, mean) == 1).all()
+    assert (jax.jit(negative_binomial_cdf)(endless, mean, size) == 1).all()
+
+
+@pytest.mark.parametrize("mean", [3e3, 1e7, 1e10])
+@pytest.mark.parametrize("dispersion", [0.0, 1e-12, 1e-7, 0.1])
+def test_large_counts_have_their_laws_quantiles_and_draws(mean, dispersion):
+    params, observation, law = {"intercept": [np.log(mean)], "transition": [[1.0]]}, rj.Poisson(), stats.poisson(mean)
+    if dispersion:
+        params["dispersion"], observation = [dispersion], rj.NegativeBinomial()
+        law = negative_binomial(mean, dispersion)
+    model = rj.RegimeModel(observation, rj.Markov(1))
+    forecast = rj.evaluate(model, params, [mean] * 3).forecast(1)
+    for level in (0.01, 0.3, 0.95):
+        assert abs(forecast.quantile(level).iloc[0] - law.ppf(level)) <= 1 + 1e-5 * law.std()
+    worst = law.ppf((np.arange(500) + 0.5) / 5000).mean()
+    assert abs(forecast.expected_shortfall(0.1).iloc[0] + worst) < 0.005 * law.std()
+    y = np.array(model.simulate(params, jax.random.key(0), 20_000).y)
+    assert (y % 1 == 0).all()
+    assert abs(y.mean() - mean) < 4 * law.std() / np.sqrt(len(y))
+    assert_allclose(y.var(), law.var(), rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mean", [1e6, 1e12])
+def test_a_fit_of_large_counts_is_that_of_their_gamma_limit(mean):
+    y = np.random.default_rng(0).negative_binomial(10, 10 / (10 + mean), 500)
+    fit, (order, _, scale) = rj.fit(rj.RegimeModel(rj.NegativeBinomial(), rj.Markov(1)), y), stats.gamma.fit(y, floc=0)
+    assert fit.converged
+    assert_allclose(fit.params["dispersion"], 1 / order, rtol=1e-3)
+    assert_allclose(np.exp(fit.params["intercept"]), y.mean(), rtol=1e-4)
+    assert_allclose(fit.loglikelihood, stats.gamma.logpdf(y, order, scale=scale).sum(), atol=1e-3)
+    assert_allclose(fit.table()["std_error"].iloc[0], 1 / np.sqrt(500 * order), rtol=1e-3)
+
+
 def test_log_factorials_are_scipys():
     counts = np.append(np.arange(90.0), [1e3, 1e9])
     assert_allclose(log_factorial(counts), special.gammaln(counts + 1), rtol=1e-14)
@@ -85,6 +137,20 @@ def test_the_ratio_of_gammas_keeps_its_digits(log_size, count):
         size = mpmath.mpf(np.exp(log_size))
         exact = float(mpmath.loggamma(size + count) - mpmath.loggamma(size) - count * mpmath.log(size))
     assert_allclose(jax.jit(log_rising)(float(size), float(count)), exact, rtol=1e-12, atol=1e-12 + 1e-15 * count)
+
+
+@given(st.floats(-3, 8), st.floats(0, 32), st.floats(-1, 1))
+def test_a_negative_binomial_density_keeps_its_digits(log_size, log_count, gap):
+    count, size, index = np.floor(np.exp(log_count)), np.exp(log_size), log_count + gap
+
+    def exact(r):
+        k, m = mpmath.mpf(count), mpmath.exp(index)
+        ways = mpmath.loggamma(k + r) - mpmath.loggamma(r) - mpmath.loggamma(k + 1)
+        return ways + r * mpmath.log(r / (r + m)) + k * mpmath.log(m / (r + m))
+
+    with mpmath.workdps(50):
+        expected = [float(exact(mpmath.mpf(size))), float(mpmath.diff(exact, size))]
+    assert_allclose(jax.value_and_grad(log_negative_binomial, 2)(count, index, size), expected, 1e-10, 1e-10)
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from oracles import stationary as by_eigenvector
 from scipy import special, stats
 
 from regimejax.numerics import bivariate, chains, rectangle
-from regimejax.numerics.special import log_normal_cdf, log_student_pdf
+from regimejax.numerics.special import log_normal_cdf, log_student_pdf, student_cdf
 
 conditional = jax.jit(bivariate.log_conditional_cdfs)
 
@@ -104,3 +104,8 @@ def test_stationary_distribution_of_awkward_chains():
     assert_allclose(chains.stationary(np.array([[1.0, 1e-18], [3e-18, 1.0]])), [0.75, 0.25])
     assert chains.stationary(np.array([[0.9, 0.1], [0.0, 1.0]])).tolist() == [0.0, 1.0]
     assert_allclose(chains.stationary(np.eye(3)), 1 / 3)
+
+
+def test_students_distribution_function_holds_for_any_degrees_of_freedom():
+    x, df = np.r_[np.linspace(-8, 8, 33), -1e-3][:, None], np.geomspace(1, 1e16, 33)
+    assert_allclose(student_cdf(x, df), stats.t.cdf(x, df), rtol=1e-6)

@@ -118,33 +118,11 @@ def log_gamma(x: Float[Any, "..."]) -> Float[Any, "..."]:
     return np.vectorize(math.lgamma)(x) if namespace(x) is np else jax.lax.lgamma(x)
 
 
-def _stirling_remainder(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Good to rounding from 40 on."""
-    inverse = 1 / x
-    return (1 / 12 - (1 / 360 - inverse**2 / 1260) * inverse**2) * inverse
-
-
-def log_factorial(count: Float[Array, "..."]) -> Float[Array, "..."]:
-    """For whole numbers, at a fraction of the cost of `gammaln`."""
-    table, large = jnp.array([math.lgamma(n + 1) for n in range(40)]), jnp.maximum(count, 40.0)
-    stirling = (large + 0.5) * jnp.log(large) - large + LOG_ROOT_2PI + _stirling_remainder(large)
-    is_whole = (count >= 0) & (count == jnp.floor(count))
-    return jnp.where(is_whole, jnp.where(count < 40, table.take(count.astype(int), mode="clip"), stirling), jnp.nan)
-
-
-def log_rising(size: Float[Array, "..."], count: Float[Array, "..."]) -> Float[Array, "..."]:
-    """log(Gamma(size + count) / (Gamma(size) size^count)), which tends to zero as the size grows.
-
-    A difference of log-gammas then loses its digits, and JAX's `betaln` is good to only seven.
-    """
-    small, large = jnp.where(size < 40, size, 1.0), jnp.where(size < 40, 40.0, size)
-    stirling = (large + count - 0.5) * jnp.log1p(count / large) - count
-    stirling += _stirling_remainder(large + count) - _stirling_remainder(large)
-    return jnp.where(size < 40, log_gamma(small + count) - log_gamma(small) - count * jnp.log(small), stirling)
-
-
 def student_cdf(x: Float[Array, "..."], df: Float[Array, "..."]) -> Float[Array, "..."]:
     """The distribution function of a standard Student t."""
     x, df = jnp.broadcast_arrays(x, df)
     tail = 0.5 * jax.scipy.special.betainc(0.5 * df, 0.5, df / (df + x * x))
+    # That loses its digits as df grows, while this normal approximation errs by the inverse of df squared.
+    nearly_normal = normal_cdf(-jnp.sqrt((df - 0.5) * jnp.log1p(x * x / df)))
+    tail = jnp.where(df < 1e4, tail, nearly_normal)
     return jnp.where(x < 0, tail, 1 - tail)

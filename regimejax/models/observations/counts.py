@@ -7,13 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from regimejax.models.observations.links import LOG, LOGIT, Link
 from regimejax.models.sharing import Shared, share, shared_setting
 from regimejax.numerics.arrays import namespace
-from regimejax.numerics.special import log_factorial, log_rising
+from regimejax.numerics.counts import (
+    draw_poisson,
+    log_factorial,
+    log_negative_binomial,
+    negative_binomial_cdf,
+    poisson_cdf,
+)
 from regimejax.parameters.baseline import Baseline
 from regimejax.parameters.constraints import Positive
 from regimejax.parameters.declaration import Declaration, Params
@@ -28,7 +33,6 @@ from regimejax.parts.structure import setting
 Table = Float[Array, "K T"]
 
 _EXPOSURE = Flag("the column of x to which the mean is proportional", metavar="COLUMN")
-_FAR = 1e15  # a quantile's search starts further out than incomplete gamma and beta functions go
 
 
 class _Whole(Observation, Marginals, Exchangeable, Restricted):
@@ -83,18 +87,14 @@ class Poisson(_Count):
         return Density(rows.y * index - jnp.exp(index) - log_factorial(rows.y))
 
     def draw(self, params: Params, rows: Rows, key: PRNGKeyArray) -> Table:
-        return jax.random.poisson(key, self._mean(params, rows)).astype(float)
+        return draw_poisson(key, self._mean(params, rows))
 
     def moments(self, params: Params, rows: Rows) -> tuple[Table, Table]:
         return self._mean(params, rows), self._mean(params, rows)
 
     def below(self, params: Params, rows: Rows, limit: Float[Array, "N T"]) -> tuple[Table, Table]:
-        mean, count = self._mean(params, rows), jnp.floor(jnp.minimum(limit, _FAR))
-
-        def at_most(count: Array) -> Table:
-            return jnp.where(count < 0, 0.0, special.gammaincc(jnp.maximum(count, 0.0) + 1, mean))
-
-        return at_most(count), mean * at_most(count - 1)
+        mean, count = self._mean(params, rows), jnp.floor(limit)
+        return poisson_cdf(count, mean), mean * poisson_cdf(count - 1, mean)
 
 
 @offered("negative-binomial")
@@ -119,28 +119,22 @@ class NegativeBinomial(_Count, Nesting):
 
     def density(self, params: Params, rows: Rows) -> Density:
         index, size = self._link().linear(params, rows), 1 / params["dispersion"][:, None]
-        ways = log_rising(size, rows.y) - log_factorial(rows.y)
-        return Density(ways + rows.y * index - (rows.y + size) * jax.nn.softplus(index - jnp.log(size)))
+        return Density(log_negative_binomial(rows.y, index, size))
 
     def draw(self, params: Params, rows: Rows, key: PRNGKeyArray) -> Table:
         (one, other), mean, dispersion = jax.random.split(key), self._mean(params, rows), params["dispersion"][:, None]
         rate = mean * dispersion * jax.random.gamma(other, 1 / dispersion, mean.shape)
-        return jax.random.poisson(one, rate).astype(float)
+        return draw_poisson(one, rate)
 
     def moments(self, params: Params, rows: Rows) -> tuple[Table, Table]:
         mean = self._mean(params, rows)
         return mean, mean + params["dispersion"][:, None] * mean**2
 
     def below(self, params: Params, rows: Rows, limit: Float[Array, "N T"]) -> tuple[Table, Table]:
-        mean, size = self._mean(params, rows), 1 / params["dispersion"][:, None]
-        count = jnp.floor(jnp.minimum(limit, _FAR))
-
-        def at_most(count: Array, extra: int) -> Table:
-            return jnp.where(
-                count < 0, 0.0, special.betainc(size + extra, jnp.maximum(count, 0.0) + 1, size / (size + mean))
-            )
-
-        return at_most(count, 0), mean * at_most(count - 1, 1)
+        mean, size, count = self._mean(params, rows), 1 / params["dispersion"][:, None], jnp.floor(limit)
+        # A count's probability times the count is that of one less, in the law with one more size and the same odds.
+        weighted = negative_binomial_cdf(count - 1, mean + mean / size, size + 1)
+        return negative_binomial_cdf(count, mean, size), mean * weighted
 
     def nested(self, dims: Dims) -> list[Nested]:
         return [Nested("Poisson counts", {"dispersion": 0.0})]
