@@ -148,13 +148,13 @@ def _judged(found: Search, method: str) -> tuple[Search, Attempt, list[str]]:
         again = Climber(found.problem, method)(best.vector)
         if again.rank() > best.rank():
             again = again._replace(iterations=best.iterations + again.iterations)
-            found, best = found._replace(attempts=[again if each is best else each for each in found.attempts]), again
+            found, best = found.replacing(best, again), again
     if method == "em" and found.problem.layout.bounds:
         # A bound is a fixed point of EM's steps, even where the likelihood rises away from it.
         again = Climber(found.problem, "lbfgs")(found.problem.start(0, 0, best.params))
         if again.is_sound and again.loglikelihood > best.loglikelihood + _CLOSE_ENOUGH:
             again = again._replace(history=np.r_[best.history, again.loglikelihood])
-            found, best = found._replace(attempts=[again if each is best else each for each in found.attempts]), again
+            found, best = found.replacing(best, again), again
     problem, best, notes = refined(found.problem, best, method)
     return found._replace(problem=problem), best, notes
 

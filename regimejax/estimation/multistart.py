@@ -31,6 +31,9 @@ class Search(NamedTuple):
     nested: tuple[tuple[str, float], ...] = ()
     """The nested models that were fitted, with their log-likelihoods."""
 
+    def replacing(self, old: Attempt, new: Attempt) -> "Search":
+        return self._replace(attempts=[new if each is old else each for each in self.attempts])
+
 
 def distinct_optima(attempts: Sequence[Attempt], tolerance: float) -> list[list[Attempt]]:
     """The sound attempts, grouped by the optimum that they reached, from the best down to its last rival."""

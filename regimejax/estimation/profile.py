@@ -1,5 +1,6 @@
 """Following the maximum of a likelihood while one entry is moved."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -100,11 +101,14 @@ class Path:
             step *= min(_STRIDE / max(rise, 1e-9), 2.0)
         return found
 
+    @functools.cached_property
+    def _reference(self) -> Reference:
+        return Reference(smoothed_at(self.problem, self.top.params), self.top.params)
+
     def _is_swapped(self, point: Point) -> bool:
         """Whether the regimes have changed places, so that the entry now belongs to another of the estimate's."""
-        problem, like = self.problem, self.top.params
-        agreement = Reference(smoothed_at(problem, like), like).agreement(smoothed_at(problem, point.params))
-        order = problem.symmetries.matched(point.params, agreement, like).order
+        agreement = self._reference.agreement(smoothed_at(self.problem, point.params))
+        order = self.problem.symmetries.matched(point.params, agreement, self.top.params).order
         return bool((order != np.arange(len(order))).any())
 
     def through(self, values: Iterable[float]) -> list[Point]:

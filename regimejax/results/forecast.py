@@ -78,9 +78,11 @@ class Forecast:
         simulated: tuple[str, ...],
         outcomes: Outcomes,
         nowcast: pd.DataFrame | None = None,
-        due: Bool[np.ndarray, "T N"] | None = None,
+        due: Bool[np.ndarray, "T calendars"] | None = None,
     ) -> None:
-        self.nowcast, self._due = nowcast, np.ones(np.shape(mean), bool) if due is None else due
+        self.nowcast = nowcast
+        # The periods in which each series has a value. A portfolio keeps a column for each calendar that it holds.
+        self._due = np.ones(np.shape(mean), bool) if due is None else due
         self._sample, self._tail, self._outcomes = sample, tail, outcomes
         self._mean, self._variance = np.array(mean), np.array(variance)
         self.probabilities, self.paths, self.simulated = probabilities, paths, simulated

@@ -163,7 +163,7 @@ def backtest(
     forecasters = {}
     for name, given in models.items():
         own = given if isinstance(given, tuple) and not _is_choice(given) else (given,)
-        rival = Rival.of(own + (fixed, bounds)[len(own) - 1 :] if own else own)
+        rival = Rival.of(own, fixed, bounds)
         candidates = _candidates(
             rival, sample, options, orders[name], regime_names[name], lone and not _is_choice(model)
         )
