@@ -206,19 +206,19 @@ def test_a_users_mean_may_have_its_own_constant():
     assert_allclose(fit.params["b"], np.linalg.lstsq(x, draw())[0], atol=1e-5)
 
 
-@pytest.mark.parametrize("trouble", ["none", "a steep bend", "an offset", "a kink"])
+@pytest.mark.parametrize("trouble", ["none", "a steep bend", "an offset", "a kink", "a kink further off"])
 @pytest.mark.slow
 def test_the_hessian_comes_from_differences_only_where_they_are_accurate(trouble):
     y = np.random.default_rng(0).normal(size=60) + 1e9 * (trouble == "an offset")
     part = rj.Regression()
-    if trouble == "a kink":
-        part = rj.CustomObservation(lambda p, *_: abs(p["m"] - 3e-6), lambda *_: 1.0, [rj.Parameter("m", 0.0)])
+    if corner := {"a kink": 3e-7, "a kink further off": 3e-6}.get(trouble):
+        part = rj.CustomObservation(lambda p, *_: abs(p["m"] - corner), lambda *_: 1.0, [rj.Parameter("m", 0.0)])
     if trouble == "a steep bend":
         part = rj.CustomObservation(lambda p, *_: jnp.exp(200 * p["m"]), lambda *_: 1.0, [rj.Parameter("m", 0.0)])
     problem = Problem.of(rj.RegimeModel(part, rj.Markov(1)), as_data(y, None, None), None)
     vector = problem.start(0, 0)
     assert (differences._by_differences(problem, vector, True, 1) is None) == (trouble in ("an offset", "a kink"))
-    if trouble == "a steep bend":
+    if trouble in ("a steep bend", "a kink further off"):
         assert not differences._Differences.of(differences._around(problem, vector, 1), 1e-5).is_accurate
     exact = curvature(problem.engine, problem.layout, vector, problem.frame, problem.data, True)
     for ours, theirs in zip(differences.curvature_at(problem, vector, True), exact, strict=True):

@@ -16,6 +16,8 @@ from regimejax.estimation.problem import Problem
 from regimejax.runtime.threads import map_in_threads
 
 _STEP = 1e-5
+# A skewed law's curvature jumps at its mode, and in a long sample some residual often lies within a step of that.
+_SHORT_STEP = 1e-6
 _MOST_ASYMMETRY = 1e-6  # about the relative error that it would bring to a variance
 _MOST_BEND = 1e-3  # the error of a central difference is about its square
 _MOST_SMOOTH_BEND = 0.04  # and that of an extrapolated one about a quarter of its fourth power
@@ -67,17 +69,23 @@ class _Differences(NamedTuple):
         return _Differences((4 * half.information - self.information) / 3, 2 * half.bends - self.bends)
 
 
-def _around(problem: Problem, vector: np.ndarray, workers: int | None, step: float = _STEP) -> Reached:
+def _around(problem: Problem, vector: Float[np.ndarray, " n"], workers: int | None, step: float = _STEP) -> Reached:
     """A small step down each coordinate, then one up each, and last the vector itself."""
     steps = step * np.eye(len(vector))
     return evaluated(problem, np.vstack([vector - steps, vector + steps, vector]), workers)
 
 
 def _completed(
-    problem: Problem, vector: np.ndarray, around: Reached, information: np.ndarray, probe: bool, workers: int | None
+    problem: Problem,
+    vector: Float[np.ndarray, " n"],
+    around: Reached,
+    step: float,
+    information: Float[np.ndarray, "n n"],
+    probe: bool,
+    workers: int | None,
 ) -> Curvature:
     size = len(vector)
-    jacobian = (around.entries[size:-1] - around.entries[:size]) / (2 * _STEP)
+    jacobian = (around.entries[size:-1] - around.entries[:size]) / (2 * step)
     steps = np.array([-PROBE, PROBE]) / np.sqrt(np.maximum(np.diag(information), FLAT))[:, None]
     losses = np.full((size, 2), np.inf)
     if probe:
@@ -86,19 +94,22 @@ def _completed(
     return Curvature(around.gradient[-1], information, jacobian, steps, losses)
 
 
-def _by_differences(problem: Problem, vector: np.ndarray, probe: bool, workers: int | None) -> Curvature | None:
-    around = _around(problem, vector, workers)
-    if not np.isfinite(around.outcome.loglikelihood).all() or _has_large_offset(problem, around.entries[-1]):
-        return None
-    found = _Differences.of(around, _STEP)
-    if _MOST_BEND <= found.bend < _MOST_SMOOTH_BEND:  # as in a GARCH regime that is nearly integrated
-        found = found.extrapolated(_Differences.of(_around(problem, vector, workers, _STEP / 2), _STEP / 2))
-    if not found.is_accurate:
-        return None
-    return _completed(problem, vector, around, found.information, probe, workers)
+def _by_differences(
+    problem: Problem, vector: Float[np.ndarray, " n"], probe: bool, workers: int | None
+) -> Curvature | None:
+    for step in (_STEP, _SHORT_STEP):
+        around = _around(problem, vector, workers, step)
+        if not np.isfinite(around.outcome.loglikelihood).all() or _has_large_offset(problem, around.entries[-1]):
+            return None
+        found = _Differences.of(around, step)
+        if _MOST_BEND <= found.bend < _MOST_SMOOTH_BEND:  # as in a GARCH regime that is nearly integrated
+            found = found.extrapolated(_Differences.of(_around(problem, vector, workers, step / 2), step / 2))
+        if found.is_accurate:
+            return _completed(problem, vector, around, step, found.information, probe, workers)
+    return None
 
 
-def _by_scores(problem: Problem, vector: np.ndarray, probe: bool, workers: int | None) -> Curvature:
+def _by_scores(problem: Problem, vector: Float[np.ndarray, " n"], probe: bool, workers: int | None) -> Curvature:
     """At a fold every score is zero, so a coordinate there gets its information from the likelihood's own fall."""
     around, size = _around(problem, vector, workers), len(vector)
     each = np.asarray(scores(problem.engine, problem.layout, vector, problem.frame, problem.data))
@@ -106,10 +117,12 @@ def _by_scores(problem: Problem, vector: np.ndarray, probe: bool, workers: int |
     at_fold = np.abs(vector - problem.layout.nearest_edges(vector)) < _NEAR_FOLD
     falls = np.diag(around.gradient[:size] - around.gradient[size:-1]) / (2 * _STEP)
     information[at_fold, at_fold] = np.maximum(information[at_fold, at_fold], falls[at_fold])
-    return _completed(problem, vector, around, information, probe, workers)
+    return _completed(problem, vector, around, _STEP, information, probe, workers)
 
 
-def curvature_at(problem: Problem, vector: np.ndarray, probe: bool, workers: int | None = None) -> Curvature:
+def curvature_at(
+    problem: Problem, vector: Float[np.ndarray, " n"], probe: bool, workers: int | None = None
+) -> Curvature:
     """What `curvature` gives, by compiling it only where the likelihood jumps or differences fail their checks.
 
     Where it has corners, the information is the outer product of scores.
