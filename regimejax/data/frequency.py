@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from regimejax.data.calendar.labels import times_of
 from regimejax.data.sample import Sample
@@ -10,11 +11,11 @@ from regimejax.engines.base import Engine
 _FEWEST = 8
 
 
-def _rows_seen(sample: Sample, column: int) -> np.ndarray:
+def _rows_seen(sample: Sample, column: int) -> Int[np.ndarray, " seen"]:
     return np.flatnonzero(~np.isnan(sample.data.y[:, column]))
 
 
-def _steps(sample: Sample, rows: np.ndarray) -> np.ndarray:
+def _steps(sample: Sample, rows: Int[np.ndarray, " seen"]) -> Int[np.ndarray, " seen-1"]:
     """From each of these rows to the next, or zero where that begins another sequence."""
     sequences = sample.data.sequences
     return np.diff(rows) * (True if sequences is None else np.diff(sequences.numbers[rows]) == 0)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from regimejax.data.calendar.timeline import check_order
 from regimejax.parts.sequences import beginnings
@@ -28,7 +29,7 @@ def split_off(y: Any, groups: Any) -> tuple[Any, Any]:
     )
 
 
-def _check_each(inner: pd.Index, labels: pd.Index, first: np.ndarray) -> None:
+def _check_each(inner: pd.Index, labels: pd.Index, first: Bool[np.ndarray, " T"]) -> None:
     starts = np.flatnonzero(first)
     ends, doubtful = np.append(starts[1:], len(first)), np.arange(len(starts))
     if inner.nlevels == 1 and (inner.dtype.kind in "iufM" or isinstance(inner, pd.PeriodIndex)):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from regimejax.data.calendar.labels import times_of
 from regimejax.data.calendar.timeline import following, joined, spelled_like
@@ -16,7 +17,9 @@ from regimejax.parts.data import Data, as_matrix
 _ROW_NUMBERS = 10_000  # smaller numbers are no dates
 
 
-def later_columns(values: Any, name: str, known: Names, length: int | None) -> tuple[np.ndarray, pd.Index | None]:
+def later_columns(
+    values: Any, name: str, known: Names, length: int | None
+) -> tuple[Float[np.ndarray, "T columns"], pd.Index | None]:
     """New rows of y, x or z, with their columns in the order of the sample's."""
     if not known:
         if values is not None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from regimejax.data.calendar.timeline import check_order
 from regimejax.data.groups import grouped_index, split_off
@@ -27,7 +27,7 @@ class Sample:
     regime_names: Names = ()
     """What the user calls the regimes, if anything."""
 
-    def rows(self, rows: slice | np.ndarray) -> "Sample":
+    def rows(self, rows: slice | Shaped[np.ndarray, " rows"]) -> "Sample":
         return dataclasses.replace(self, data=self.data.rows(rows), index=self.index[rows])
 
     def span_of(self, group: Any) -> slice:

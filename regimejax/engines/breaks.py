@@ -47,7 +47,7 @@ def _moments(belief: Belief, prior: Belief) -> Float[Array, "2*r+1 ..."]:
     return jnp.concatenate([gap, gap**2 + weighted(spread, variance), variance[None]])
 
 
-def _named(moments: Float[Array, "T 2*r+1"], prior: Belief, prefix: str = "") -> dict[str, Array]:
+def _named(moments: Float[Array, "T 2*r+1"], prior: Belief, prefix: str = "") -> dict[str, Float[Array, "T ..."]]:
     gap, squares = jnp.split(moments[:, :-1], 2, axis=1)
     paths = {
         "coef": prior.mean + gap,

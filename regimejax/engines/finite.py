@@ -75,7 +75,9 @@ class FiniteEngine(SwitchingEngine[LogShares], FiniteState, Expectations, Switch
         is_matrix = self.pair.transition_traits.matrix is not None and kernel.edge.shape[1:] == (self.regimes, 1)
         return finite.loglikelihood(kernel, interior and is_matrix and self.regimes <= 3)
 
-    def _latent_paths(self, params: Params, context: Context, edges: Weights, prefix: str) -> dict[str, Array]:
+    def _latent_paths(
+        self, params: Params, context: Context, edges: Weights, prefix: str
+    ) -> dict[str, Float[Array, "T ..."]]:
         transition = self.pair.transition
         if not isinstance(transition, PersistentLatent):
             return {}

@@ -204,7 +204,7 @@ class GridEngine(SwitchingEngine[Belief], PathQuantiles, Quadrature):
     def loglikelihood(self, params: Params, data: Data, interior: bool = False) -> Float[Array, ""]:
         return grid.run(*self._problem(params, data, None).arguments).contributions.sum()
 
-    def _paths(self, problem: _Problem, mass: Float[Array, "T H n"], prefix: str) -> dict[str, Array]:
+    def _paths(self, problem: _Problem, mass: Float[Array, "T H n"], prefix: str) -> dict[str, Float[Array, "T ..."]]:
         nodes = problem.arguments.rows.grid.nodes
         by_side = mass.reshape(len(mass), 2, -1, mass.shape[-1]).sum(2)
         mean = (by_side * nodes).sum((1, 2))

@@ -81,6 +81,6 @@ def first_rows(result: Result, rows: int) -> Result:
     return dataclasses.replace(result, **jax.tree.map(lambda values: values[:rows], over_time))
 
 
-def with_smoothed(result: Filtered, smoothed: Float[Array, "T K"], paths: dict[str, Array]) -> Smoothed:
+def with_smoothed(result: Filtered, smoothed: Float[Array, "T K"], paths: dict[str, Float[Array, "T ..."]]) -> Smoothed:
     forward = (result.loglikelihood, result.contributions, result.predicted, result.filtered, result.state)
     return Smoothed(*forward, result.paths | paths, smoothed)

@@ -21,6 +21,7 @@ from regimejax.runtime.sizes import draws_at_once
 
 Panel = Float[Array, "N T"]
 Seed = Int[ArrayLike, ""]
+_Integrals = tuple[Float[Array, "C N T"], Float[Array, "..."]]
 
 DRAWS = 4096
 """Behind each row's law, where it has no closed form."""
@@ -58,7 +59,7 @@ class Components(Predictive):
     def below(self, limit: Panel) -> tuple[Panel, Panel]:
         """P(y <= limit) and E[y; y <= limit]."""
 
-    def _sum(self, values: Array) -> Panel:
+    def _sum(self, values: Float[Array, "C N T"]) -> Panel:
         return weighted(self.weights[:, None], values).sum(0)
 
     def moments(self) -> tuple[Panel, Panel]:
@@ -85,7 +86,7 @@ class Standardised(Components):
     """Components that are centre + scale x e."""
 
     @abc.abstractmethod
-    def standard_below(self, limit: Float[Array, "C N T"]) -> tuple[Array, Array]:
+    def standard_below(self, limit: Float[Array, "C N T"]) -> _Integrals:
         """The integrals of 1 and e up to a standardised limit."""
 
     def below(self, limit: Panel) -> tuple[Panel, Panel]:
@@ -102,7 +103,7 @@ class Mixture(Standardised):
     def standard_moments(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         return 1.0, 0.0, self.errors.variance()
 
-    def standard_below(self, limit: Float[Array, "C N T"]) -> tuple[Array, Array]:
+    def standard_below(self, limit: Float[Array, "C N T"]) -> _Integrals:
         return self.errors.below(limit)
 
 
@@ -174,7 +175,7 @@ class Tilted(Standardised):
         mass, first, second = self._integrals(jnp.full(self.centre.shape, jnp.inf))
         return mass, first, second
 
-    def standard_below(self, limit: Float[Array, "C N T"]) -> tuple[Array, Array]:
+    def standard_below(self, limit: Float[Array, "C N T"]) -> _Integrals:
         mass, first, _ = self._integrals(limit)
         return mass, first
 
@@ -195,7 +196,7 @@ class Points(Standardised):
     def standard_moments(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         return 1.0, 0.0, 0.0
 
-    def standard_below(self, limit: Float[Array, "C N T"]) -> tuple[Array, Array]:
+    def standard_below(self, limit: Float[Array, "C N T"]) -> _Integrals:
         return jnp.where(jnp.isnan(limit), jnp.nan, limit >= 0), jnp.zeros(())
 
     def transform(self, values: Panel, seed: Seed = 0) -> Panel:

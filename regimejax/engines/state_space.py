@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax.engines.base import Outlook, check_cells
 from regimejax.engines.capabilities import Checking, FiniteState, PathQuantiles
@@ -48,7 +48,7 @@ class _Run(NamedTuple):
     sample: Sample
     contributions: Float[Array, " T"]
     beliefs: Belief
-    is_scored: Array
+    is_scored: Bool[Array, " T"]
     state: SystemState
 
     @property
@@ -63,7 +63,7 @@ class _Run(NamedTuple):
         return finite.Kernel(self.beliefs.log_shares[0], self.sample.log_moves, jnp.where(is_possible, node, 0.0))
 
 
-def _averaged(laws: Laws, shares: Float[Array, "T K"], prefix: str) -> dict[str, Array]:
+def _averaged(laws: Laws, shares: Float[Array, "T K"], prefix: str) -> dict[str, Float[Array, "T ..."]]:
     found: dict[str, Array] = {}
     for name, (mean, variance) in laws.items():
         weights = shares.reshape(*shares.shape, *[1] * (mean.ndim - 2))
@@ -159,7 +159,7 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             return state
         raise ValueError("state must be the `.state` that this model's filter returned")
 
-    def _is_scored(self, sample: Sample, scores: kim.Scores, observed: Int[Array, ""] | int) -> Array:
+    def _is_scored(self, sample: Sample, scores: kim.Scores, observed: Int[Array, ""] | int) -> Bool[Array, " T"]:
         """The first rows are left out even if they teach nothing, lest a parameter at zero change their number."""
         before = observed + jnp.cumsum(sample.seen.any(0)) - sample.seen.any(0)
         return (before >= self.initial.diffuse) & ~scores.learns
@@ -189,7 +189,9 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         after = SystemState(last, before.memory, before.time + data.end, jnp.asarray(data.z)[data.end - 1], observed)
         return _Run(sample, jnp.where(is_scored, scores.contributions, 0.0), beliefs, is_scored, after)
 
-    def _laws(self, mean: Float[Array, "T K n"], covariance: Float[Array, "T K n n"], is_unknown: Array) -> Laws:
+    def _laws(
+        self, mean: Float[Array, "T K n"], covariance: Float[Array, "T K n n"], is_unknown: Bool[Array, "..."]
+    ) -> Laws:
         variance = jnp.where(is_unknown, jnp.inf, jnp.diagonal(covariance, axis1=-2, axis2=-1))
         return {name: (mean[..., entries], variance[..., entries]) for name, entries in self._paths.items()}
 

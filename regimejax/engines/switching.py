@@ -39,7 +39,7 @@ from regimejax.runtime.programs import program
 _LONG_RUN = 200_000
 
 
-def named_paths(name: str, path: LatentPath, prefix: str = "") -> dict[str, Array]:
+def named_paths(name: str, path: LatentPath, prefix: str = "") -> dict[str, Float[Array, "T ..."]]:
     """The threshold depends on z alone, so it has no filtered version."""
     return {f"{prefix}{name}": path.mean, f"{prefix}{name}_sd": path.sd, "threshold": path.threshold}
 
@@ -133,7 +133,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Generic[Hidden]):
         predicted: Float[Array, "H T"],
         filtered: Float[Array, "H T"],
         state: State,
-        paths: dict[str, Array],
+        paths: dict[str, Float[Array, "T ..."]],
     ) -> Filtered:
         # Rows that are missing contribute zero but for rounding, which is removed.
         contributions = jnp.where(law.observed, contributions, 0.0)

@@ -67,11 +67,13 @@ class Attempt(NamedTuple):
     iterations: int
     degenerate: bool
     """Whether a regime owes its likelihood to a vanishing variance on a few rows."""
-    vector: np.ndarray
-    history: np.ndarray | None
+    vector: Float[np.ndarray, " n"]
+    history: Float[np.ndarray, " steps"] | None
 
     @classmethod
-    def of(cls, problem: Problem, found: Outcome, params: Params, history: np.ndarray | None = None) -> "Attempt":
+    def of(
+        cls, problem: Problem, found: Outcome, params: Params, history: Float[np.ndarray, " steps"] | None = None
+    ) -> "Attempt":
         value, status = float(found.loglikelihood), int(found.status)
         degenerate = status == lbfgs.COLLAPSED or bool(np.isfinite(value) and _is_spurious(problem, params))
         return cls(params, value, status, int(found.iterations), degenerate, found.vector, history)
@@ -111,7 +113,7 @@ class Climber:
         balanced = bool(np.array_equal(problem.design.usable.max(1), problem.design.usable.min(1)))
         return em.search, (problem.engine, problem.layout, balanced)
 
-    def _arguments(self, start: np.ndarray) -> tuple:
+    def _arguments(self, start: Float[np.ndarray, " n"]) -> tuple:
         problem = self.problem
         if self.method == "em":
             return start, problem.frame, problem.data
@@ -130,9 +132,9 @@ class Climber:
         function, static = self._program
         function.prepare(*static, *self._arguments(np.zeros(self.problem.layout.size)), hot=self.hot)
 
-    def each(self, starts: Iterable[np.ndarray], workers: int | None) -> list[Attempt]:
+    def each(self, starts: Iterable[Float[np.ndarray, " n"]], workers: int | None) -> list[Attempt]:
         results = run_each(*self._program, map(self._arguments, starts), workers=workers, hot=self.hot)
         return [self._attempt(result) for result in results]
 
-    def __call__(self, start: np.ndarray) -> Attempt:
+    def __call__(self, start: Float[np.ndarray, " n"]) -> Attempt:
         return self.each([start], 1)[0]

@@ -11,7 +11,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine
@@ -50,10 +50,10 @@ class WholeSeries(dist.Distribution):
         self.engine, self.params, self.data = engine, params, data
         super().__init__(event_shape=shape, validate_args=False)
 
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: Float[Array, "*event"]) -> Float[Array, ""]:
         return sequences.loglikelihood(self.engine, self.params, self.data._replace(y=value.reshape(self.data.y.shape)))
 
-    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         data = self.data._replace(x=jnp.nan_to_num(self.data.x))
         keys = jax.random.split(key, int(np.prod(sample_shape)))
         draws = jax.vmap(lambda key: sequences.simulate(self.engine, self.params, key, data, None, True).y)(keys)
@@ -63,7 +63,7 @@ class WholeSeries(dist.Distribution):
 class Cut(dist.Distribution):
     """A prior whose draws come from the part of it that is valid. A factor cuts its density to match."""
 
-    def __init__(self, whole: dist.Distribution, draw: Callable[[PRNGKeyArray], Array]) -> None:
+    def __init__(self, whole: dist.Distribution, draw: Callable[[PRNGKeyArray], Float[Array, "*event"]]) -> None:
         self.whole, self.draw = whole, draw
         super().__init__(event_shape=whole.event_shape, validate_args=False)
 
@@ -71,15 +71,17 @@ class Cut(dist.Distribution):
     def support(self) -> Any:
         return self.whole.support
 
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: Float[Array, "*event"]) -> Float[Array, ""]:
         return self.whole.log_prob(value)
 
-    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         draws = jax.vmap(self.draw)(jax.random.split(key, int(np.prod(sample_shape))))
         return draws.reshape((*sample_shape, *self.event_shape))
 
 
-def _first_accepted(propose: Callable[[PRNGKeyArray], tuple[Array, Array]], key: PRNGKeyArray) -> Array:
+def _first_accepted(
+    propose: Callable[[PRNGKeyArray], tuple[Float[Array, "*event"], Bool[Array, "..."]]], key: PRNGKeyArray
+) -> Float[Array, "*event"]:
     """Rejection sampling, entry by entry if `propose` judges them apart. What is never accepted is NaN."""
 
     def again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -123,7 +125,7 @@ class Sites:
             return True
         return isinstance(slot.constraint, Rising) and not slot.free.all()
 
-    def _within_limits(self, slot: Slot, whole: dist.Distribution, key: PRNGKeyArray) -> Array:
+    def _within_limits(self, slot: Slot, whole: dist.Distribution, key: PRNGKeyArray) -> Float[Array, "*event"]:
         """Independent entries are redrawn one by one, since all of many would seldom be valid at once."""
         if whole.event_shape:
             return whole.sample(key)
@@ -134,7 +136,7 @@ class Sites:
 
         return _first_accepted(propose, key)
 
-    def _valid_draw(self, group: list[Slot], known: Params, key: PRNGKeyArray) -> Array:
+    def _valid_draw(self, group: list[Slot], known: Params, key: PRNGKeyArray) -> Float[Array, "*event"]:
         """A value of the first slot's only site, from a valid draw of the whole group."""
 
         def propose(key: PRNGKeyArray) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ gradient over steps that span many corners.
 """
 
 import numpy as np
+from jaxtyping import Float
 
 from regimejax.estimation import covariance
 from regimejax.estimation.covariance import Inference, Point
@@ -17,7 +18,9 @@ _SHARES = 0.5 ** np.arange(8)
 _WIDE, _NARROW = 1.5, 0.2  # in standard errors: along the mean, where the corners lie, and along the rest
 
 
-def _wide_hessian(problem: Problem, vector: np.ndarray, outer: np.ndarray, workers: int | None) -> np.ndarray:
+def _wide_hessian(
+    problem: Problem, vector: Float[np.ndarray, " n"], outer: Float[np.ndarray, "n n"], workers: int | None
+) -> Float[np.ndarray, "n n"]:
     """The information from central differences. Coordinates on a fold keep that of `outer`."""
     layout = problem.layout
     inside = ~covariance.edges_reached(layout, vector, outer)
@@ -32,7 +35,9 @@ def _wide_hessian(problem: Problem, vector: np.ndarray, outer: np.ndarray, worke
     return np.where(np.outer(inside, inside), wide, outer)
 
 
-def inference_at_corners(problem: Problem, vector: np.ndarray, kind: str, workers: int | None) -> Inference:
+def inference_at_corners(
+    problem: Problem, vector: Float[np.ndarray, " n"], kind: str, workers: int | None
+) -> Inference:
     """Convergence is judged by what a scoring step really gains, and not by what the gradient promises."""
     found = curvature_at(problem, vector, True, workers)
     point = Point(problem.frame, vector, found, found.information)

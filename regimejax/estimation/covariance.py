@@ -17,7 +17,7 @@ class Point(NamedTuple):
     """An estimate's coordinates, and the derivatives there."""
 
     frame: Frame
-    vector: np.ndarray
+    vector: Float[np.ndarray, " n"]
     found: Curvature
     outer: Float[np.ndarray, "n n"] | None
     """The sum over periods of the outer product of the score."""
@@ -47,7 +47,9 @@ class Inference(NamedTuple):
         return self._replace(covariance=covariance, unidentified=unidentified, weak=self.weak & ~unidentified)
 
 
-def _without_flat_directions(information: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], bool]:
+def _without_flat_directions(
+    information: Float[np.ndarray, "n n"], keep: Bool[np.ndarray, " n"]
+) -> tuple[Bool[np.ndarray, " n"], list[Float[np.ndarray, " n"]], bool]:
     """Hold one coordinate still for each flat direction. Returns the rest, the directions, and indefiniteness."""
     keep = keep.copy()
     directions: list[np.ndarray] = []
@@ -63,14 +65,21 @@ def _without_flat_directions(information: np.ndarray, keep: np.ndarray) -> tuple
     return keep, directions, False
 
 
-def edges_reached(layout: Layout, vector: np.ndarray, information: np.ndarray) -> Bool[np.ndarray, "... n"]:
+def edges_reached(
+    layout: Layout, vector: Float[np.ndarray, "... n"], information: Float[np.ndarray, "... n n"]
+) -> Bool[np.ndarray, "... n"]:
     """The coordinates that are on a fold, or so near that moving there would cost under 0.005 in log-likelihood."""
     distance = np.abs(vector - layout.nearest_edges(vector))
     steepness = np.sqrt(np.abs(np.diagonal(information, axis1=-2, axis2=-1)))
     return (distance < 1e-4) | ((distance < 0.05) & (np.minimum(distance, 1.0) * steepness < 0.1))
 
 
-def _shallow(layout: Layout, vector: np.ndarray, steps: np.ndarray, losses: np.ndarray) -> Bool[np.ndarray, "... n"]:
+def _shallow(
+    layout: Layout,
+    vector: Float[np.ndarray, "... n"],
+    steps: Float[np.ndarray, "... n 2"],
+    losses: Float[np.ndarray, "... n 2"],
+) -> Bool[np.ndarray, "... n"]:
     """The coordinates whose likelihood ratio interval reaches beyond the probe, and so twice as far as it should.
 
     A step across a fold comes back toward the estimate, and shows nothing.
@@ -83,7 +92,9 @@ def _shallow(layout: Layout, vector: np.ndarray, steps: np.ndarray, losses: np.n
     return found
 
 
-def _entries_moved(directions: Sequence[np.ndarray], jacobian: Float[np.ndarray, "n P"]) -> Bool[np.ndarray, " P"]:
+def _entries_moved(
+    directions: Sequence[Float[np.ndarray, " n"]], jacobian: Float[np.ndarray, "n P"]
+) -> Bool[np.ndarray, " P"]:
     moved = np.reshape(directions, (len(directions), len(jacobian))) @ jacobian
     return (np.abs(moved) > 0.05 * np.linalg.norm(jacobian, axis=0)).any(0)
 

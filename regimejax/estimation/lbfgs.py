@@ -87,7 +87,7 @@ def _begin(direction: Float[Array, " n"]) -> _Line:
     return _Line(direction, step, jnp.zeros(()), jnp.full((), jnp.inf), jnp.zeros((), int))
 
 
-def _narrow(line: _Line, too_far: Bool[Array, ""], rise: Array, slope: Array) -> _Line:
+def _narrow(line: _Line, too_far: Bool[Array, ""], rise: Float[Array, ""], slope: Float[Array, ""]) -> _Line:
     """The next trial: the least point of a parabola after a step that was too long, and further otherwise."""
     low, high = jnp.where(too_far, line.low, line.step), jnp.where(too_far, line.step, line.high)
     parabola = jnp.nan_to_num(-0.5 * slope * line.step**2 / (rise - slope * line.step))
@@ -97,7 +97,10 @@ def _narrow(line: _Line, too_far: Bool[Array, ""], rise: Array, slope: Array) ->
 
 
 def minimize(
-    objective: Callable[[Array], Array], start: Float[Array, " n"], limit: Any, tolerance: Any = TOLERANCE
+    objective: Callable[[Float[Array, " n"]], Float[Array, ""]],
+    start: Float[Array, " n"],
+    limit: Any,
+    tolerance: Any = TOLERANCE,
 ) -> Minimum:
     """Descend until no entry of the gradient exceeds `tolerance`, for at most `limit` iterations."""
     if not start.size:

@@ -68,7 +68,7 @@ def observations(data: Data) -> Float[Array, ""]:
     return jnp.maximum((~jnp.isnan(data.y).all(1)).sum(), 1.0)
 
 
-def likelihood_of(engine: Engine, layout: Layout) -> Callable[[Params, Data], Array]:
+def likelihood_of(engine: Engine, layout: Layout) -> Callable[[Params, Data], Float[Array, ""]]:
     return functools.partial(sequences.loglikelihood, engine, interior=bool(layout.free.all()) and not layout.bounds)
 
 
@@ -140,7 +140,7 @@ def searches(
     return lax.fori_loop(0, count, one, jnp.zeros((BLOCK, 2 * layout.size + 3 + len(layout.free))))
 
 
-def in_block(starts: Float[np.ndarray, "count n"], moving: bool) -> tuple[np.ndarray, int, bool]:
+def in_block(starts: Float[np.ndarray, "count n"], moving: bool) -> tuple[Float[np.ndarray, "block n"], int, bool]:
     """The arguments of `searches` that describe up to a block of starts."""
     block = np.zeros((BLOCK, starts.shape[1]))
     block[: len(starts)] = starts

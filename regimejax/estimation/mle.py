@@ -74,7 +74,7 @@ class Estimate:
     """All of the smoother's output, if it has been run at `params`."""
 
     @property
-    def vector(self) -> np.ndarray:
+    def vector(self) -> Float[np.ndarray, " n"]:
         """The coordinates of `params`."""
         if self.params is self.best.params:
             return self.best.vector
@@ -119,7 +119,9 @@ def search(problem: Problem, options: Options) -> Search:
 
 
 @program(0, 1)
-def _climb(engine: Engine, layout: Layout, start: Params, fixed: Params, data: Data) -> tuple[Frame, Outcome, Array]:
+def _climb(
+    engine: Engine, layout: Layout, start: Params, fixed: Params, data: Data
+) -> tuple[Frame, Outcome, Float[Array, " P"]]:
     frame = Frame(local.baseline_of(engine, data), fixed)
     found, _ = local.search(engine, layout, layout.pack(start, frame, inward=True), frame, data)
     return frame, found, layout.flatten(layout.unpack(found.vector, frame))

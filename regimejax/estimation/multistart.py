@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from regimejax.estimation import effort, splits
 from regimejax.estimation.attempts import Attempt, Climber, best_of
@@ -84,12 +85,12 @@ def _fit_nested(
     return [group[0] for group in distinct_optima(attempts, tolerance)[:2]]
 
 
-def _released(problem: Problem, nested: Attempt) -> np.ndarray:
+def _released(problem: Problem, nested: Attempt) -> Float[np.ndarray, " n"]:
     nudge = _NUDGE * np.random.default_rng(0).standard_normal(len(nested.vector))
     return problem.layout.pack(problem.params(nested.vector + nudge), problem.frame, inward=True)
 
 
-def _between_rivals(problem: Problem, attempts: Sequence[Attempt]) -> list[np.ndarray]:
+def _between_rivals(problem: Problem, attempts: Sequence[Attempt]) -> list[Float[np.ndarray, " n"]]:
     """Starts on the lines from the best optimum to those that nearly equal it, where a ridge may have more peaks."""
     symmetries = problem.symmetries
     optima = [group[0] for group in distinct_optima(attempts, effort.same_optimum(problem.engine))[:3]]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from regimejax.engines.base import Engine
 from regimejax.estimation.local import Restraint
@@ -17,12 +18,12 @@ class Smaller(NamedTuple):
     description: Nested
     restraint: Restraint
 
-    def start(self, problem: Problem, number: int, seed: object) -> np.ndarray:
+    def start(self, problem: Problem, number: int, seed: object) -> Float[np.ndarray, " n"]:
         """The held values go in first, so that the other starting values suit them."""
         return self.restraint.project(problem.start(number, seed, dict(self.description.held)))
 
 
-def _groups(slot: Slot, axes: tuple[int, ...], among: slice) -> np.ndarray:
+def _groups(slot: Slot, axes: tuple[int, ...], among: slice) -> Int[np.ndarray, " own"]:
     """For each of a slot's coordinates, the first one that it is tied to."""
     count, index = len(slot.owners), slot.index[among]
     first = np.broadcast_to(index.min(axes, keepdims=True), index.shape)

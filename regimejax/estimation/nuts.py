@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.hmc import hmc
@@ -42,14 +42,14 @@ class Target(NamedTuple):
     frame: Frame
     data: Data
     priors: dict[str, Any]
-    template: dict[str, Array]
+    template: dict[str, Float[Array, "..."]]
     """Unconstrained values of the sites, which give the shapes that a vector is cut into."""
 
-    def params(self, layout: Layout, vector: Array) -> Params:
+    def params(self, layout: Layout, vector: Float[Array, " n"]) -> Params:
         sample = Sites(layout, self.frame, self.priors).sample
         return handlers.substitute(sample, constrain_fn(sample, (), {}, ravel_pytree(self.template)[1](vector)))()
 
-    def potential(self, engine: Engine, layout: Layout, vector: Array) -> Array:
+    def potential(self, engine: Engine, layout: Layout, vector: Float[Array, " n"]) -> Float[Array, ""]:
         params, likelihood = self.params(layout, vector), likelihood_of(engine, layout)
         value = likelihood(params, self.data)
         if engine.filtering.jumps:
@@ -60,7 +60,9 @@ class Target(NamedTuple):
         return potential_energy(sample, (), {}, ravel_pytree(self.template)[1](vector)) - value
 
 
-def _unconstrained(sites: Sites, params: Params) -> tuple[dict[str, Array], dict[str, Array]]:
+def _unconstrained(
+    sites: Sites, params: Params
+) -> tuple[dict[str, Float[Array, "..."]], dict[str, Float[Array, "..."]]]:
     """The sites' unconstrained values near `params`, and a typical change in each."""
     values, scales = {}, {}
     for slot, prior, own in sites.at(params):
@@ -76,16 +78,20 @@ def _unconstrained(sites: Sites, params: Params) -> tuple[dict[str, Array], dict
 
 
 @program(0, 1)
-def _evaluate(engine: Engine, layout: Layout, target: Target, vector: Array) -> tuple[Array, Array]:
+def _evaluate(
+    engine: Engine, layout: Layout, target: Target, vector: Float[Array, " n"]
+) -> tuple[Float[Array, ""], Float[Array, " n"]]:
     return jax.value_and_grad(lambda vector: target.potential(engine, layout, vector))(vector)
 
 
 @program(0, 1)
-def _params(engine: Engine, layout: Layout, target: Target, vector: Array) -> Params:
+def _params(engine: Engine, layout: Layout, target: Target, vector: Float[Array, " n"]) -> Params:
     return target.params(layout, vector)
 
 
-def _kernel(potential: Callable, start: ParamInfo, key: Array, warmup: int, accept: float) -> tuple[Any, Callable]:
+def _kernel(
+    potential: Callable, start: ParamInfo, key: PRNGKeyArray, warmup: int, accept: float
+) -> tuple[Any, Callable]:
     """NumPyro's first state, and its transition, which exists only once a state has been made."""
     initialise, transition = hmc(potential, algo="NUTS")
     state = initialise(
@@ -102,13 +108,20 @@ def _kernel(potential: Callable, start: ParamInfo, key: Array, warmup: int, acce
 
 
 @program(0, 1)
-def _begin(warmup: int, accept: float, start: ParamInfo, key: Array) -> Any:
+def _begin(warmup: int, accept: float, start: ParamInfo, key: PRNGKeyArray) -> Any:
     return _kernel(jnp.sum, start, key, warmup, accept)[0]  # the start brings its potential, so none is evaluated
 
 
 @program(0, 1, 2, 3)
 def _stride(
-    engine: Engine, layout: Layout, warmup: int, accept: float, target: Target, centre: Array, root: Array, state: Any
+    engine: Engine,
+    layout: Layout,
+    warmup: int,
+    accept: float,
+    target: Target,
+    centre: Float[Array, " n"],
+    root: Float[Array, "n n"],
+    state: Any,
 ) -> tuple[Any, Chains]:
     def potential(white: Array) -> Array:
         return target.potential(engine, layout, centre + root @ white)
@@ -133,7 +146,9 @@ def _labellings(problem: Problem, params: Params) -> list[Params]:
     return numbered
 
 
-def _laplace(evaluate: Callable, centre: np.ndarray, scale: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+def _laplace(
+    evaluate: Callable, centre: Float[np.ndarray, " n"], scale: Float[np.ndarray, " n"], width: float
+) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]]:
     """The mode by a few damped Newton steps, and a square root of the inverse Hessian there.
 
     Differences of the gradient are accurate enough to choose coordinates, and need nothing more compiled.

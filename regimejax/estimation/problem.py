@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from regimejax.engines.base import Engine, counted_rows
 from regimejax.estimation.symmetries import Symmetries
@@ -82,7 +82,7 @@ class Problem:
     def counted(self) -> Bool[np.ndarray, " rows"]:
         return counted_rows(self.engine, self.data)[: self.rows]
 
-    def params(self, vector: np.ndarray) -> Params:
+    def params(self, vector: Float[np.ndarray, " n"]) -> Params:
         return {name: np.asarray(value) for name, value in self.layout.unpack(vector, self.frame).items()}
 
     def guess(self, number: int, seed: Any) -> Guess:
@@ -103,6 +103,6 @@ class Problem:
             None if self.data.position is None else self.data.position[: self.rows],
         )
 
-    def start(self, number: int, seed: Any, given: Params | None = None) -> np.ndarray:
+    def start(self, number: int, seed: Any, given: Params | None = None) -> Float[np.ndarray, " n"]:
         """Starting vector `number`, which depends only on the data and the seed. `given` values take precedence."""
         return self.layout.pack(given or {}, self.frame, inward=True, guess=self.guess(number, seed))

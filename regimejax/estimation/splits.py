@@ -98,7 +98,7 @@ def _disturbed(weights: Float[np.ndarray, "K T"], other: Float[np.ndarray, " T"]
     return weights + 0.01
 
 
-def good_starts(problem: Problem, seed: Any) -> list[np.ndarray]:
+def good_starts(problem: Problem, seed: Any) -> list[Float[np.ndarray, " n"]]:
     design, found = problem.design, []
     complete = np.asarray(design.usable).min(1) > 0
     columns = np.hstack([design.regressors, design.y])[complete]

@@ -66,7 +66,7 @@ class Steps(NamedTuple):
     """The rows that nothing follows but padding, which must not age their hypotheses into the merged one."""
 
 
-def predict(belief: Belief, x: Float[Array, "r ..."]) -> tuple[Array, Array]:
+def predict(belief: Belief, x: Float[Array, "r ..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """The centre x'b and the inflation f = 1 + x'V x of the predictive distribution."""
     return (belief.mean * x).sum(0), 1 + jnp.maximum(((belief.spread * x).sum(1) * x).sum(0), 0.0)
 
@@ -83,7 +83,9 @@ def _multiplied_out(belief: Belief) -> Belief:
     return belief._replace(spread=((upper * diagonal)[:, None] * upper).sum(2))
 
 
-def _shrink_factors(factors: Float[Array, "r r ..."], x: Float[Array, "r ..."]) -> tuple[Array, Array, Array]:
+def _shrink_factors(
+    factors: Float[Array, "r r ..."], x: Float[Array, "r ..."]
+) -> tuple[Float[Array, "r r ..."], Float[Array, "r ..."], Float[Array, "..."]]:
     """The factors after a row, V x / f and f, by Bierman's (1977) sweep over the columns of U."""
     upper, diagonal = _unpack(factors)
     gain, inflation = jnp.zeros_like(diagonal), jnp.ones(factors.shape[2:])
@@ -98,7 +100,9 @@ def _shrink_factors(factors: Float[Array, "r r ..."], x: Float[Array, "r ..."]) 
     return jnp.stack(columns, axis=1) if columns else factors, gain / inflation, inflation
 
 
-def _shrink_spread(spread: Float[Array, "r r"], x: Float[Array, " r"]) -> tuple[Array, Array, Array]:
+def _shrink_spread(
+    spread: Float[Array, "r r"], x: Float[Array, " r"]
+) -> tuple[Float[Array, "r r"], Float[Array, " r"], Float[Array, ""]]:
     """V after a row, k = V x / f and f. Joseph's form is (I - k x') V (I - k x')' + k k'."""
     gain = (spread * x).sum(1)
     inflation = 1 + (gain * x).sum()
@@ -152,13 +156,23 @@ def _young(prior: Belief, held: Belief, rows: Rows) -> tuple[Belief, Float[Array
     return oldest, density, *_each((before, after), lambda a: jnp.moveaxis(a, 0, -2))
 
 
-def _rates(p00: Array, p11: Array, size: int) -> tuple[Float[Array, " k+1"], Float[Array, " k+1"]]:
+def _rates(
+    p00: Float[Array, ""], p11: Float[Array, ""], size: int
+) -> tuple[Float[Array, " k+1"], Float[Array, " k+1"]]:
     """The probabilities of a break and of none next period, by hypothesis."""
     just_broke = jnp.arange(size) == 0
     return jnp.where(just_broke, p11, 1 - p00), jnp.where(just_broke, 1 - p11, p00)
 
 
-def run(prior: Belief, p00: Array, p11: Array, rows: Rows, state: State, fresh: Bool[Array, ""], end: Any) -> Steps:
+def run(
+    prior: Belief,
+    p00: Float[Array, ""],
+    p11: Float[Array, ""],
+    rows: Rows,
+    state: State,
+    fresh: Bool[Array, ""],
+    end: Any,
+) -> Steps:
     """Filter from `state`. If `fresh`, the first row is a break. Rows from `end` on are padding."""
     size = len(state.log_weights)
     young = _each(state.beliefs._replace(spread=state.factors), lambda a: a[..., :-1])
@@ -197,7 +211,7 @@ def run(prior: Belief, p00: Array, p11: Array, rows: Rows, state: State, fresh: 
 
 
 def smooth(
-    steps: Steps, p00: Array, p11: Array, moments: Float[Array, "T m k+1"]
+    steps: Steps, p00: Float[Array, ""], p11: Float[Array, ""], moments: Float[Array, "T m k+1"]
 ) -> tuple[Float[Array, "T k+1"], Float[Array, "T m"]]:
     """The probability of each hypothesis, and the mean of `moments`, given all the rows, in O(T k).
 
@@ -237,7 +251,7 @@ def _draw_coefficients(beliefs: Belief, age: Int[Array, " n"], key: PRNGKeyArray
 
 
 def coefficient_draws(
-    steps: Steps, p00: Array, p11: Array, key: PRNGKeyArray, count: int, smoothed: bool
+    steps: Steps, p00: Float[Array, ""], p11: Float[Array, ""], key: PRNGKeyArray, count: int, smoothed: bool
 ) -> Float[Array, "count T r"]:
     """Draws from each coefficient's law in each period, given the rows so far or, if `smoothed`, all of them.
 

@@ -29,7 +29,7 @@ class Lesson(NamedTuple):
     rest: Unknown
 
 
-def _cleaned(values: Array, terms: Array) -> Array:
+def _cleaned(values: Unknown, terms: Unknown) -> Unknown:
     return jnp.where(jnp.abs(values) > _ROUNDING * terms, values, 0.0)
 
 
@@ -54,7 +54,9 @@ def entries(unknown: Unknown) -> Bool[Array, "*batch n"]:
     return (unknown != 0).any(-1)
 
 
-def _strengths(unknown: Unknown, loading: Array, reach: Array) -> Float[Array, "*batch d"]:
+def _strengths(
+    unknown: Unknown, loading: Float[Array, "*batch n"], reach: Float[Array, "*batch n"]
+) -> Float[Array, "*batch d"]:
     """How clearly a series shows each column, from zero to one. `reach` has its largest loadings in the sample."""
     columns, loading, reach = lax.stop_gradient((unknown.mT, loading, reach))
     weights = jnp.abs(applied(columns, loading))
@@ -82,7 +84,12 @@ def lesson(
     return Lesson(is_learnt, gain, _cleaned(unknown - outer(gain, weights), jnp.abs(unknown)))
 
 
-def after_gain(covariance: Float[Array, "*batch n n"], gain: Array, loading: Array, noise: Array) -> Array:
+def after_gain(
+    covariance: Float[Array, "*batch n n"],
+    gain: Float[Array, "*batch n"],
+    loading: Float[Array, "*batch n"],
+    noise: Float[Array, "*batch"],
+) -> Float[Array, "*batch n n"]:
     """Joseph's form of the update. It holds for any gain, and keeps its digits when a huge variance falls."""
     half = covariance - outer(gain, applied(covariance, loading))
     whole = half - outer(applied(half, loading) - noise[..., None] * gain, gain)

@@ -96,12 +96,16 @@ def _backward(
     return start, total[..., None] if constant else jnp.moveaxis(kept, 0, -1), nodes
 
 
-def _in_logs(kernel: Kernel) -> tuple[Float[Array, ""], Float[Array, " S"], Float[Array, "T S K"]]:
+_Pass = tuple[Float[Array, ""], Float[Array, " S"], Float[Array, "T S K"]]
+"""The log-likelihood, the last state's probabilities, and each edge's filtered share of the state that it enters."""
+
+
+def _in_logs(kernel: Kernel) -> _Pass:
     result, shares = _log_pass(kernel)
     return result.contributions.sum(), jnp.exp(result.last), shares
 
 
-def _scaled(kernel: Kernel) -> tuple[Bool[Array, ""], tuple[Array, Array, Array]]:
+def _scaled(kernel: Kernel) -> tuple[Bool[Array, ""], _Pass]:
     """What `_in_logs` returns, without exp or log inside the scan, and whether underflow left it exact."""
     regimes, states, _ = kernel.edge.shape
     edge_shift, node_shift = finite_max(kernel.edge, (0, 1)), finite_max(kernel.node, 0)
@@ -126,7 +130,7 @@ def _scaled(kernel: Kernel) -> tuple[Bool[Array, ""], tuple[Array, Array, Array]
     return sums.min() >= _SMALLEST, (value, last / guarded(sums[-1]), shares)
 
 
-def _fastest_exact(kernel: Kernel, positive: bool) -> tuple[Array, Array, Array]:
+def _fastest_exact(kernel: Kernel, positive: bool) -> _Pass:
     exact, result = _scaled(kernel)
     if positive:
         return jnp.where(exact, result[0], jnp.nan), *result[1:]
@@ -144,7 +148,7 @@ def loglikelihood(kernel: Kernel, positive: bool) -> Float[Array, ""]:
 
 
 @loglikelihood.defjvp
-def _rule(positive: bool, primals: tuple[Kernel], tangents: tuple[Kernel]) -> tuple[Array, Array]:
+def _rule(positive: bool, primals: tuple[Kernel], tangents: tuple[Kernel]) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """Each entry of the kernel multiplies just the paths through it, so the derivative of the log-likelihood
     with respect to its log is their share of the sum: its smoothed probability.
 

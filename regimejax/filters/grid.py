@@ -77,9 +77,9 @@ def place(
     threshold: Float[Array, "*T"],
     low: Float[Array, "*T"],
     high: Float[Array, "*T"],
-    margin: Array,
+    margin: Float[Array, "*T"],
     nodes: int,
-    spacing: Array,
+    spacing: Float[Array, ""],
 ) -> Grid:
     """Cover [low, high], split at the threshold. A side that misses that range keeps a strip of `margin`.
 

@@ -161,7 +161,9 @@ def merged(
     return centre, (shares[..., None, None] * (covariance + outer(gaps, gaps))).sum(-3)
 
 
-def _collapsed(shares: Float[Array, "K K"], law: _Pairs) -> tuple[Array, Array, Array | None]:
+def _collapsed(
+    shares: Float[Array, "K K"], law: _Pairs
+) -> tuple[Float[Array, "K n"], Float[Array, "K n n"], Float[Array, "#K n d"] | None]:
     """The law in each new regime. Where the old regimes leave different things unknown, it is that of staying."""
     if law.unknown is None:
         return *merged(shares, law.mean, law.covariance), None

@@ -62,7 +62,12 @@ def smoothed(beliefs: Belief, sample: Sample, edges: Float[Array, "K K T"]) -> L
     return Laws(mean, covariance, jnp.zeros(mean[:, 0].shape, bool))
 
 
-def _given_next(covariance: Array, unknown: Array, dynamics: Array, shocks: Array) -> tuple[Array, Array, Array]:
+def _given_next(
+    covariance: Float[Array, "n n"],
+    unknown: Float[Array, "n d"],
+    dynamics: Float[Array, "n n"],
+    shocks: Float[Array, "n n"],
+) -> tuple[Float[Array, "n n"], Float[Array, "n n"], Bool[Array, " n"]]:
     """The state's regression on the next one: its slopes, the covariance around it, and the entries left unknown.
 
     The next state's entries are taken in one at a time, as exact observations of this state and the shocks.
@@ -86,7 +91,9 @@ def _given_next(covariance: Array, unknown: Array, dynamics: Array, shocks: Arra
     return slopes[:size], joint[:size, :size], diffuse.entries(unknown[:size])
 
 
-def _one_back(later: Laws, belief: Belief, system: System, edge: Float[Array, "K K"]) -> tuple[Laws, Array]:
+def _one_back(
+    later: Laws, belief: Belief, system: System, edge: Float[Array, "K K"]
+) -> tuple[Laws, Float[Array, "K n"]]:
     """Kim's own step, with the next period's system, and the variances that even the next state would leave.
 
     Pairs of regimes are at [this, next].

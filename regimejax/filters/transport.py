@@ -39,7 +39,7 @@ Shortcut = tuple[Bool[Array, ""], Float[Array, "H n 2*n"], Float[Array, "H 2*n n
 Vectors = list[Float[Array, "H n"]]
 
 
-def _times(vector: Array, matrix: Array, transposed: bool) -> Array:
+def _times(vector: Float[Array, "H i"], matrix: Float[Array, "H _ _"], transposed: bool) -> Float[Array, "H j"]:
     # One vector at a time: XLA keeps these inside the fused loop, but sends matrix products to a library.
     return jnp.einsum("hi,hji->hj" if transposed else "hi,hij->hj", vector, matrix)
 
@@ -49,7 +49,7 @@ def _direct(vectors: Vectors, move: Move, transposed: bool) -> Vectors:
     return [_times(vector, matrix, transposed) for vector in vectors]
 
 
-def _factored(vectors: Vectors, move: Move, matrix: Array, transposed: bool) -> Vectors:
+def _factored(vectors: Vectors, move: Move, matrix: Float[Array, "H _ _"], transposed: bool) -> Vectors:
     """(w' - alpha w - m)^2 expands into terms that hold m with only one of w and w'.
 
     So in a usual period the kernel is a fixed matrix between two diagonal scalings, which spares n^2 exponentials.
@@ -124,7 +124,9 @@ def push(mass: Float[Array, "H n"], move: Move, shortcut: Shortcut, band: int) -
 
 
 @push.defjvp
-def _push_rule(band: int, primals: tuple[Array, Move, Shortcut], tangents: tuple) -> tuple[Array, Array]:
+def _push_rule(
+    band: int, primals: tuple[Float[Array, "H n"], Move, Shortcut], tangents: tuple
+) -> tuple[Float[Array, "H n"], Float[Array, "H n"]]:
     """With mu = source + mean, d log kernel = (w' - mu)(d mu - d w') / v + (w' - mu)^2 dv / 2 v^2.
 
     Expanding the powers of w' - mu leaves products of the kernel with a few vectors, so no derivative of a

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 TESTS = (
     "unconditional coverage (Kupiec)",
@@ -20,7 +20,9 @@ _CELLS_AT_ONCE = 250_000
 Batch = Float[np.ndarray, "samples T"]
 
 
-def _loglikelihood(ones: np.ndarray, total: np.ndarray | int, chance: float | None = None) -> np.ndarray:
+def _loglikelihood(
+    ones: Float[np.ndarray, " samples"], total: Float[np.ndarray, " samples"] | int, chance: float | None = None
+) -> Float[np.ndarray, " samples"]:
     """Of so many successes, at a given chance or else at their frequency."""
     from scipy.special import xlogy
 
@@ -35,7 +37,9 @@ def _independence(hits: Batch) -> Float[np.ndarray, " samples"]:
     return 2 * (markov - _loglikelihood(after.sum(1), length))
 
 
-def _dynamic_quantile(hits: Batch, level: float, known: Float[np.ndarray, "T-lags r"]) -> tuple[np.ndarray, np.ndarray]:
+def _dynamic_quantile(
+    hits: Batch, level: float, known: Float[np.ndarray, "T-lags r"]
+) -> tuple[Float[np.ndarray, " samples"], Int[np.ndarray, " samples"]]:
     """The explained sum of squares of the surprises, and its degrees of freedom. `known` is orthonormal."""
     windows = np.lib.stride_tricks.sliding_window_view(hits - level, _LAGS + 1, axis=1)
     projected = known.T @ windows
@@ -47,7 +51,9 @@ def _dynamic_quantile(hits: Batch, level: float, known: Float[np.ndarray, "T-lag
     return explained / (level * (1 - level)), known.shape[1] + varies.sum(1)
 
 
-def _statistics(ranks: Batch, level: float, known: np.ndarray) -> tuple[Float[np.ndarray, "tests samples"], np.ndarray]:
+def _statistics(
+    ranks: Batch, level: float, known: Float[np.ndarray, "T-lags r"]
+) -> tuple[Float[np.ndarray, "tests samples"], Int[np.ndarray, " samples"]]:
     """With the degrees of freedom of the dynamic quantile test."""
     hits, length = 1.0 * (ranks < level), ranks.shape[1]
     unconditional = 2 * (_loglikelihood(hits.sum(1), length) - _loglikelihood(hits.sum(1), length, level))
@@ -58,7 +64,7 @@ def _statistics(ranks: Batch, level: float, known: np.ndarray) -> tuple[Float[np
     return np.vstack([ratios, dynamic, shortfall]), df
 
 
-def _known_beforehand(y: np.ndarray, quantile: np.ndarray) -> Float[np.ndarray, "T-lags r"]:
+def _known_beforehand(y: Float[np.ndarray, " T"], quantile: Float[np.ndarray, " T"]) -> Float[np.ndarray, "T-lags r"]:
     """A basis for a constant, the quantile and the last squared outcome."""
     columns = np.column_stack([np.ones(len(y) - _LAGS), quantile[_LAGS:], y[_LAGS - 1 : -1] ** 2])
     sizes = np.linalg.norm(columns, axis=0)

@@ -5,7 +5,7 @@ at a point of the null, so it does not matter how the null was written.
 """
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from regimejax.estimation.curvature import scores
 from regimejax.estimation.problem import Problem
@@ -34,18 +34,18 @@ def vanishing(problem: Problem) -> Bool[np.ndarray, " P"]:
     return layout.free & layout.flatten({d.name: np.full(d.shape, may_vanish(d)) for d in layout.declarations})
 
 
-def uncorrelated(covariance: np.ndarray, entries: Bool[np.ndarray, " P"]) -> bool:
+def uncorrelated(covariance: Float[np.ndarray, "P P"], entries: Bool[np.ndarray, " P"]) -> bool:
     own = covariance[np.ix_(entries, entries)]
     variances = np.diag(own)
     return bool((np.abs(own - np.diag(variances)) <= _UNCORRELATED * np.sqrt(np.outer(variances, variances))).all())
 
 
-def at_edge(problem: Problem, vector: np.ndarray) -> Bool[np.ndarray, " n"]:
+def at_edge(problem: Problem, vector: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     """The coordinates on a fold, which is where any constraint binds, on one entry or on several together."""
     return np.abs(vector - problem.layout.nearest_edges(vector)) < _AT_EDGE
 
 
-def loses_identification(problem: Problem, vector: np.ndarray) -> bool:
+def loses_identification(problem: Problem, vector: Float[np.ndarray, " n"]) -> bool:
     """Whether the information has a lower rank at a point than around it, apart from coordinates on an edge."""
     inside, rng = ~at_edge(problem, vector), np.random.default_rng(0)
     # A coefficient that fits its only row exactly has no score, until the data are shaken.

@@ -51,16 +51,16 @@ class Restrictions:
         blocks = jax.tree.map(np.asarray, jax.jacfwd(self._call)(jax.device_put(params)))
         return np.concatenate([blocks[name].reshape(-1, value.size) for name, value in params.items()], axis=1)
 
-    def entries(self, vector: np.ndarray) -> Float[np.ndarray, " P"]:
+    def entries(self, vector: Float[np.ndarray, " n"]) -> Float[np.ndarray, " P"]:
         return self._problem.layout.flatten(self._problem.params(vector))
 
-    def slopes(self, vector: np.ndarray) -> Float[np.ndarray, "m n"]:
+    def slopes(self, vector: Float[np.ndarray, " n"]) -> Float[np.ndarray, "m n"]:
         """The derivative with respect to the coordinates."""
         shifts = 1e-6 * np.eye(len(vector))
         moved = np.array([self.entries(vector + shift) - self.entries(vector - shift) for shift in shifts]) / 2e-6
         return np.nan_to_num(self.jacobian(self.entries(vector)) @ moved.T)
 
-    def solve(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
+    def solve(self, start: Float[np.ndarray, " n"]) -> tuple[Float[np.ndarray, " n"], bool]:
         """A point of the null near the start, by Gauss-Newton steps, and whether there is one.
 
         The coordinates keep to the ties and constraints, and the steps move only those that they must.
@@ -84,7 +84,7 @@ class Restrictions:
             vector = found
         return vector, distance(vector) < 1e-7
 
-    def loss(self, estimate: np.ndarray) -> Loss | None:
+    def loss(self, estimate: Float[np.ndarray, " n"]) -> Loss | None:
         """What the null costs, or None if the search for its best point fails."""
         from scipy.optimize import minimize
 

@@ -58,7 +58,9 @@ def sup_ts(
     return best**2 / 2
 
 
-def _resampled(linear: Linear, shocks: Float[np.ndarray, "B n"]) -> tuple[np.ndarray, np.ndarray]:
+def _resampled(
+    linear: Linear, shocks: Float[np.ndarray, "B n"]
+) -> tuple[Float[np.ndarray, "B n"], Float[np.ndarray, "B n r"]]:
     """y and the regressors, drawn from the fitted regression. Rows that it conditions on keep their values."""
     from scipy.signal import lfilter, lfiltic
 

@@ -75,7 +75,7 @@ def log_bivariate_cdf(a: Values, b: Values, r: Values, s: Values) -> Values:
 
 
 @log_bivariate_cdf.defjvp
-def _rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _rule(primals: tuple[Values, ...], tangents: tuple[Values, ...]) -> tuple[Values, Values]:
     """dPhi2/da = phi(a) Phi((b - r a) / s), likewise for b, and dPhi2/dr is the density. s moves with r."""
     a, b, r, s = primals
     value = log_bivariate_cdf(a, b, r, s)

@@ -67,7 +67,9 @@ def log_rectangle(
     return log_sum(total, tuple(range(n - 1)))
 
 
-def product_rule(rule: tuple[np.ndarray, np.ndarray], n: int) -> tuple[np.ndarray, np.ndarray]:
+def product_rule(
+    rule: tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]], n: int
+) -> tuple[Float[np.ndarray, "count n"], Float[np.ndarray, " count"]]:
     """The n-dimensional product of a rule: points (count, n) and weights (count)."""
     index = np.array(list(itertools.product(range(len(rule[0])), repeat=n)))
     return rule[0][index], rule[1][index].prod(1)

@@ -71,7 +71,9 @@ def normal_hazard(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @normal_hazard.defjvp
-def _hazard_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _hazard_rule(
+    primals: tuple[Float[Array, "..."]], tangents: tuple[Float[Array, "..."]]
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     hazard = normal_hazard(primals[0])
     return hazard, -hazard * (primals[0] + hazard) * tangents[0]
 
@@ -83,7 +85,9 @@ def log_normal_cdf(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @log_normal_cdf.defjvp
-def _log_cdf_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _log_cdf_rule(
+    primals: tuple[Float[Array, "..."]], tangents: tuple[Float[Array, "..."]]
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     return log_normal_cdf(primals[0]), normal_hazard(primals[0]) * tangents[0]
 
 

@@ -4,7 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from regimejax.numerics.arrays import namespace
 from regimejax.numerics.regression import Design, LeastSquares, least_squares, moments
@@ -63,9 +63,9 @@ class Guess:
         number: int,
         rng: np.random.Generator,
         consecutive: bool,
-        fixed: dict[str, np.ndarray],
+        fixed: dict[str, Float[np.ndarray, "..."]],
         tied: set[str],
-        position: np.ndarray | None = None,
+        position: Int[np.ndarray, " T"] | None = None,
     ) -> None:
         self.design, self.pooled, self.baseline = design, pooled, baseline
         self.regimes, self.intercept, self.number, self.rng = regimes, intercept, number, rng
@@ -78,7 +78,7 @@ class Guess:
         vars(self).update(weights=weights, _pull=0.0)
         return self
 
-    def jitter(self, size: float, shape: tuple[int, ...] = ()) -> np.ndarray:
+    def jitter(self, size: float, shape: tuple[int, ...] = ()) -> Float[np.ndarray, "..."]:
         """Normal noise, or zeros for the first guess."""
         return self.rng.normal(0.0, size if self.number else 0.0, shape)
 
@@ -105,7 +105,7 @@ class Guess:
         even = np.full(self.regimes, 1 / self.regimes)
         return np.cumsum(even if self.number < 2 else 0.1 * even + 0.9 * self.rng.dirichlet(2 * even / even))[:-1]
 
-    def _by_feature(self) -> np.ndarray:
+    def _by_feature(self) -> Int[np.ndarray, " T"]:
         reach = (4, 1)[self.number] if self.number < 2 else int(self.rng.choice([0, 1, 2, 4, 8, 16]))
         feature = _moving_average(self._feature(), reach)
         ranks = np.empty(len(feature))
@@ -114,7 +114,7 @@ class Guess:
         # Fixed entries can give the regimes meanings, so later guesses try other names for the same groups.
         return labels if self.number < 2 else self.rng.permutation(self.regimes)[labels]
 
-    def _in_blocks(self, position: np.ndarray | None) -> np.ndarray:
+    def _in_blocks(self, position: Int[np.ndarray, " T"] | None) -> Int[np.ndarray, " T"]:
         """With several sequences, `position` is each row's number in its own."""
         position = np.arange(len(self.design.y)) if position is None else position
         lengths = np.diff(np.flatnonzero(position == 0), append=len(position))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from regimejax.parameters.constraints import Constraint
 from regimejax.parameters.declaration import Declaration, Ends, Params, check_names
@@ -38,7 +39,7 @@ def with_bounds(declaration: Declaration, ends: Ends) -> Declaration:
     return dataclasses.replace(declaration, constraint=_narrowed(declaration, ends), bounds=ends)
 
 
-def _side(declaration: Declaration, value: Any, open_end: float) -> np.ndarray:
+def _side(declaration: Declaration, value: Any, open_end: float) -> Float[np.ndarray, "*shape"]:
     try:
         values = np.asarray(value, float)
     except (TypeError, ValueError):
@@ -51,7 +52,7 @@ def _side(declaration: Declaration, value: Any, open_end: float) -> np.ndarray:
     return np.where(np.isnan(values), open_end, values) + np.zeros(declaration.shape)
 
 
-def _ends(d: Declaration, given: Any, fixed: np.ndarray) -> Ends:
+def _ends(d: Declaration, given: Any, fixed: Float[np.ndarray, "*shape"]) -> Ends:
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise ValueError(f"bounds[{d.name!r}] must be a pair (low, high), such as (0, nan), not {given!r:.60}")
     low, high = _side(d, given[0], -np.inf), _side(d, given[1], np.inf)

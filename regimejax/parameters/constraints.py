@@ -69,7 +69,7 @@ class Constraint(abc.ABC):
         """The nearest coordinate at which the map folds, or infinity."""
 
     @abc.abstractmethod
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         """What is wrong with a value on its natural scale. NaN entries are not judged."""
 
     @abc.abstractmethod
@@ -98,7 +98,7 @@ class Real(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return namespace(u).full_like(u, np.inf)
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         return None
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -131,7 +131,7 @@ class Positive(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return namespace(u).zeros_like(u)
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         if self.floor == 0 or self.allows_zero:
             return "cannot be negative" if (value < 0).any() else None
         return "must be positive" if (value <= 0).any() else None
@@ -178,7 +178,7 @@ class Interval(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         outside = (value < self.low) | (value > self.high)
         if not self.closed:
             outside |= (value == self.low) | (value == self.high)
@@ -212,7 +212,7 @@ class DegreesOfFreedom(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         return f"must exceed {self.above:g}" if (value <= self.above).any() else None
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -238,7 +238,7 @@ class Ratio(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         return "must be positive" if (value <= 0).any() else None
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -248,7 +248,9 @@ class Ratio(Constraint):
         return Reach(self.centre / self.furthest, self.centre * self.furthest, self.centre / self.furthest)
 
 
-def confidence_interval(value: np.ndarray, margin: np.ndarray, low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
+def confidence_interval(
+    value: Float[np.ndarray, "*shape"], margin: Float[np.ndarray, "*shape"], low: Any, high: Any
+) -> tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]:
     """value -/+ margin, formed on the log or logit scale where there are limits, so that it respects them."""
     with np.errstate(all="ignore"):
         above, below = value - low, high - value
@@ -262,7 +264,9 @@ def confidence_interval(value: np.ndarray, margin: np.ndarray, low: Any, high: A
     return ends[0], ends[1]
 
 
-def waiting_interval(chance: np.ndarray, error: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+def waiting_interval(
+    chance: Float[np.ndarray, "*shape"], error: Float[np.ndarray, "*shape"], level: float
+) -> tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]:
     """For the chance of a move that is seen once, whose estimate is one over a waiting time and far from normal.
 
     The rate times an exponential wait is a gamma variable, whose shape the standard error gives: one for one move.

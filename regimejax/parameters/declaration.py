@@ -44,7 +44,7 @@ class Declaration:
     origin: Callable[[Baseline, Params], Any] | None = None
     shared: Any = False
     """Which entries are the same all along the first axis: a boolean for all, or a mask of the other axes."""
-    pinned: np.ndarray | None = None
+    pinned: Float[np.ndarray, "*shape"] | None = None
     """Entries that the structure fixes, with NaN elsewhere."""
     collapses: bool = False
     """Whether the likelihood can grow without limit at this parameter's bound."""
@@ -77,7 +77,7 @@ class Declaration:
         return 0.0 if self.origin is None else self.origin(baseline, params)
 
 
-def as_values(declaration: Declaration, value: Any, role: str, broadcast: bool) -> np.ndarray:
+def as_values(declaration: Declaration, value: Any, role: str, broadcast: bool) -> Float[np.ndarray, "*shape"]:
     """A user's value for a parameter as an array of the declared shape."""
     name, shape = declaration.name, declaration.shape
     try:
@@ -105,7 +105,9 @@ def check_names(declarations: Iterable[Declaration], given: Any, role: str, comp
         raise ValueError(f"{role} lacks {absent}; this model needs {names}")
 
 
-def check_values(declarations: Iterable[Declaration], values: Mapping[str, np.ndarray], role: str) -> None:
+def check_values(
+    declarations: Iterable[Declaration], values: Mapping[str, Float[np.ndarray, "..."]], role: str
+) -> None:
     """Refuse values outside their constraints. NaN entries are not judged."""
     rules = []
     for declaration in declarations:

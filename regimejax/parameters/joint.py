@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from regimejax.numerics.arrays import namespace
 from regimejax.parameters.constraints import (
@@ -59,7 +60,7 @@ class Simplex(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         if ((value < 0) | (value > 1)).any():
             return "must hold probabilities between 0 and 1"
         total = np.nansum(value, -1)
@@ -97,7 +98,7 @@ class Budget(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         return "cannot be negative" if (value < 0).any() else None
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -151,7 +152,7 @@ class Covariance(Constraint):
     def marks(self, free: Mask) -> Marks:
         return np.broadcast_to(np.eye(free.shape[-1], dtype=int), free.shape)
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         diagonal = np.diagonal(value, axis1=-2, axis2=-1)
         if (diagonal <= 0).any():
             return "must have a positive diagonal"
@@ -198,7 +199,7 @@ class Ball(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return (namespace(u).floor(u / np.pi) + 0.5) * np.pi
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         return "must have rows whose squares sum to less than one" if (np.nansum(value**2, -1) >= 1).any() else None
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:

@@ -39,7 +39,7 @@ class Range(NamedTuple):
     high: Float[np.ndarray, "*shape"]
 
     @classmethod
-    def of(cls, declaration: Declaration, free: np.ndarray) -> "Range":
+    def of(cls, declaration: Declaration, free: Bool[np.ndarray, "*shape"]) -> "Range":
         limits = declaration.constraint.limits(declaration.shape)
         low, high = (np.clip(end, *limits) + np.zeros(free.shape) for end in declaration.bounds or limits)
         return cls(free, np.maximum(low, -LARGEST), np.minimum(high, LARGEST))
@@ -53,7 +53,9 @@ class Range(NamedTuple):
 class Slot:
     """Where one parameter's entries sit in the vector."""
 
-    def __init__(self, declaration: Declaration, free: np.ndarray, offset: int, ranges: Mapping[str, Range]) -> None:
+    def __init__(
+        self, declaration: Declaration, free: Bool[np.ndarray, "*shape"], offset: int, ranges: Mapping[str, Range]
+    ) -> None:
         self.declaration, self.free, self._ranges = declaration, free, ranges
         self.name, self.constraint = declaration.name, declaration.constraint
         structural = free.all() if declaration.pinned is None else (free == np.isnan(declaration.pinned)).all()
@@ -169,7 +171,7 @@ class Slot:
 class Layout(Static):
     """Slots for a tuple of declarations and a pattern of fixed entries. Get one from `layout_of`."""
 
-    def __init__(self, declarations: tuple[Declaration, ...], free: Mapping[str, np.ndarray]) -> None:
+    def __init__(self, declarations: tuple[Declaration, ...], free: Mapping[str, Bool[np.ndarray, "..."]]) -> None:
         self.declarations = declarations
         self.slots: list[Slot] = []
         self.size = 0
@@ -226,7 +228,7 @@ class Layout(Static):
         every = unbounded | dict(self.bounds)
         return Ends(*(self.flatten({name: ends[side] for name, ends in every.items()}) for side in (0, 1)))
 
-    def attainable(self, entries: np.ndarray) -> Ends:
+    def attainable(self, entries: Float[np.ndarray, "... P"]) -> Ends:
         """`ends`, narrowed for each probability by the rest of its row. `entries` supplies those that are fixed."""
         low, high = (self.unflatten(np.where(self.free, end, entries)) for end in self.ends())
         for d in self.declarations:
@@ -250,7 +252,7 @@ class Layout(Static):
                 found = found | slot.at_floor(vector[slot.span]).any()
         return found
 
-    def on_boundary(self, vector: np.ndarray, at_edge: np.ndarray, frame: Frame) -> Params:
+    def on_boundary(self, vector: Float[np.ndarray, " n"], at_edge: Bool[np.ndarray, " n"], frame: Frame) -> Params:
         """Which entries lie on a bound, given which coordinates do."""
         snapped = self.unpack(np.where(at_edge, self.nearest_edges(vector), vector), frame)
         flags = {}
@@ -281,13 +283,13 @@ def _cached_layout(declarations: tuple[Declaration, ...], pattern: tuple[bytes, 
     return Layout(tuple(with_bounds(d, Ends(*bounds[d.name])) if d.name in bounds else d for d in declarations), free)
 
 
-def fixed_pattern(declarations: tuple[Declaration, ...], fixed: Mapping[str, np.ndarray]) -> Params:
+def fixed_pattern(declarations: tuple[Declaration, ...], fixed: Mapping[str, Float[np.ndarray, "..."]]) -> Params:
     """The output of `resolve_fixed` with every parameter present, NaN where free."""
     return {d.name: fixed.get(d.name, np.full(d.shape, np.nan)) for d in declarations}
 
 
 def layout_of(
-    declarations: tuple[Declaration, ...], fixed: Mapping[str, np.ndarray], bounds: Bounds | None = None
+    declarations: tuple[Declaration, ...], fixed: Mapping[str, Float[np.ndarray, "..."]], bounds: Bounds | None = None
 ) -> tuple[Layout, Params]:
     """The layout for the outputs of `resolve_fixed` and `resolve_bounds`, and the fixed values for its frame.
 
@@ -326,7 +328,7 @@ def resolve_fixed(declarations: tuple[Declaration, ...], fixed: Mapping[str, Any
     return resolved
 
 
-def _complete_rows(value: np.ndarray) -> np.ndarray:
+def _complete_rows(value: Float[np.ndarray, "... K"]) -> Float[np.ndarray, "... K"]:
     """Fill in the probabilities that the fixed ones determine, and make complete rows sum exactly to one."""
     free, left = np.isnan(value), 1 - np.nansum(value, -1, keepdims=True)
     determined = free & ((free.sum(-1, keepdims=True) == 1) | (left < 1e-12))

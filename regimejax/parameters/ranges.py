@@ -7,6 +7,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from regimejax.numerics.arrays import largest, namespace
 from regimejax.parameters.constraints import (
@@ -76,7 +77,7 @@ class Boxed(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return _nearest_end(u, marks)
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         return self.inner.problem(value)
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -122,7 +123,7 @@ class Rising(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return _nearest_end(u, marks)
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         if (value < 0).any():
             return "cannot be negative"
         return (

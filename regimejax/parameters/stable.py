@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
+from jaxtyping import Float
 
 from regimejax.numerics.arrays import namespace
 from regimejax.numerics.stationary import is_stationary, shorter_predictors
@@ -17,7 +18,7 @@ class Stable(Real):
     A search is not kept to those by its map, so that single entries can be fixed. The likelihood is NaN elsewhere.
     """
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         if (is_stationary(value) | np.isnan(value).any(-1)).all():
             return None
         return "has a unit or explosive root, so there is no stationary start; it must be stationary"

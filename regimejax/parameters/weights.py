@@ -112,7 +112,7 @@ class Weight(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
-    def problem(self, value: np.ndarray) -> str | None:
+    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
         return "cannot be negative" if not self._is_signed and (value < 0).any() else None
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:

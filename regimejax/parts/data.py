@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from regimejax.numerics.arrays import namespace
 from regimejax.parts.sequences import Sequences, beginnings
@@ -74,7 +74,7 @@ class Data(NamedTuple):
     def in_groups(self, labels: Any) -> "Data":
         return self if labels is None else self._replace(sequences=Sequences.of(beginnings(labels, self.length)))
 
-    def rows(self, rows: slice | np.ndarray) -> "Data":
+    def rows(self, rows: slice | Shaped[np.ndarray, " rows"]) -> "Data":
         chosen = Data(self.y[rows], self.x[rows], self.z[rows])
         return chosen.in_groups(None if self.sequences is None else self.sequences.numbers[rows])
 
@@ -144,7 +144,7 @@ def as_matrix(values: Any, name: str, length: int | None = None) -> Float[Any, "
     return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
-def usable_rows(data: Data, lags: int, continued: bool = False) -> np.ndarray:
+def usable_rows(data: Data, lags: int, continued: bool = False) -> Bool[np.ndarray, " T"]:
     """The rows that enter the likelihood: something is observed, and all of its lags are."""
     missing = np.isnan(np.asarray(data.y))
     usable = ~missing.all(1) if data.position is None else ~missing.all(1) & (data.position >= lags)

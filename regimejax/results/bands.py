@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from regimejax.data.sample import Sample
 from regimejax.engines import launch
@@ -20,7 +21,9 @@ _STRATA = 8
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def _points(engine: Engine, draws: Sequence[Params], sample: Sample, name: str, count: int) -> np.ndarray:
+def _points(
+    engine: Engine, draws: Sequence[Params], sample: Sample, name: str, count: int
+) -> Float[np.ndarray, "points T ..."]:
     """About `count` values of the path in each period, shared equally among the draws of the parameters."""
     data, points = padded_for_paths(engine, sample.data), []
     for number, params in enumerate(draws):

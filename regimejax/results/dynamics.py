@@ -16,7 +16,7 @@ from regimejax.runtime.programs import program
 from regimejax.runtime.sizes import draws_at_once
 
 
-def episodes(path: pd.Series, probabilities: pd.DataFrame, position: np.ndarray | None) -> pd.DataFrame:
+def episodes(path: pd.Series, probabilities: pd.DataFrame, position: Int[np.ndarray, " T"] | None) -> pd.DataFrame:
     regimes = np.asarray(path)
     columns = probabilities.columns.get_indexer(regimes) if regimes.ndim == 1 else np.array([-1])
     if len(columns) != len(probabilities) or (columns < 0).any():

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from regimejax.data.sample import Sample
 from regimejax.estimation.lbfgs import STATUS_NAMES
@@ -31,14 +32,14 @@ def critical_value(level: float) -> float:
     return statistics.NormalDist().inv_cdf(0.5 + 0.5 * probability(level))
 
 
-def happening_once(layout: Layout) -> np.ndarray:
+def happening_once(layout: Layout) -> Bool[np.ndarray, " P"]:
     """Which entries are the chances of moves that a sample can show only once."""
     return layout.flatten({d.name: np.full(d.shape, d.happens_once) for d in layout.declarations})
 
 
 def interval_ends(
-    layout: Layout, values: np.ndarray, errors: np.ndarray, level: float
-) -> tuple[np.ndarray, np.ndarray]:
+    layout: Layout, values: Float[np.ndarray, "... P"], errors: Float[np.ndarray, "... P"], level: float
+) -> tuple[Float[np.ndarray, "... P"], Float[np.ndarray, "... P"]]:
     """Confidence intervals that respect the constraints, for flattened entries along the last axis."""
     low, high = (
         layout.flatten(
@@ -147,7 +148,7 @@ class Estimates:
         columns = {"estimate": values, "std_error": errors, "lower": lower, "upper": upper, "note": notes}
         return pd.DataFrame({name: column[positions] for name, column in columns.items()}, labels)
 
-    def _by_regime(self, name: str, function: Callable[[np.ndarray], Any]) -> pd.Series:
+    def _by_regime(self, name: str, function: Callable[[Float[np.ndarray, "K K"]], Any]) -> pd.Series:
         if self._basis.typical is None:
             raise ValueError(f"regimes that are not stationary, as under a factor with a unit root, have no {name}")
         with np.errstate(divide="ignore"):

@@ -60,7 +60,7 @@ def _orthonormal(columns: Float[np.ndarray, "T m"], least: float) -> Float[np.nd
 class Null:
     """Draws of the statistics of one series' normal scores."""
 
-    def __init__(self, estimation: Estimation, series: int, seen: np.ndarray) -> None:
+    def __init__(self, estimation: Estimation, series: int, seen: Bool[np.ndarray, " T"]) -> None:
         self._basis = _orthonormal(estimation.scores[np.ix_(seen, estimation.bearing[series])], FLAT)
         self.is_estimable = 2 * self._basis.shape[1] <= seen.sum()
         self.is_ample = AMPLE_ROWS * self._basis.shape[1] <= seen.sum()

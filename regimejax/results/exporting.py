@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Shaped
 
 from regimejax.data.sample import Sample
 from regimejax.engines.base import Engine, counted_rows
@@ -12,7 +13,7 @@ from regimejax.parameters.declaration import Params
 from regimejax.results.labels import Columns, axis_labels, label
 
 
-def _times(index: pd.Index) -> np.ndarray:
+def _times(index: pd.Index) -> Shaped[np.ndarray, " T"]:
     """Dates without a zone, in UTC if they had one; numbers; or else text."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -23,7 +24,7 @@ def _times(index: pd.Index) -> np.ndarray:
     return _texts(map(label, index))
 
 
-def _texts(labels: Iterable[Any]) -> np.ndarray:
+def _texts(labels: Iterable[Any]) -> Shaped[np.ndarray, " labels"]:
     return np.array([str(each).replace("\0", "") for each in labels], dtype=str)
 
 
@@ -37,7 +38,12 @@ def _free_name(name: str, taken: set[str]) -> str:
 
 
 def to_arviz(
-    arviz: Any, engine: Engine, sample: Sample, draws: Params, by_period: dict[str, np.ndarray], stats: dict
+    arviz: Any,
+    engine: Engine,
+    sample: Sample,
+    draws: Params,
+    by_period: dict[str, Float[np.ndarray, "chains draws T ..."]],
+    stats: dict,
 ) -> Any:
     """`by_period` holds the log-likelihood (chains, draws, T) and the predictive draws (chains, draws, T, N)."""
     counted, columns = counted_rows(engine, sample.data), Columns.of(sample)

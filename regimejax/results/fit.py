@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Shaped
 
 from regimejax.data.checks import check_sample
 from regimejax.data.later import extend, extend_groups
@@ -190,7 +191,7 @@ class Fit(Responding):
         if not isinstance(self._basis.engine, FiniteState):
             raise ValueError("whole regime paths need a model with a finite state; use fit.regimes or fit.smoothed")
 
-    def _named(self, regimes: Any) -> np.ndarray:
+    def _named(self, regimes: Any) -> Shaped[np.ndarray, "..."]:
         return np.array(self._basis.regimes.tolist())[np.asarray(regimes)]
 
     def most_likely_path(self) -> pd.Series:
@@ -215,7 +216,7 @@ class Fit(Responding):
     def _one_step(self) -> diagnostics.OneStep:
         return diagnostics.one_step(self._basis.engine, self.params, self._basis.sample.data)
 
-    def _by_series(self, values: np.ndarray) -> Labelled:
+    def _by_series(self, values: Float[np.ndarray, "T N"]) -> Labelled:
         return by_series(values.copy(), self._basis.sample.index, self._basis.sample.y_names)
 
     @property

@@ -70,8 +70,8 @@ class Forecast:
     def __init__(
         self,
         sample: Sample,
-        mean: np.ndarray,
-        variance: np.ndarray,
+        mean: Float[np.ndarray, "T N"],
+        variance: Float[np.ndarray, "T N"],
         probabilities: pd.DataFrame,
         paths: dict[str, Labelled],
         tail: Tail,
@@ -88,7 +88,7 @@ class Forecast:
         self.probabilities, self.paths, self.simulated = probabilities, paths, simulated
         self.mean, self.variance = self._labelled(mean), self._labelled(variance)
 
-    def _labelled(self, values: np.ndarray) -> Labelled:
+    def _labelled(self, values: Float[np.ndarray, "T N"]) -> Labelled:
         return by_series(np.array(values), self.probabilities.index, self._sample.y_names)
 
     def quantile(self, level: float) -> Labelled:

@@ -75,7 +75,7 @@ def _bridging_x(sample: Sample, engine: Engine, gap: int) -> Float[np.ndarray, "
     return np.where(np.isnan(x), np.ma.masked_invalid(sample.data.x).mean(0).filled(0.0), x)
 
 
-def warn_of_approximations(engine: Engine, params: Params, origin: Data, variance: np.ndarray) -> None:
+def warn_of_approximations(engine: Engine, params: Params, origin: Data, variance: Float[np.ndarray, "T N"]) -> None:
     if guessed_share(engine, params, origin)[-1] > GUESSED:
         message = (
             "rows are missing shortly before the last one, and the filter put expected values in place of their "

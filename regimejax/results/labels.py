@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from regimejax.data.sample import Sample
 from regimejax.engines.base import Engine
@@ -103,13 +104,13 @@ def entries(engine: Engine, columns: Columns) -> list[Entry]:
     return found
 
 
-def listed(labelled: list[Entry], flags: np.ndarray) -> str:
+def listed(labelled: list[Entry], flags: Bool[np.ndarray, " P"]) -> str:
     """The first few labels of the flagged entries."""
     labels = [entry.label for entry in labelled if entry.shown and flags[entry.position]]
     return ", ".join(labels[:8]) + (f" and {len(labels) - 8} more" if len(labels) > 8 else "")
 
 
-def by_series(values: np.ndarray, index: pd.Index, names: tuple) -> Labelled:
+def by_series(values: Float[np.ndarray, "T N"], index: pd.Index, names: tuple) -> Labelled:
     """A Series for one series and a DataFrame for several, from values of shape (T, N)."""
     if len(names) == 1:
         return pd.Series(values[:, 0], index, name=names[0])

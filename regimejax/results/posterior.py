@@ -63,7 +63,7 @@ def _contributions(engine: Engine, draws: Params, data: Data) -> Float[Array, "d
 @program(0)
 def _futures(
     engine: Engine, draws: Params, past: Data, future: Data, seed: int, numbers: Int[Array, " draws"]
-) -> tuple[Array, Array]:
+) -> tuple[Float[Array, "draws paths T N"], Int[Array, "draws paths T"]]:
     def one(inputs: tuple[Params, Array]) -> tuple[Array, Array]:
         state = engine.filter(inputs[0], past, None).state
         keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), inputs[1]), _PATHS_A_DRAW)
@@ -180,7 +180,9 @@ class Posterior:
         return values[np.linspace(0, len(values) - 1, count).round().astype(int)]
 
     @functools.cached_property
-    def _averages(self) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    def _averages(
+        self,
+    ) -> tuple[Float[np.ndarray, "draws T K"], Float[np.ndarray, "T K"], dict[str, Float[np.ndarray, "T ..."]]]:
         """Every thinned draw's smoothed probabilities, the mean filtered ones, and the mean paths."""
         draws, rows = self._spread(min(_THINNED, self._run.diverging.size)), len(self._sample.index)
         smoothed = []
@@ -270,7 +272,7 @@ class Posterior:
             nowcast,
         )
 
-    def _simulate(self, values: Float[np.ndarray, "count P"], seed: int) -> np.ndarray:
+    def _simulate(self, values: Float[np.ndarray, "count P"], seed: int) -> Float[np.ndarray, "count T ..."]:
         data, count, unflatten = self._sample.data, len(values), self._problem.layout.unflatten
         kept, padded = kept_rows(self._engine, data), self._problem.data
         y = over_rows(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from regimejax._warnings import announce
 from regimejax.estimation import effort
@@ -74,7 +75,7 @@ def _position(fit: Estimates, name: Any) -> int:
     return spellings[name]
 
 
-def _checked_values(values: Any, ends: tuple[float, float]) -> np.ndarray:
+def _checked_values(values: Any, ends: tuple[float, float]) -> Float[np.ndarray, " values"]:
     try:
         found = np.unique(np.asarray(values, float))
     except (TypeError, ValueError):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from regimejax._warnings import announce
 from regimejax.engines import launch
@@ -24,7 +24,7 @@ from regimejax.runtime.progress import progress_bar, watched
 
 def numpyro_model(
     model: Model, priors: Mapping[str, Any] | None = None, fixed: Mapping[str, Any] | None = None
-) -> Callable[..., Array]:
+) -> Callable[..., Float[Array, "..."]]:
     """An ordinary NumPyro model, `f(y, x=None, z=None, groups=None)`, for `MCMC`, `SVI` and `Predictive`.
 
     Each parameter is a site under its own name, and the sample is the site "y". `f(y, predict=True)` draws new
@@ -40,7 +40,7 @@ def numpyro_model(
     return importlib.import_module("regimejax.estimation.bayes").as_numpyro(model, priors, fixed)
 
 
-def _grid_doubts(problem: Problem, values: np.ndarray) -> list[str]:
+def _grid_doubts(problem: Problem, values: Float[np.ndarray, "chains draws P"]) -> list[str]:
     """Whether a closer approximation would reweight the draws."""
     draws = [
         problem.layout.unflatten(row)

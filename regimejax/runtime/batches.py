@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Shaped
 
 from regimejax.runtime import settings
 from regimejax.runtime.programs import Program, program
@@ -104,7 +104,9 @@ def run_each(
     return [jax.tree.unflatten(tree, [leaf[i] for leaf in leaves]) for i in range(len(members))]
 
 
-def over_rows(launch: Callable[[np.ndarray], Any], rows: np.ndarray, size: int = 100) -> Any:
+def over_rows(
+    launch: Callable[[Shaped[np.ndarray, "size ..."]], Any], rows: Shaped[np.ndarray, "rows ..."], size: int = 100
+) -> Any:
     """A launch's results for any number of rows, from launches of `size` rows each."""
     filled = np.resize(rows, (-(-len(rows) // size), size, *rows.shape[1:]))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *map(launch, filled))

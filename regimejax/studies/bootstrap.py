@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from regimejax._warnings import announce
 from regimejax.engines.capabilities import Residuals
@@ -74,7 +74,7 @@ class Bootstrap:
         self.standard_errors = basis.layout.unflatten(self._spread())
         self._doubt_centring()
 
-    def _spread(self) -> np.ndarray:
+    def _spread(self) -> Float[np.ndarray, " P"]:
         return np.ma.filled(self._draws.std(0, ddof=1), np.nan) * self._basis.layout.free
 
     def _withhold(self, entries: Bool[np.ndarray, " P"], reason: str) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from regimejax.engines import launch
 from regimejax.estimation.problem import Problem
@@ -49,11 +50,11 @@ def _settings(plan: Plan) -> dict[str, Any]:
     return json.loads(json.dumps(settings))
 
 
-def _joined(tree: Any) -> np.ndarray:
+def _joined(tree: Any) -> Float[np.ndarray, " entries"]:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def _numbers(plan: Plan) -> dict[str, np.ndarray]:
+def _numbers(plan: Plan) -> dict[str, Float[np.ndarray, " entries"]]:
     """What need only be close. Users' functions cannot be compared, so their values on the first sample stand in."""
     sample, fits = plan.source.draw(plan.seed, np.arange(1))[0].data, []
     for estimator in plan.estimators.values():
@@ -77,7 +78,7 @@ def _upgraded(header: dict[str, Any], table: Table) -> None:
         table[f"{number}/thin"], table[f"{number}/unsure"] = np.zeros((2, len(done)), bool)
 
 
-def _as_saved(plan: Plan, header: dict[str, Any], parameters: np.ndarray) -> Plan:
+def _as_saved(plan: Plan, header: dict[str, Any], parameters: Float[np.ndarray, " entries"]) -> Plan:
     """The plan with the choices that the library, not the user, made when the file was begun.
 
     A bootstrap's true parameters are an estimate, whose last digits differ between machines and releases.
@@ -99,7 +100,7 @@ def _as_saved(plan: Plan, header: dict[str, Any], parameters: np.ndarray) -> Pla
     return dataclasses.replace(plan, source=dataclasses.replace(source, params=saved), estimators=estimators)
 
 
-def _witnesses(table: Table) -> np.ndarray:
+def _witnesses(table: Table) -> Int[np.ndarray, " witnesses"]:
     """The saved replications of the first block that has any."""
     done = np.flatnonzero(table["done"])
     return done[done // BLOCK == done[0] // BLOCK]

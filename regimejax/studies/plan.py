@@ -6,22 +6,23 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
 from regimejax.parameters.declaration import Params
 from regimejax.studies.refits import Estimator, Refits, refit
 from regimejax.studies.sources import BLOCK, Drawn, Source
 
-Table = dict[str, np.ndarray]
+Table = dict[str, Shaped[np.ndarray, "replications ..."]]
 """Arrays with the replication as their first axis. A whole study's has one named "done"."""
 
 
 class Replication(NamedTuple):
     """What a user's statistic sees of one replication. The last four are dicts by estimator."""
 
-    y: np.ndarray
-    x: np.ndarray
-    z: np.ndarray
-    states: np.ndarray
+    y: Float[np.ndarray, "T ..."]
+    x: Float[np.ndarray, "T p"]
+    z: Float[np.ndarray, "T q"]
+    states: Int[np.ndarray, " T"]
     params: dict[str, Params]
     standard_errors: dict[str, Params]
     loglikelihood: dict[str, float]
@@ -66,7 +67,7 @@ class Plan:
             rows.append(value if isinstance(value, Mapping) else {"statistic": value})
         return {f"statistic/{name}": np.array([row[name] for row in rows], dtype=float) for name in rows[0]}
 
-    def run(self, numbers: np.ndarray) -> Table:
+    def run(self, numbers: Int[np.ndarray, " replications"]) -> Table:
         """The results of some replications, in the order of their numbers."""
         parts = []
         for block in np.unique(numbers // BLOCK):

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from regimejax._warnings import FitWarning, announce
 from regimejax.estimation import lbfgs
@@ -78,7 +79,7 @@ def _ratios(
     executor: Any,
     progress: bool | None,
     workers: int | None,
-) -> np.ndarray:
+) -> Float[np.ndarray, " replications"]:
     """Likelihood ratios under the null. A refit that collapses counts as infinite, which cannot favour rejection."""
     own, other = basis_of(small).sample.data, basis_of(large).sample.data
     if not np.array_equal(own.y, other.y[-own.length :], equal_nan=True):

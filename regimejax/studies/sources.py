@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine
@@ -25,7 +25,7 @@ BLOCK = 32
 """Samples are drawn in aligned blocks of this many, so that no result depends on how a study is divided."""
 
 Draw = tuple[Data, Int[Any, "*B T"]]
-Covariates = Callable[[PRNGKeyArray, int], Array] | None
+Covariates = Callable[[PRNGKeyArray, int], Float[Array, "T ..."]] | None
 
 
 class Drawn(NamedTuple):
@@ -36,7 +36,7 @@ class Drawn(NamedTuple):
     states: Int[np.ndarray, " T"]
 
 
-def _each_key(one: Callable[[PRNGKeyArray], Draw], seed: Array, first: Array) -> Draw:
+def _each_key(one: Callable[[PRNGKeyArray], Draw], seed: Int[Array, ""], first: Int[Array, ""]) -> Draw:
     return jax.vmap(lambda number: one(jax.random.fold_in(jax.random.key(seed), number)))(first + jnp.arange(BLOCK))
 
 
@@ -47,8 +47,8 @@ def _fresh(
     make_z: Covariates,
     params: Params,
     data: Data,
-    seed: Array,
-    first: Array,
+    seed: Int[Array, ""],
+    first: Int[Array, ""],
 ) -> Draw:
     def one(key: PRNGKeyArray) -> Draw:
         main, *keys = jax.random.split(key, 3)
@@ -63,7 +63,7 @@ def _fresh(
 
 
 @program(0, 1)
-def _like(engine: Engine, kept: int, params: Params, data: Data, seed: Array, first: Array) -> Draw:
+def _like(engine: Engine, kept: int, params: Params, data: Data, seed: Int[Array, ""], first: Int[Array, ""]) -> Draw:
     def one(key: PRNGKeyArray) -> Draw:
         y, states = simulate_like(engine, kept, params, key, data)
         return Data(y, data.x, data.z), states
@@ -72,7 +72,9 @@ def _like(engine: Engine, kept: int, params: Params, data: Data, seed: Array, fi
 
 
 @program(0)
-def _flipped(engine: Residuals, params: Params, data: Data, path: Array, seed: Array, first: Array) -> Draw:
+def _flipped(
+    engine: Residuals, params: Params, data: Data, path: Int[Array, " T"], seed: Int[Array, ""], first: Int[Array, ""]
+) -> Draw:
     def one(key: PRNGKeyArray) -> Draw:
         signs = jax.random.rademacher(key, (data.length,), float)
         y = sequences.by_row(functools.partial(engine.flip_residuals, params), data, path, signs)

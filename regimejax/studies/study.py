@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Shaped
 
 from regimejax._warnings import announce
 from regimejax.hypotheses.mixtures import critical_value
@@ -16,7 +17,7 @@ from regimejax.studies.plan import Plan, Table
 from regimejax.studies.tally import Tally
 
 
-def _mean(values: np.ndarray, counted: Any = True) -> np.ndarray:
+def _mean(values: Shaped[np.ndarray, "replications *columns"], counted: Any = True) -> Float[np.ndarray, "*columns"]:
     """Column means over the counted rows, and NaN where there are none."""
     counted = np.broadcast_to(counted, values.shape)
     total = counted.sum(0)
@@ -99,7 +100,7 @@ class Study:
         often the interval at `level` covers the truth or excludes zero, among the `intervals` fits that have one."""
         return pd.concat({label: self._table(label, level) for label in self._refits}, names=["estimator"])
 
-    def accuracy(self, label: str = "model") -> np.ndarray:
+    def accuracy(self, label: str = "model") -> Float[np.ndarray, " replications"]:
         """For each replication, the share of periods whose inferred regime is the true one."""
         counts = self.confusion[label]
         if not self._plan.estimators[label].has_regimes_of(self._plan.source):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from regimejax.estimation.symmetries import Symmetries, best_assignment
 from regimejax.results.labels import Columns, entries, listed
@@ -18,7 +19,7 @@ class Tally:
         outcomes = self.refits.outcomes(self._estimator, plan.source)
         self.converged, self.status = outcomes == 0, np.array(STATUS_NAMES)[outcomes]
 
-    def _listed(self, flags: np.ndarray) -> str:
+    def _listed(self, flags: Bool[np.ndarray, " P"]) -> str:
         return listed(entries(self._estimator.engine, self._columns), flags)
 
     def _swapped(self) -> int:

@@ -4,6 +4,7 @@ from datetime import date
 from itertools import pairwise
 
 import numpy as np
+from jaxtyping import Shaped
 
 from regimejax.data.calendar.spellings import Parts
 from regimejax.data.calendar.written import Written
@@ -72,7 +73,7 @@ def _day_number(part: Parts) -> float:
         return np.nan
 
 
-def _is_monotone(days: np.ndarray) -> bool:
+def _is_monotone(days: Shaped[np.ndarray, " rows"]) -> bool:
     return bool((np.diff(days) > 0).all() or (np.diff(days) < 0).all())
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 from pandas.tseries.api import guess_datetime_format
 
 from regimejax.data.calendar.numeric import unix_unit
@@ -59,7 +60,7 @@ class _Labels:
         return f"{self.cells[index]!r} in row {index}"
 
 
-def _from_fields(year: np.ndarray, month: np.ndarray, day: Any) -> pd.DatetimeIndex | None:
+def _from_fields(year: Int[np.ndarray, " rows"], month: Int[np.ndarray, " rows"], day: Any) -> pd.DatetimeIndex | None:
     if not ((year >= 1200) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1)).all():
         return None
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
@@ -67,7 +68,7 @@ def _from_fields(year: np.ndarray, month: np.ndarray, day: Any) -> pd.DatetimeIn
     return pd.DatetimeIndex(days) if (days.astype("datetime64[M]") == months).all() else None
 
 
-def _counts_days(values: np.ndarray) -> bool:
+def _counts_days(values: Int[np.ndarray, " rows"]) -> bool:
     """Whether unevenly spaced numbers, as days since 1970, are all weekdays or all at the turn of a month."""
     if len(values) < _FEWEST_DAY_COUNTS or np.abs(values).max() > 40_000 or np.ptp(np.diff(values)) == 0:
         return False

@@ -32,13 +32,13 @@ class Step(abc.ABC):
         """The periods from each point to the next, not counting what the pattern allows to be skipped."""
 
 
-def _commonest(values: np.ndarray) -> tuple[Any, float]:
+def _commonest(values: Shaped[np.ndarray, " values"]) -> tuple[Any, float]:
     """The most frequent value, or the least of several, and its share."""
     distinct, counts = np.unique(values, return_counts=True)
     return distinct[counts.argmax()], counts.max() / len(values)
 
 
-def _longest_twice(skips: np.ndarray) -> int:
+def _longest_twice(skips: Int[np.ndarray, " skips"]) -> int:
     """The longest skip that is no accident."""
     return int(np.sort(np.append(skips, [0, 0]))[-2])
 
@@ -61,7 +61,7 @@ class Even(Step):
         usual = np.abs(steps - step) <= step / 1e6
         return cls(steps[usual].mean() if steps.dtype.kind == "f" else step, recent[1:][usual][-1])
 
-    def _places(self, points: Any) -> np.ndarray:
+    def _places(self, points: Any) -> Int[np.ndarray, " rows"]:
         return np.round((points - self.anchor) / self.step).astype(np.int64)
 
     def after(self, last: Any, periods: int) -> Points:
@@ -72,22 +72,22 @@ class Even(Step):
         return np.where((found > 1) & (found <= 1 + self.allowed), 1, found)
 
 
-def _first_days(months: np.ndarray) -> Days:
+def _first_days(months: Shaped[np.ndarray, "*shape"]) -> Days:
     return months.astype("datetime64[D]")
 
 
-def _on_day(day: int, roll: Any, months: np.ndarray) -> Days:
+def _on_day(day: int, roll: Any, months: Shaped[np.ndarray, "*shape"]) -> Days:
     """A day of each month, or its last if it is shorter, moved off a weekend if `roll` says which way."""
     days = np.minimum(_first_days(months) + (day - 1) * DAY, _first_days(months + np.timedelta64(1, "M")) - DAY)
     return days if roll is None else np.busday_offset(days, 0, roll)
 
 
-def _on_weekday(weekday: int, nth: int, months: np.ndarray) -> Days:
+def _on_weekday(weekday: int, nth: int, months: Shaped[np.ndarray, "*shape"]) -> Days:
     """Counted from zero, or -1 for the last."""
     return np.busday_offset(_first_days(months + (nth < 0)), nth, "forward", np.arange(7) == weekday)
 
 
-def _weekdays(days: Days) -> np.ndarray:
+def _weekdays(days: Days) -> Int[np.ndarray, " days"]:
     return (days.astype(np.int64) + 3) % 7
 
 
@@ -96,7 +96,7 @@ class Months(Step):
     """Every so many months, on the day that `within` gives."""
 
     length: int
-    within: Callable[[np.ndarray], Days]
+    within: Callable[[Shaped[np.ndarray, "*shape"]], Days]
 
     @classmethod
     def of(cls, days: Days, least_share: float) -> "Months | None":
@@ -176,7 +176,7 @@ class Sessions(Step):
     """Fixed times on each working day."""
 
     days: WorkingDays
-    times: list[np.ndarray]
+    times: list[Shaped[np.ndarray, " times"]]
     """For each day of the week."""
     closes_early: bool
 

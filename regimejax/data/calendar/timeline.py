@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from regimejax._warnings import FitWarning
 from regimejax.data.calendar import steps
@@ -132,7 +133,7 @@ def spelled_like(index: pd.Index, later: pd.Index) -> pd.Index:
     return own.spell(dates.tz_localize(None).tz_localize(own.dates.tz))
 
 
-def _advances(known: pd.Index, points: pd.Index) -> np.ndarray:
+def _advances(known: pd.Index, points: pd.Index) -> Int[np.ndarray, " points-1"]:
     """The periods from each of `points` to the next. They begin with the last of those `known`."""
     freq = getattr(known, "freq", None)
     if isinstance(freq, pd.offsets.CustomBusinessDay):  # the user has said which days are holidays

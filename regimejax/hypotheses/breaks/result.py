@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from regimejax._warnings import announce
 from regimejax.hypotheses.breaks import dating, limits
@@ -103,7 +103,7 @@ class BreakTests:
         """The last row of each old regime when there are m breaks. By default m is `breaks`."""
         return self._linear.index[np.array(self._edges(m)[1:-1], int) - 1]
 
-    def _interval_rows(self, m: int | None, level: float) -> np.ndarray:
+    def _interval_rows(self, m: int | None, level: float) -> Int[np.ndarray, "m 3"]:
         edges, level = self._edges(m), probability(level)
         pairs = itertools.pairwise(self._breaking.segments(edges))
         margins = (dating.margins(before, after, level) for before, after in pairs)

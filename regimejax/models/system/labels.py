@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from regimejax.engines.labels import Key, Labels, Order, count_distinct
 from regimejax.models.system.observation import SystemObservation
@@ -35,7 +35,7 @@ class SystemLabels(Labels):
     def volatilities(self, params: Params) -> Float[np.ndarray, " K"] | None:
         return np.exp(np.log(params["sigma"][self._table, np.arange(self._series)[:, None]]).mean(0))
 
-    def _reversed(self, flipped: np.ndarray) -> Order:
+    def _reversed(self, flipped: Bool[np.ndarray, " N"]) -> Order:
         """The order of the joint regimes once some series' regimes are numbered backwards."""
         each = self._each
         return each ** np.arange(self._series)[::-1] @ np.where(flipped[:, None], each - 1 - self._table, self._table)

@@ -167,7 +167,12 @@ class SystemTransition(JointTransition, Nesting):
         return jax.random.normal(key, (self.series, length))
 
     def draw(
-        self, params: Params, context: Context, shock: Float[Array, "D T"], noise: Array, latent: Array
+        self,
+        params: Params,
+        context: Context,
+        shock: Float[Array, "D T"],
+        noise: Float[Array, "n T"],
+        latent: Float[Array, "D T"],
     ) -> tuple[Int[Array, " T"], Float[Array, "D T"]]:
         mean, scale = self._latent(params, context, shock[:, None, None])
         errors = cholesky(params["latent_correlation"]) @ noise if self.correlated else noise

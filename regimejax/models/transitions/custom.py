@@ -28,7 +28,9 @@ from regimejax.parts.structure import setting
 from regimejax.parts.transition import Context, LogMoves, TransitionTraits
 
 
-def _pieces(shock: Array, knots: Sequence[float], blend: Any) -> list[tuple[Array, Array]]:
+def _pieces(
+    shock: Float[Array, "*shape"], knots: Sequence[float], blend: Any
+) -> list[tuple[Float[Array, "*shape"], Float[Array, "*shape"]]]:
     """For each piece, a smooth weight and the shock pushed smoothly inside it."""
     steps = [jnp.ones_like(shock), *(beyond(shock, knot, blend) for knot in knots), jnp.zeros_like(shock)]
     pieces = []

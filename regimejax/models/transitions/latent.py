@@ -56,7 +56,9 @@ class _Process(Factor):
     def threshold(self, params: Params, z: Float[Any, "q T"]) -> Float[Any, " #T"]:
         return params["threshold"] - params["threshold_coef"] @ z if len(z) else params["threshold"][None]
 
-    def standard_form(self, params: Params, context: Context) -> tuple[tuple[Array, ...], Array, Array]:
+    def standard_form(
+        self, params: Params, context: Context
+    ) -> tuple[tuple[Float[Array, "#S #T"], ...], Float[Array, "#S #T"], Float[Array, "#S #T"]]:
         """(a, b, r, s) such that the next regime is 0 when Y < b, given X < a, with w_t = mean + sd Y."""
         mean, variance = self.innovation(params, context)
         earlier = self.variance(params, context.time)
@@ -73,14 +75,14 @@ class _Process(Factor):
 
 
 @jax.jit
-def _to_markov(persistence: Array, threshold: Array) -> Float[Array, "2 2"]:
+def _to_markov(persistence: Float[Array, ""], threshold: Float[Array, ""]) -> Float[Array, "2 2"]:
     s = jnp.sqrt(1 - persistence**2)
     side = jnp.array([1.0, -1.0])
     return jnp.exp(jnp.stack(log_conditional_cdfs(side * threshold * s, threshold * s, side * persistence, s), 1))
 
 
 @jax.jit
-def _from_markov(transition: Float[Array, "2 2"]) -> tuple[Array, Array]:
+def _from_markov(transition: Float[Array, "2 2"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The long-run share fixes threshold / sd, and then the chance of leaving falls with the persistence."""
     limit = jax.scipy.special.ndtri(transition[1, 0] / (transition[0, 1] + transition[1, 0]))
 
@@ -92,7 +94,7 @@ def _from_markov(transition: Float[Array, "2 2"]) -> tuple[Array, Array]:
     return jnp.sin(angle), limit / jnp.cos(angle)
 
 
-def _on_either_side(noise: Array, limit: Array) -> Array:
+def _on_either_side(noise: Float[Array, "*#shape"], limit: Float[Array, "*#shape"]) -> Float[Array, "*#shape"]:
     """A standard normal cut at a limit, above it if the noise is positive and otherwise below."""
     side = jnp.where(noise > 0, -1.0, 1.0)
     share = jnp.exp(log_normal_cdf(side * noise) + np.log(2) + log_normal_cdf(side * limit))
@@ -218,7 +220,12 @@ class LatentFactor(Transition, PersistentLatent, Relabelling, Nesting):
         return (1.0 - 2 * context.past[0]) * below * jnp.sqrt(self._process.variance(params, context.time))
 
     def draw(
-        self, params: Params, context: Context, shock: Float[Array, "D T"], noise: Array, latent: Array
+        self,
+        params: Params,
+        context: Context,
+        shock: Float[Array, "D T"],
+        noise: Float[Array, "n T"],
+        latent: Float[Array, "D T"],
     ) -> tuple[Int[Array, " T"], Float[Array, "D T"]]:
         mean, variance = self._process.innovation(params, context)
         factor = self._process.persistence(params) * latent + mean + jnp.sqrt(variance) * noise

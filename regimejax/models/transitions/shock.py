@@ -40,7 +40,7 @@ from regimejax.parts.transition import Context, LogMoves, Transition, Transition
 LATENT_NAMES = ("latent_intercept", "latent_coef")
 MAX_KNOTS = 20
 
-Rule = tuple[np.ndarray, np.ndarray]
+Rule = tuple[Float[np.ndarray, "nodes ..."], Float[np.ndarray, " nodes"]]
 """Points and weights for standard normal shocks."""
 
 _KNOTS = Flag("values of the shock at which rho changes", type=float, nargs="+", metavar="E")
@@ -59,7 +59,7 @@ def as_knots(value: Any) -> tuple[float, ...]:
     return tuple(knots.tolist())
 
 
-def beyond(shock: Array, knot: float, blend: Any) -> Array:
+def beyond(shock: Float[Array, "*shape"], knot: float, blend: Any) -> Float[Array, "*shape"]:
     """One above a knot and zero up to it, or a smooth step of width `blend`."""
     return 1.0 * (shock > knot) if blend is None else normal_cdf((shock - knot) / blend)
 
@@ -121,7 +121,12 @@ class ThresholdCrossing(Transition, RespondsToShock):
         return log_normal_cdf(np.array([-1.0, 1.0])[:, None, None] * (mean * (1 / scale))[0])
 
     def draw(
-        self, params: Params, context: Context, shock: Float[Array, "D T"], noise: Array, latent: Array
+        self,
+        params: Params,
+        context: Context,
+        shock: Float[Array, "D T"],
+        noise: Float[Array, "n T"],
+        latent: Float[Array, "D T"],
     ) -> tuple[Int[Array, " T"], Float[Array, "D T"]]:
         mean, scale = self._latent(params, context, shock[:, None, None])
         latent = mean[:, 0, 0] + scale[:, 0, 0] * noise

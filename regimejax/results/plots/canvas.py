@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Shaped
 
 from regimejax.data.calendar.labels import times_of
 
@@ -32,7 +33,7 @@ def colour(number: int) -> str:
     return _COLOURS[number % len(_COLOURS)]
 
 
-def time_axis(index: pd.Index) -> np.ndarray:
+def time_axis(index: pd.Index) -> Shaped[np.ndarray, " T"]:
     points = times_of(index).points
     if isinstance(points, pd.DatetimeIndex):
         return points.tz_localize(None).to_numpy()

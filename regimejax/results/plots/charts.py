@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from regimejax.data.sample import Sample
 from regimejax.results.diagnostics import autocorrelations, normal_scores
@@ -16,7 +17,12 @@ if TYPE_CHECKING:
 
 
 def fan(
-    recent: Sample, column: int, index: pd.Index, mean: np.ndarray, quantiles: dict[float, np.ndarray], given: Any
+    recent: Sample,
+    column: int,
+    index: pd.Index,
+    mean: Float[np.ndarray, " T"],
+    quantiles: dict[float, Float[np.ndarray, " T"]],
+    given: Any,
 ) -> "Figure":
     figure, (axes,) = canvas(given, 1, 1, (9, 4))
     past, future = time_axis(recent.index), time_axis(index)
@@ -35,7 +41,7 @@ def fan(
     return figure
 
 
-def diagnostics(index: pd.Index, pit: np.ndarray, given: Any) -> "Figure":
+def diagnostics(index: pd.Index, pit: Float[np.ndarray, " T"], given: Any) -> "Figure":
     figure, (through, histogram, quantiles, by_lag) = canvas(given, 2, 2, (10, 6.5))
     scores = normal_scores(pit)
     seen = np.sort(scores[~np.isnan(scores)])
@@ -73,7 +79,9 @@ def switching(curves: pd.DataFrame, given: Any) -> "Figure":
     return figure
 
 
-def breaks(series: pd.Series, fitted: list[np.ndarray], rows: np.ndarray, level: float, given: Any) -> "Figure":
+def breaks(
+    series: pd.Series, fitted: list[Float[np.ndarray, " rows"]], rows: Int[np.ndarray, "m 3"], level: float, given: Any
+) -> "Figure":
     """`fitted` has each regime's values, and `rows` each break's lower end, date and upper end."""
     figure, (axes,) = canvas(given, 1, 1, (9, 4))
     time, start = time_axis(series.index), 0
@@ -100,7 +108,7 @@ def profile(curve: pd.Series, estimate: float, cutoff: float, level: float, give
     return figure
 
 
-def breaches(series: pd.Series, quantiles: dict[str, np.ndarray], level: float, given: Any) -> "Figure":
+def breaches(series: pd.Series, quantiles: dict[str, Float[np.ndarray, " T"]], level: float, given: Any) -> "Figure":
     """A series, and by forecaster the quantile below which it should fall with a probability of `level`."""
     figure, (axes,) = canvas(given, 1, 1, (10, 4))
     time, values = time_axis(series.index), series.to_numpy()
@@ -118,7 +126,12 @@ def breaches(series: pd.Series, quantiles: dict[str, np.ndarray], level: float, 
 
 
 def responses(
-    values: np.ndarray, bands: np.ndarray | None, regimes: tuple, names: tuple, impulses: Sequence[int], given: Any
+    values: Float[np.ndarray, "K horizon N N"],
+    bands: Float[np.ndarray, "2 K horizon N N"] | None,
+    regimes: tuple,
+    names: tuple,
+    impulses: Sequence[int],
+    given: Any,
 ) -> "Figure":
     """`values`, and each end of `bands`, are by regime, horizon, impulse and response."""
     size = (1.5 + 2.8 * len(impulses), 1 + 2 * len(names))

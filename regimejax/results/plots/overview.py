@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Shaped
 
 from regimejax.data.sample import Sample
 from regimejax.results.plots.canvas import INK, canvas, colour, escaped, legend, regime_title, time_axis
@@ -29,11 +30,13 @@ class Picture(NamedTuple):
     """Which version of the latent paths to draw."""
     kind: str
     probability_bands: tuple[pd.DataFrame, pd.DataFrame] | None = None
-    volatility: np.ndarray | None = None
+    volatility: Float[np.ndarray, "T ..."] | None = None
     shades_first: bool = False
 
 
-def _shade(axes: "Axes", time: np.ndarray, where: np.ndarray, label: str, **style: Any) -> None:
+def _shade(
+    axes: "Axes", time: Shaped[np.ndarray, " T"], where: Bool[np.ndarray, " T"], label: str, **style: Any
+) -> None:
     """Shade whole periods, each reaching halfway to its neighbours."""
     edges = np.concatenate([time[:1], time[:-1] + np.diff(time) / 2, time[-1:]])
     changes = np.flatnonzero(np.diff(where.astype(int), prepend=0, append=0)).reshape(-1, 2)
@@ -42,7 +45,7 @@ def _shade(axes: "Axes", time: np.ndarray, where: np.ndarray, label: str, **styl
         axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), label=label, linewidth=0, **style)
 
 
-def _marks(overlay: Any, index: pd.Index) -> np.ndarray:
+def _marks(overlay: Any, index: pd.Index) -> Bool[np.ndarray, " T"]:
     """An indicator on the sample's periods. A dated one may have another frequency or span."""
     if isinstance(overlay, pd.DataFrame) and overlay.shape[1] == 1:
         overlay = overlay.iloc[:, 0]
@@ -57,14 +60,14 @@ def _marks(overlay: Any, index: pd.Index) -> np.ndarray:
     return values == 1
 
 
-def _band(axes: "Axes", time: np.ndarray, name: Any, centre: Any, lower: Any, upper: Any) -> None:
+def _band(axes: "Axes", time: Shaped[np.ndarray, " T"], name: Any, centre: Any, lower: Any, upper: Any) -> None:
     finite = np.isfinite(np.asarray(upper))
     axes.fill_between(time, lower, upper, where=finite, color=colour(0), alpha=0.2, linewidth=0, label="95% band")
     axes.plot(time, centre, color=colour(0), linewidth=1.1)
     axes.set_ylabel(escaped(name))
 
 
-def _shown(probabilities: pd.DataFrame, marks: np.ndarray | None, regime: Any) -> list[int]:
+def _shown(probabilities: pd.DataFrame, marks: Bool[np.ndarray, " T"] | None, regime: Any) -> list[int]:
     """The positions of the regimes whose probabilities are drawn."""
     labels = list(probabilities.columns)
     if regime is not None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from regimejax._warnings import announce
 from regimejax.parts.checks import whole_number
@@ -22,7 +23,7 @@ _DRAWS = 1000
 
 
 class Responding(Estimates):
-    def _unmixed(self) -> tuple[Matrix, np.ndarray]:
+    def _unmixed(self) -> tuple[Matrix, Float[np.ndarray, " N"]]:
         impact, ratios = unmixed(dynamics(self._basis, self.params, True)[1])
         announce(doubts(self._basis, impact, ratios))
         return impact, ratios
@@ -89,7 +90,9 @@ class Responding(Estimates):
         if (matter := basis.layout.flatten(withheld)).any():
             announce([f"{listed(basis.entries, matter)} have no standard errors, so these bands may be too narrow"])
 
-    def _bands(self, question: Question, centre: Responses, level: float, draws: Draws) -> np.ndarray:
+    def _bands(
+        self, question: Question, centre: Responses, level: float, draws: Draws
+    ) -> Float[np.ndarray, "2 K horizon impulse response"]:
         basis, half = self._basis, 0.5 * probability(level)
         if (needed := round(1 / (0.5 - half)) - 1) > len(draws.values):
             announce([f"a band at {level:g} needs {needed} draws, and with {len(draws.values)} it is too narrow"])

@@ -13,6 +13,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import IO, Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 MAX_BYTES = 2 * 1024**3
 """The most that the members which `load` reads may hold once unpacked."""
@@ -57,7 +58,9 @@ class _Forward:
         self.write, self.flush = file.write, file.flush
 
 
-def write_archive(path: str | os.PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+def write_archive(
+    path: str | os.PathLike, header: Mapping[str, Any], arrays: Mapping[str, Shaped[np.ndarray, "..."]]
+) -> None:
     with replacing(path) as file:
         sink: Any = file if stat.S_ISREG(os.fstat(file.fileno()).st_mode) else _Forward(file)
         with zipfile.ZipFile(sink, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -67,7 +70,7 @@ def write_archive(path: str | os.PathLike, header: Mapping[str, Any], arrays: Ma
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
+def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Shaped[np.ndarray, "..."]:
     """A member, whose own header may not claim more than the archive says that it holds."""
     with archive.open(info) as member:
         while member.read(1 << 20):  # the checksum is verified at the end, and before anything is parsed
@@ -88,7 +91,7 @@ class _TooLarge(Exception):
 
 def read_archive(
     path: str | os.PathLike, versions: Mapping[str, int], folders: Collection[str], limit: float = math.inf
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+) -> tuple[dict[str, Any], dict[str, Shaped[np.ndarray, "..."]]]:
     """The header and the arrays in these folders, of a file in one of these formats, up to that format's version."""
     with open(path, "rb") as file:
         try:

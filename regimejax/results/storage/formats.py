@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from regimejax.data.sample import Sample
 from regimejax.estimation.draws import Chains
@@ -64,7 +64,7 @@ def _parameter_names(stored: Stored | StoredPosterior) -> list[str]:
     return [d.name for d in _declarations(stored)]
 
 
-def _encoded_index(sample: Sample) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _encoded_index(sample: Sample) -> tuple[dict[str, Any], dict[str, Shaped[np.ndarray, "..."]]]:
     if sample.data.sequences is None:
         description, labels = indexes.encode_index(sample.index)
         return description, {"data/index": labels}
@@ -74,7 +74,7 @@ def _encoded_index(sample: Sample) -> tuple[dict[str, Any], dict[str, np.ndarray
     return {"kind": "groups", "levels": [description for description, _ in levels]}, arrays
 
 
-def _decoded_index(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> pd.Index:
+def _decoded_index(description: dict[str, Any], arrays: dict[str, Shaped[np.ndarray, "..."]]) -> pd.Index:
     if description["kind"] != "groups":
         return indexes.decode_index(description, arrays["data/index"])
     levels = [indexes.decode_index(each, arrays[f"data/level{n}"]) for n, each in enumerate(description["levels"])]
@@ -82,7 +82,11 @@ def _decoded_index(description: dict[str, Any], arrays: dict[str, np.ndarray]) -
 
 
 def _write(
-    path: str | os.PathLike, kind: str, stored: Stored | StoredPosterior, facts: dict, arrays: dict[str, np.ndarray]
+    path: str | os.PathLike,
+    kind: str,
+    stored: Stored | StoredPosterior,
+    facts: dict,
+    arrays: dict[str, Shaped[np.ndarray, "..."]],
 ) -> None:
     sample = stored.sample
     index, labels = _encoded_index(sample)
@@ -115,7 +119,9 @@ def write_posterior(path: str | os.PathLike, stored: StoredPosterior) -> None:
     _write(path, POSTERIOR, stored, {"sampling": facts}, arrays | {"sampling/fixed": stored.fixed})
 
 
-def _decoded(header: dict[str, Any], arrays: dict[str, np.ndarray], given: Model | None) -> Stored | StoredPosterior:
+def _decoded(
+    header: dict[str, Any], arrays: dict[str, Shaped[np.ndarray, "..."]], given: Model | None
+) -> Stored | StoredPosterior:
     model, loglikelihood = decode_model(header["model"], given), float(header["loglikelihood"])
     y, x, z = (indexes.decode_label(header["columns"][name]) for name in "yxz")
     index = _decoded_index(header["index"], arrays)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Shaped
 
 from regimejax.data.calendar.labels import times_of
 
@@ -91,7 +92,7 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
     return "UTC"
 
 
-def encode_index(index: pd.Index) -> tuple[dict[str, Any], np.ndarray]:
+def encode_index(index: pd.Index) -> tuple[dict[str, Any], Shaped[np.ndarray, " values"]]:
     """A description, and the values that go with it."""
     names = {"names": [encode_label(name) for name in index.names]}
     if isinstance(index, pd.RangeIndex):
@@ -110,7 +111,7 @@ def encode_index(index: pd.Index) -> tuple[dict[str, Any], np.ndarray]:
     return names | {"kind": "labels", "labels": [encode_label(label) for label in index]}, np.zeros(0)
 
 
-def decode_index(description: dict[str, Any], values: np.ndarray) -> pd.Index:
+def decode_index(description: dict[str, Any], values: Shaped[np.ndarray, " values"]) -> pd.Index:
     match description["kind"]:
         case "range":
             index = pd.RangeIndex(*values.tolist())

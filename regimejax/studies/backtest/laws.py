@@ -54,7 +54,9 @@ class Laws:
     workers: int | None
     _by_level: dict[float, Pair] = dataclasses.field(default_factory=dict)
 
-    def _in_window(self, compute: Callable[..., Any], span: Span, chosen: Chosen | None, argument: Any) -> np.ndarray:
+    def _in_window(
+        self, compute: Callable[..., Any], span: Span, chosen: Chosen | None, argument: Any
+    ) -> Float[np.ndarray, "T 2 N"]:
         data, tested = span.data(self.data[0 if chosen is None else chosen.number], self.clock)
         if chosen is None:
             return np.full((tested.sum(), 2, data.dims.y), np.nan)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from regimejax.engines.facts import Terms
 from regimejax.numerics.regression import Design, least_squares, moments
@@ -21,7 +21,7 @@ class Scores(NamedTuple):
     loglikelihood: Float[np.ndarray, " T"]
 
 
-def joined(parts: Sequence[Scores], order: np.ndarray) -> Scores:
+def joined(parts: Sequence[Scores], order: Int[np.ndarray, " T"]) -> Scores:
     return Scores(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
 
 
@@ -48,7 +48,9 @@ def _log_chance_of_count(count: float, mean: float, sd: float) -> float:
     return float(log_ndtr(high) + np.log(-np.expm1(log_ndtr(low) - log_ndtr(high))))
 
 
-def ols_scores(design: Design, terms: Terms, train: np.ndarray, test: np.ndarray) -> Scores:
+def ols_scores(
+    design: Design, terms: Terms, train: Int[np.ndarray, " train"], test: Int[np.ndarray, " test"]
+) -> Scores:
     """Least squares with normal errors. Its density is NaN if the window leaves no covariance to estimate.
 
     Beside a model of one series of counts it is rounded, since a density is no match for a probability.
@@ -76,7 +78,7 @@ def ols_scores(design: Design, terms: Terms, train: np.ndarray, test: np.ndarray
     return Scores(mean, densities)
 
 
-def ols_in_sample(design: Design, terms: Terms, rows: np.ndarray) -> tuple[float, int]:
+def ols_in_sample(design: Design, terms: Terms, rows: Int[np.ndarray, " rows"]) -> tuple[float, int]:
     """The log-likelihood of its fit to the complete rows among these, and the number of parameters."""
     intercept, complete = terms.intercept, np.flatnonzero(design.usable[rows].all(1))
     window = Design(*(part[rows][complete] for part in design))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from regimejax._warnings import announce
 from regimejax.engines.base import counted_rows
@@ -34,7 +34,7 @@ class Run(NamedTuple):
     predictions: Labelled
     probabilities: pd.DataFrame
     windows: pd.DataFrame
-    counted: np.ndarray
+    counted: Bool[np.ndarray, " T"]
     """The test periods that its likelihood takes in."""
     warnings: list[str]
     laws: Laws

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from regimejax.data.sample import Sample
 from regimejax.engines import sequences
@@ -35,7 +35,9 @@ _LENGTHS = 4
 
 
 @program(0)
-def _score(engine: Engine, params: Params, data: Data) -> tuple[Array, Array, Array]:
+def _score(
+    engine: Engine, params: Params, data: Data
+) -> tuple[Float[Array, "T N"], Float[Array, " T"], Float[Array, "T K"]]:
     def one(own: Data) -> tuple[Array, Array, Array]:
         filtered = engine.filter(params, own, None)
         return engine.predictive(params, own, None).moments()[0].T, filtered.contributions, filtered.predicted
@@ -143,7 +145,7 @@ class Forecaster:
         return found
 
     def _estimate(
-        self, candidate: Candidate, rows: np.ndarray, length: int | None, like: Params | None
+        self, candidate: Candidate, rows: Int[np.ndarray, " rows"], length: int | None, like: Params | None
     ) -> tuple[Estimate, Sample]:
         spare = max(each.engine.lags for each in self.candidates) - candidate.engine.lags
         seen = candidate.sample.rows(rows).sparing(spare)
@@ -153,7 +155,7 @@ class Forecaster:
         return estimate(problem, candidate.options, reference), seen
 
     def _estimates(
-        self, rows: np.ndarray, length: int | None, like: dict[int, Params]
+        self, rows: Int[np.ndarray, " rows"], length: int | None, like: dict[int, Params]
     ) -> dict[int, tuple[Estimate, Sample]]:
         """Those of the candidates that can be fitted. If none can, it raises the first refusal."""
         found, refusals = {}, []

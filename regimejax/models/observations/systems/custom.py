@@ -25,7 +25,7 @@ _NAMES = ("c", "A", "Q", "d", "Z", "H")
 _LARGEST_ROOT = 1 - 2e-8
 
 
-def _matrices(function: Callable, params: Params, regime: int, x: Any) -> list[Array]:
+def _matrices(function: Callable, params: Params, regime: int, x: Any) -> list[Float[Array, "..."]]:
     """What the user's function returns, in full shapes. A gives the size of the state, and Z the number of series."""
     found = function(params, regime, x)
     if isinstance(found, Mapping) and set(found) == set(_NAMES):
@@ -59,7 +59,14 @@ def _sizes(function: Callable, parameters: tuple[Parameter, ...], columns: int, 
     return jax.eval_shape(lambda params, x: _matrices(function, params, regime, x), params, x)[4].shape
 
 
-def _with_errors_in_state(c: Array, a: Array, q: Array, d: Array, z: Array, h: Array) -> System:
+def _with_errors_in_state(
+    c: Float[Array, " n"],
+    a: Float[Array, "n n"],
+    q: Float[Array, "n n"],
+    d: Float[Array, " N"],
+    z: Float[Array, "N n"],
+    h: Float[Array, "N N"],
+) -> System:
     """The filter takes the series one at a time, so their errors, which may be correlated, join the state."""
     none = jnp.zeros(len(d))
     loadings = jnp.concatenate([z, jnp.eye(len(d))], axis=1)
@@ -136,7 +143,9 @@ class StateSpace(LinearSystem, SeveralSeries):
 
         return jax.vmap(one_period, in_axes=-1, out_axes=-1)(rows.x if rows.columns else jnp.zeros((0, 1)))
 
-    def _at_each(self, params: Params, regime: int, x: Float[np.ndarray, "rows p"]) -> dict[str, np.ndarray]:
+    def _at_each(
+        self, params: Params, regime: int, x: Float[np.ndarray, "rows p"]
+    ) -> dict[str, Float[np.ndarray, "rows ..."]]:
         """The matrices at each row. Repeating rows up to a round number spares JAX compiling for each length."""
         rows = np.resize(x, (rounded_rows(len(x)), x.shape[1])) if x.size else x
         with jax.ensure_compile_time_eval():

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from regimejax.models.observations.systems.factor_starts import factor_parameters
 from regimejax.models.settings import MAX_LAGS, refuse_x
@@ -105,10 +105,10 @@ class DynamicFactor(LinearSystem, Condensing, SeveralSeries, Normalised, SignFre
     def paths(self, dims: Dims) -> dict[str, int | slice]:
         return {"factor": 0}
 
-    def _is_quarterly(self, series: int) -> np.ndarray:
+    def _is_quarterly(self, series: int) -> Bool[np.ndarray, " N"]:
         return np.isin(np.arange(series), self.quarterly)
 
-    def _factor_block(self, params: Params, size: int) -> tuple[Array, np.ndarray]:
+    def _factor_block(self, params: Params, size: int) -> tuple[Float[Array, "n n"], Float[np.ndarray, " n"]]:
         """The dynamics of the factor's last `size` values, and the entries that its shock moves.
 
         In the mean form its deviations from the means follow those values in the state.
@@ -120,7 +120,9 @@ class DynamicFactor(LinearSystem, Condensing, SeveralSeries, Normalised, SignFre
         dynamics = block_diag(np.eye(size, k=-1), companion(ar, self.factor_lags))
         return dynamics.at[0, size:].set(ar), hit
 
-    def _error_block(self, params: Params, chosen: np.ndarray, weights: np.ndarray) -> tuple[Array, Array, np.ndarray]:
+    def _error_block(
+        self, params: Params, chosen: Int[np.ndarray, " chosen"], weights: Float[np.ndarray, " months"]
+    ) -> tuple[Float[Array, "n n"], Float[Array, " n"], Float[np.ndarray, "N n"]]:
         """The dynamics, shocks' variances and loadings of these series' errors, which they show with these weights."""
         series, size = len(params["sigma"]), max(self.error_lags, len(weights))
         each = companion(params.get("error_ar", jnp.zeros((series, 0)))[chosen], size)
@@ -128,7 +130,9 @@ class DynamicFactor(LinearSystem, Condensing, SeveralSeries, Normalised, SignFre
         variances = (params["sigma"][chosen, None] ** 2 * np.eye(size)[0]).ravel()
         return dynamics, variances, np.kron(np.eye(series)[:, chosen], np.pad(weights, (0, size - len(weights))))
 
-    def _innovations(self, params: Params, rows: Rows, is_apart: np.ndarray) -> tuple[Array, Array]:
+    def _innovations(
+        self, params: Params, rows: Rows, is_apart: Bool[np.ndarray, " N"]
+    ) -> tuple[Float[Array, "N lags #T"], Float[Array, "N #T"]]:
         """For series whose errors are not in the state, the coefficients that predict those from their own past, and
         the variance that is left. A series' first few values have fewer lags to go on."""
         if not (self.error_lags and is_apart.any()):
