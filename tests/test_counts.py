@@ -153,6 +153,7 @@ def test_a_negative_binomial_density_keeps_its_digits(log_size, log_count, gap):
     assert_allclose(jax.value_and_grad(log_negative_binomial, 2)(count, index, size), expected, 1e-10, 1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:overdispersed")
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_one_regime_equals_statsmodels(name):
@@ -292,3 +293,22 @@ def test_a_value_outside_a_law_of_ones_own_is_named():
     for call in (lambda: rj.fit(model, y), lambda: rj.evaluate(model, {"rate": [1, 5], "transition": MATRIX}, y)):
         with pytest.raises(ValueError, match="no finite density is row 17"):
             call()
+
+
+def test_an_overdispersed_poisson_fit_warns_by_how_much_its_errors_are_too_small():
+    y = negative_binomial(20, 0.2).rvs(200, random_state=0).astype(float)
+    ratio, y[5] = np.delete(y, 5).var() / np.delete(y, 5).mean(), np.nan
+    with pytest.warns(rj.FitWarning, match=f"overdispersed.* {ratio:.1f} times.*NegativeBinomial"):
+        fit = rj.fit(rj.RegimeModel(rj.Poisson(), rj.Markov(1)), y)
+    assert_allclose(
+        fit.standard_errors["intercept"] * np.sqrt(ratio), np.nanstd(y) / np.nanmean(y) / np.sqrt(199), 1e-4
+    )
+
+
+@pytest.mark.parametrize(("mean", "length"), [(0.02, 300), (3.0, 20), (3.0, 300), (1e6, 50)])
+def test_poisson_counts_are_seldom_called_overdispersed(mean, length):
+    samples, x = np.random.default_rng(0).poisson(mean, (1000, length, 1)), np.zeros((length, 0))
+    warned = [
+        rj.Poisson().misfits({"intercept": np.log([y.mean() + 1e-9])}, y, x, np.ones((length, 1))) for y in samples
+    ]
+    assert sum(map(bool, warned)) <= 10

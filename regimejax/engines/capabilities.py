@@ -176,3 +176,14 @@ def check_domain(engine: Engine, data: Data, index: Any = None) -> None:
             place = f"row {row}" if index is None or index[row] == row else f"{index[row]} (row {row})"
             more = f" and {rows.sum() - 1} more" if rows.sum() > 1 else ""
             raise ValueError(f"at {place}{more}, {reason}; correct it, or mark y as missing with NaN")
+
+
+class Misfits(Engine):
+    """It may see that the data contradict it."""
+
+    @abc.abstractmethod
+    def misfits(self, params: Params, data: Data, smoothed: Float[np.ndarray, "T K"]) -> list[str]: ...
+
+
+def misfits(engine: Engine, params: Params, data: Data, smoothed: Float[np.ndarray, "T K"]) -> list[str]:
+    return engine.misfits(params, data, smoothed) if isinstance(engine, Misfits) else []

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax.engines import launch, residuals, simulation
-from regimejax.engines.base import Outlook, check_cells
-from regimejax.engines.capabilities import Domain, Gaps, Residuals, Tails
+from regimejax.engines.base import Outlook, check_cells, counted_rows
+from regimejax.engines.capabilities import Domain, Gaps, Misfits, Residuals, Tails
 from regimejax.engines.facts import Chain, Filtering, Terms
 from regimejax.engines.outputs import Filtered, Simulated, State
 from regimejax.engines.pair import Conditional, Hidden, Pair, PairState, unknown_in
@@ -25,6 +25,7 @@ from regimejax.parts.capabilities.observation import (
     Autoregressive,
     HeavyTails,
     Marginals,
+    Misfitting,
     Moments,
     Recursive,
     Restricted,
@@ -58,7 +59,7 @@ def _is_uncorrelated(pair: Pair) -> bool:
     return is_known and has_one_mean and not traits.lags and not pair.contemporaneous
 
 
-class SwitchingEngine(Residuals, Gaps, Tails, Domain, Generic[Hidden]):
+class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
     """A `Pair` with a filter, whose belief has the type `Hidden`."""
 
     def __init__(self, pair: Pair) -> None:
@@ -202,6 +203,13 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Generic[Hidden]):
     def outside(self, data: Data) -> dict[str, Bool[np.ndarray, " T"]]:
         observation = self.pair.observation
         return observation.outside(data.y, data.x) if isinstance(observation, Restricted) else {}
+
+    def misfits(self, params: Params, data: Data, smoothed: Float[np.ndarray, "T K"]) -> list[str]:
+        observation = self.pair.observation
+        if not isinstance(observation, Misfitting):
+            return []
+        rows = counted_rows(self, data)
+        return observation.misfits(params, data.y[rows], data.x[rows], smoothed[rows])
 
     def nested(self) -> list[Nested]:
         return nested_in(self.dims, self.pair.transition, self.pair.observation)

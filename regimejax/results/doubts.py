@@ -7,7 +7,7 @@ from jaxtyping import Bool
 from regimejax.data.frequency import frequency_doubts
 from regimejax.data.sample import Sample
 from regimejax.engines.base import Engine
-from regimejax.engines.capabilities import check_values_on
+from regimejax.engines.capabilities import check_values_on, misfits
 from regimejax.estimation import effort, lbfgs
 from regimejax.estimation.evidence import Evidence, clear_rows, clear_switches, rows_needed, switches_needed
 from regimejax.estimation.mle import Estimate
@@ -238,6 +238,7 @@ def all_doubts(estimate: Estimate, sample: Sample, kind: str | None) -> list[str
         *higher_optima(estimate),
         *estimate.notes,
         *engine.doubts(estimate.params),
+        *misfits(engine, estimate.params, sample.data, estimate.smoothed),
         *_invalid(estimate, sample),
         *frequency_doubts(engine, sample),
     ]

@@ -23,7 +23,7 @@ from regimejax.parameters.baseline import Baseline
 from regimejax.parameters.constraints import Positive
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parts.capabilities.common import Nested, Nesting
-from regimejax.parts.capabilities.observation import Exchangeable, Marginals, Restricted
+from regimejax.parts.capabilities.observation import Exchangeable, Marginals, Misfitting, Restricted
 from regimejax.parts.catalogue import Flag, offered
 from regimejax.parts.data import Dims
 from regimejax.parts.observation import Density, Observation, ObservationTraits
@@ -33,6 +33,7 @@ from regimejax.parts.structure import setting
 Table = Float[Array, "K T"]
 
 _EXPOSURE = Flag("the column of x to which the mean is proportional", metavar="COLUMN")
+_OVERDISPERSED = 1.5  # times the variance, at which standard errors are a fifth too small
 
 
 class _Whole(Observation, Marginals, Exchangeable, Restricted):
@@ -73,7 +74,7 @@ class _Count(_Whole):
 
 
 @offered("poisson")
-class Poisson(_Count):
+class Poisson(_Count, Misfitting):
     """A Poisson count with the mean exp(intercept + coef . x_t), in which every parameter switches.
 
     Args:
@@ -95,6 +96,26 @@ class Poisson(_Count):
     def below(self, params: Params, rows: Rows, limit: Float[Array, "N T"]) -> tuple[Table, Table]:
         mean, count = self._mean(params, rows), jnp.floor(limit)
         return poisson_cdf(count, mean), mean * poisson_cdf(count - 1, mean)
+
+    def misfits(
+        self,
+        params: Params,
+        y: Float[np.ndarray, "T 1"],
+        x: Float[np.ndarray, "T p"],
+        smoothed: Float[np.ndarray, "T K"],
+    ) -> list[str]:
+        """A regime's squared residuals must exceed its variance by much, and by four of their standard errors."""
+        mean = np.exp(self._link().index_at(params, x.T).T, where=smoothed > 0, out=np.zeros(smoothed.shape))
+        squares, variance = (smoothed * (y - mean) ** 2).sum(0), (smoothed * mean).sum(0)
+        error = np.sqrt((smoothed * (2 * mean**2 + mean)).sum(0))
+        is_wide = (squares > _OVERDISPERSED * variance) & (squares - variance > 4 * error) & (variance > 1)
+        if not is_wide.any():
+            return []
+        return [
+            f"overdispersed: within a regime the counts have {(squares[is_wide] / variance[is_wide]).max():,.1f} "
+            "times a Poisson's variance, so standard errors and forecast intervals are too narrow; use "
+            "NegativeBinomial, or more regimes"
+        ]
 
 
 @offered("negative-binomial")

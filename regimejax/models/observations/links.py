@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -20,10 +19,15 @@ class Link(NamedTuple):
     """The position of a column of x that enters as its logarithm, with a coefficient of one."""
 
     def linear(self, params: Params, rows: Rows) -> Float[Array, "K T"]:
-        index = params["intercept"][:, None] + jnp.zeros(rows.length)
-        if not rows.columns:
+        return self.index_at(params, rows.x)
+
+    def index_at(self, params: Params, x: Float[Any, "p T"]) -> Float[Any, "K T"]:
+        xp = namespace(params, x)
+        index = params["intercept"][:, None] + xp.zeros(x.shape[1])
+        if not len(x):
             return index
-        x = rows.x if self.exposure is None else rows.x.at[self.exposure].set(jnp.log(rows.x[self.exposure]))
+        if self.exposure is not None:
+            x = xp.where(np.arange(len(x))[:, None] == self.exposure, xp.log(x[self.exposure]), x)
         return index + params["coef"] @ x
 
     def _of(self, mean: Any) -> Any:

@@ -135,6 +135,20 @@ class Restricted(abc.ABC):
         """By what is wrong with them, the rows that it cannot take. NaN marks what is missing."""
 
 
+class Misfitting(abc.ABC):
+    """An observation that can tell when the data contradict it so plainly that a fit should warn."""
+
+    @abc.abstractmethod
+    def misfits(
+        self,
+        params: Params,
+        y: Float[np.ndarray, "T N"],
+        x: Float[np.ndarray, "T p"],
+        smoothed: Float[np.ndarray, "T K"],
+    ) -> list[str]:
+        """The warnings, given the rows that count and their regimes' probabilities."""
+
+
 class ExactForecasts(abc.ABC):
     """A dynamic observation whose mean and variance have a closed form at every horizon, under exogenous moves."""
 
