@@ -14,7 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import regimejax as rj
+from regimejax.data.sample import align
 from regimejax.estimation.differences import curvature_at
+from regimejax.estimation.local import likelihood_of
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.symmetries import Labelling, Symmetries
 from regimejax.results.estimates import basis_of
@@ -176,6 +178,13 @@ def test_several_sequences_add_up(case):
     total = sum(each.loglikelihood for each in apart)
     assert_allclose([whole.loglikelihood, case.model.loglikelihood(case.params, **data, groups=groups)], total, 1e-11)
     assert_allclose(whole.smoothed, np.concatenate([each.smoothed for each in apart]), atol=1e-10)
+    # Estimators take another way to the gradient, one sequence at a time.
+    problem = Problem.of(case.model, align(data["y"], data.get("x"), data.get("z"), groups).data, None)
+    vector, likelihood = problem.start(0, 0, case.params), likelihood_of(problem.engine, problem.layout)
+    both = jax.jit(jax.value_and_grad(lambda v: likelihood(problem.layout.unpack(v, problem.frame), problem.data)))
+    step, (value, gradient) = 1e-6 * np.random.default_rng(0).normal(size=len(vector)), both(vector)
+    assert_allclose(value, case.model.loglikelihood(problem.params(vector), **data, groups=groups), 1e-11)
+    assert_allclose(gradient @ step, (both(vector + step)[0] - both(vector - step)[0]) / 2, 1e-5)
 
 
 def test_outliers_leave_everything_finite(case):

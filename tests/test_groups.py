@@ -19,6 +19,9 @@ from oracles import stationary
 
 import regimejax as rj
 from regimejax.cli import main
+from regimejax.engines import sequences
+from regimejax.models.base import engine_of
+from regimejax.parts.data import as_data
 from regimejax.parts.sequences import Sequences
 
 SAVED = pathlib.Path(__file__).parent / "fixtures" / "saved"
@@ -284,3 +287,19 @@ def test_sequences_of_other_lengths_compile_nothing(compilations):
     with compilations() as seen:
         fit(rng.permutation(np.arange(23, 204)))
     assert "jit(searches)" not in seen
+
+
+@pytest.mark.slow
+def test_the_estimators_derivatives_are_the_plain_ones_over_several_buckets():
+    groups = np.repeat(np.arange(41), [2000] + [5] * 40)
+    data = as_data(np.random.default_rng(0).normal(size=len(groups)), None, None).in_groups(groups)
+    engine, params = engine_of(MODEL, data.dims), {name: np.array(value) for name, value in TRUTH.items()}
+    assert len(data.sequences.buckets) > 1
+
+    def derivatives(likelihood):
+        both = jax.value_and_grad(lambda params: likelihood(engine, params, data, False))
+        return jax.tree.leaves(jax.jit(lambda params: jax.jvp(both, (params,), (params,)))(params))
+
+    found = zip(derivatives(sequences.loglikelihood_of_params), derivatives(sequences.loglikelihood), strict=True)
+    for ours, plain in found:
+        assert_allclose(ours, plain, rtol=1e-10)

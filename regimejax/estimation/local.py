@@ -69,7 +69,8 @@ def observations(data: Data) -> Float[Array, ""]:
 
 
 def likelihood_of(engine: Engine, layout: Layout) -> Callable[[Params, Data], Float[Array, ""]]:
-    return functools.partial(sequences.loglikelihood, engine, interior=bool(layout.free.all()) and not layout.bounds)
+    interior = bool(layout.free.all()) and not layout.bounds
+    return functools.partial(sequences.loglikelihood_of_params, engine, interior=interior)
 
 
 def finish(layout: Layout, found: Outcome) -> Outcome:

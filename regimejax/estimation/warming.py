@@ -16,6 +16,7 @@ from regimejax.runtime.threads import map_in_threads
 
 _FITS_IN_A_LOOP = 2  # earlier fits of a model, after which more are expected
 _MANY_STARTS = 12
+_MANY_ROWS = 100_000  # from which one pass of the smoother repays its full optimisation
 
 
 @dataclasses.dataclass
@@ -53,7 +54,10 @@ def compile_together(climber: Climber, with_errors: bool, workers: int | None) -
         return
     vector = np.zeros(problem.layout.size)
     smoother = (engine, problem.params(vector), problem.data, None)
-    jobs = [climber.prepare, functools.partial(launch.smooth.prepare, *smoother, hot=looping)]
+    jobs = [
+        climber.prepare,
+        functools.partial(launch.smooth.prepare, *smoother, hot=looping or problem.rows >= _MANY_ROWS),
+    ]
     if with_errors and engine.filtering.jumps and problem.layout.size:
         hessian = (engine, problem.layout, vector, problem.frame, problem.data, True)
         jobs.insert(0, functools.partial(curvature.prepare, *hessian))
