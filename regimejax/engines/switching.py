@@ -209,7 +209,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
         if not isinstance(observation, Misfitting):
             return []
         rows = counted_rows(self, data)
-        return observation.misfits(params, data.y[rows], data.x[rows], smoothed[rows])
+        return observation.misfits(params, *(np.compress(rows, each, axis=0) for each in (data.y, data.x, smoothed)))
 
     def nested(self) -> list[Nested]:
         return nested_in(self.dims, self.pair.transition, self.pair.observation)

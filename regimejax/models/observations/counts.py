@@ -105,9 +105,9 @@ class Poisson(_Count, Misfitting):
         smoothed: Float[np.ndarray, "T K"],
     ) -> list[str]:
         """A regime's squared residuals must exceed its variance by much, and by four of their standard errors."""
-        mean = np.exp(self._link().index_at(params, x.T).T, where=smoothed > 0, out=np.zeros(smoothed.shape))
-        squares, variance = (smoothed * (y - mean) ** 2).sum(0), (smoothed * mean).sum(0)
-        error = np.sqrt((smoothed * (2 * mean**2 + mean)).sum(0))
+        mean = np.exp(np.minimum(self._link().index_at(params, x.T), 300.0))  # whose square cannot overflow
+        squares, variance, squared_means = (np.vecdot(smoothed.T, each) for each in ((y.T - mean) ** 2, mean, mean**2))
+        error = np.sqrt(2 * squared_means + variance)
         is_wide = (squares > _OVERDISPERSED * variance) & (squares - variance > 4 * error) & (variance > 1)
         if not is_wide.any():
             return []
