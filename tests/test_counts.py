@@ -87,7 +87,13 @@ def test_distribution_functions_hold_for_counts_of_any_size():
     # SciPy keeps its digits if it is given the smaller of the two chances.
     direct = special.betainc(size, count + 1, size / (size + mean))
     exact = np.where(size < mean, direct, special.betaincc(count + 1, size, mean / (size + mean)))
-    assert_allclose(jax.jit(negative_binomial_cdf)(count, mean, size), np.where(count < 0, 0, exact), 0, 1e-7)
+    found, is_known = jax.jit(negative_binomial_cdf)(count, mean, size), np.minimum(count, size) < 1e9
+    assert_allclose(found[is_known], np.where(count < 0, 0, exact)[is_known], 0, 1e-7)
+    # Beyond that older releases of SciPy are off by 3e-5, but the law is the normal with its skewness corrected.
+    variance = mean + mean**2 / size
+    z, skewness = (count + 0.5 - mean) / np.sqrt(variance), (1 + 2 * mean / size) / np.sqrt(variance)
+    edgeworth = stats.norm.cdf(z) - stats.norm.pdf(z) * skewness * (z**2 - 1) / 6
+    assert_allclose(found[~is_known], edgeworth[~is_known], 0, 1e-7)
     count = np.floor(mean + np.clip(score, -4, 4) * np.sqrt(mean))
     assert_allclose(jax.jit(poisson_cdf)(count, mean), stats.poisson.cdf(count, mean), 0, 1e-7)
     endless = np.full_like(mean, np.inf)

@@ -130,7 +130,7 @@ def test_an_interval_from_one_waiting_time_covers():
     assert abs(((lower <= 0.01) & (upper >= 0.01)).sum() / 4000 - 0.95) < 0.01
     y = np.repeat([0.0, 9.0], [80, 122]) + np.random.default_rng(0).normal(size=202)
     table = rj.fit(rj.RegimeModel(rj.Regression(), rj.ChangePoint(2)), y).table()
-    assert_allclose(table.loc["transition[0, 1]", ["lower", "upper"]], [0.0253 / 80, 3.689 / 80], rtol=0.02)
+    assert_allclose(table[["lower", "upper"]].loc["transition[0, 1]"], [0.0253 / 80, 3.689 / 80], rtol=0.02)
     assert_allclose(table.loc["transition[0, 0]", "lower"], 1 - table.loc["transition[0, 1]", "upper"])
 
 

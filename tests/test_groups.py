@@ -123,7 +123,7 @@ def test_an_update_continues_one_sequence_or_begins_another():
 def test_a_saved_fit_keeps_its_groups(tmp_path):
     fitted().save(tmp_path / "fit")
     for loaded in (rj.load(tmp_path / "fit"), rj.load(SAVED / "v2-groups.fit")):
-        assert loaded.smoothed.index.equals(countries().index)
+        assert list(loaded.smoothed.index) == list(countries().index)
         assert_allclose(loaded.contributions.sum(), loaded.loglikelihood)
         assert loaded.forecast(1, group="Japan").mean.index[0] == pd.Timestamp("2020-01-01")
 

@@ -64,9 +64,8 @@ def test_exact_filter_equals_normal_orthant_probabilities(spec, unit_root):
         variances = np.r_[1.0 if unit_root else 1 / (1 - alpha**2), np.where(densities[:-1] != 0, 1 - 0.36, 1.0)]
         signs = 1 - 2 * path
         limits = signs * (0.4 - 0.8 * z[:, 0] - sums @ np.r_[0, -0.6 * shocks[:-1]])
-        law = stats.multivariate_normal(
-            cov=np.outer(signs, signs) * (sums * variances @ sums.T), seed=0, abseps=1e-6, releps=0
-        )
+        law = stats.multivariate_normal(cov=np.outer(signs, signs) * (sums * variances @ sums.T), seed=0)
+        law.abseps, law.releps = 1e-6, 0
         return np.log(law.cdf(limits)) + densities.sum()
 
     total, smoothed, _, _ = oracles.over_paths(2, 4, log_joint)

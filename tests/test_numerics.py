@@ -89,7 +89,8 @@ def test_rectangles_equal_scipy_and_sum_to_one(size):
     edges = np.array([-rectangle.FAR, -0.7, 0.9, rectangle.FAR])
     cells = np.array(list(itertools.product(range(3), repeat=size))).T
     ours = np.exp(jax.jit(rectangle.log_rectangle)(edges[cells], edges[cells + 1], np.linalg.cholesky(covariance)))
-    law = stats.multivariate_normal(cov=covariance, seed=0, abseps=1e-7, releps=0)
+    law = stats.multivariate_normal(cov=covariance, seed=0)
+    law.abseps, law.releps = 1e-7, 0
     assert_allclose(ours, [law.cdf(edges[cell + 1], lower_limit=edges[cell]) for cell in cells.T], atol=2e-5)
     assert_allclose(ours.sum(), 1, atol=1e-12)
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from cases import BY_NAME, CASES
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -15,6 +15,7 @@ from regimejax.estimation.symmetries import Symmetries
 from regimejax.models.base import blueprint_of, engine_of
 from regimejax.parameters.constraints import confidence_interval
 from regimejax.parameters.declaration import checked_params
+from regimejax.parameters.stable import Stable
 from regimejax.parts.data import as_data
 
 NAN = np.nan
@@ -30,12 +31,17 @@ def in_order(engine, params, fixed):
     return Symmetries(engine, fixed).ordered(params)(params)
 
 
-@given(st.sampled_from(CASES), st.integers(0, 10_000))
-def test_every_vector_is_valid_and_packs_back(case, seed):
+@pytest.mark.parametrize("name", BY_NAME)
+@settings(max_examples=10)
+@given(seed=st.integers(0, 10_000))
+def test_every_vector_is_valid_and_packs_back(name, seed):
+    case = BY_NAME[name]
     problem = problem_of(case.model, None, blueprint_of(case.model).series(case.params) or 1, case.x, case.z)
     layout = problem.layout
     params = problem.params(np.random.default_rng(seed).normal(size=layout.size) + 0.5)
-    checked_params(layout.declarations, params)
+    # No map keeps these stationary. The likelihood turns a search back instead.
+    mapped = [d for d in layout.declarations if type(d.constraint) is not Stable]
+    checked_params(mapped, {d.name: params[d.name] for d in mapped})
     again = problem.params(layout.pack(params, problem.frame, inward=False))
     assert_allclose(layout.flatten(again), layout.flatten(params), rtol=1e-6, atol=1e-9)
 

@@ -84,7 +84,7 @@ def _on_day(day: int, roll: Any, months: Shaped[np.ndarray, "*shape"]) -> Days:
 
 def _on_weekday(weekday: int, nth: int, months: Shaped[np.ndarray, "*shape"]) -> Days:
     """Counted from zero, or -1 for the last."""
-    return np.busday_offset(_first_days(months + (nth < 0)), nth, "forward", np.arange(7) == weekday)
+    return np.busday_offset(_first_days(months + (nth < 0)), nth, "forward", (np.arange(7) == weekday).tolist())
 
 
 def _weekdays(days: Days) -> Int[np.ndarray, " days"]:
