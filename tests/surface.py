@@ -47,6 +47,7 @@ def returned():
     model, y = rj.RegimeModel(rj.Regression(), rj.Markov(2)), rj.gdp_growth()
     fit, seen = rj.fit(model, y), []
     study = rj.monte_carlo(model, fit.params, length=224, replications=2, statistic=lambda r: seen.append(r) or 0)
+    lagged = rj.fit(rj.RegimeModel(rj.Regression(lags=1), rj.Markov(1)), y)
     return {
         "model": model,
         "latent factor": rj.LatentFactor(),
@@ -64,7 +65,20 @@ def returned():
         "verdict": rj.wald(fit, {"intercept[0]": 0.0}),
         "backtest": rj.backtest(model, y, train=200, window="fixed"),
         "posterior": rj.sample_posterior(model, y, chains=1, draws=10, warmup=0),
+        "selection": rj.select(model, y, regimes=2),
+        "break tests": rj.break_tests(y, max_breaks=1),
+        "profile": lagged.profile("sigma[0]", [0.8]),
+        "cumulative forecast": fit.forecast(1).cumulative(),
     }
+
+
+def protocol(part):
+    """What a user's subclass may call or replace, and what it must write."""
+    return {"members": members(part), "abstract": sorted(getattr(part, "__abstractmethods__", ()))}
+
+
+def is_part(name, thing):
+    return name.startswith("parts.") and inspect.isclass(thing)
 
 
 def flags():
@@ -87,6 +101,7 @@ def describe():
     return {
         "names": {name: None if thing in RESULTS else call(thing) for name, thing in exported.items()},
         "results": results,
+        "parts": {name: protocol(thing) for name, thing in exported.items() if is_part(name, thing)},
         "flags": flags(),
         "files": {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in sorted(SAVED.iterdir())},
     }

@@ -14,15 +14,17 @@ import regimejax as rj
 from regimejax.results.storage.archives import read_archive
 
 SAVED = pathlib.Path(__file__).parent / "fixtures" / "saved"
+VERSIONS = pytest.mark.parametrize("version", [1, 2])
 
 
-def released(name, folder):
-    path = shutil.copy(SAVED / f"v1-{name}.checkpoint", folder)
-    return path, read_archive(path, {"regimejax.checkpoint": 1}, ("results",))[1]
+def released(name, folder, version=1):
+    path = shutil.copy(SAVED / f"v{version}-{name}.checkpoint", folder)
+    return path, read_archive(path, {"regimejax.checkpoint": version}, ("results",))[1]
 
 
-def test_a_released_study_resumes_with_its_results_and_then_as_a_new_one_would(tmp_path):
-    path, saved = released("restricted", tmp_path)
+@VERSIONS
+def test_a_released_study_resumes_with_its_results_and_then_as_a_new_one_would(tmp_path, version):
+    path, saved = released("restricted", tmp_path, version)
     checkpointed.restricted(path, 8)
     resumed, fresh = checkpointed.restricted(path, 10), checkpointed.restricted(None, 10)
     assert_array_equal(resumed.loglikelihood["null"][:6], saved["results/1/loglikelihood"])
@@ -37,24 +39,31 @@ def test_a_released_study_keeps_drawing_in_its_own_labelling(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_released_study_of_another_model_resumes(tmp_path):
-    path, saved = released("lagged", tmp_path)
+@VERSIONS
+def test_a_released_study_of_another_model_resumes(tmp_path, version):
+    path, saved = released("lagged", tmp_path, version)
     assert_array_equal(checkpointed.lagged(path, 8).loglikelihood["lagged"][:6], saved["results/0/loglikelihood"])
 
 
 @pytest.mark.slow
-def test_a_released_bootstrap_resumes(tmp_path):
-    path, saved = released("resampled", tmp_path)
+@VERSIONS
+def test_a_released_bootstrap_resumes(tmp_path, version):
+    path, saved = released("resampled", tmp_path, version)
     resumed, fresh = checkpointed.resampled(path, 10), checkpointed.resampled(None, 10)
     assert_array_equal(resumed.estimates["intercept"][:6], saved["results/0/estimates"][:, :2])
     assert_allclose(resumed.estimates["sigma"], fresh.estimates["sigma"], rtol=1e-4)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_search_resumes_on_the_same_samples(tmp_path):
+    path, saved = released("backwards", tmp_path, 2)
+    resumed, fresh = checkpointed.backwards(path, 8), checkpointed.backwards(None, 8)
+    assert_allclose(fresh.statistics["statistic"][:6], saved["results/statistic/statistic"], rtol=1e-12)
+    assert_allclose(resumed.loglikelihood["model"], fresh.loglikelihood["model"], rtol=1e-9)
+
+
+@VERSIONS
 def test_other_fixed_entries_and_another_statistic_of_the_same_name_are_refused(tmp_path, version):
-    path = pathlib.Path(released("restricted", tmp_path)[0])
-    if version == 2:
-        checkpointed.restricted(path, 7)
+    path = pathlib.Path(released("restricted", tmp_path, version)[0])
     before = path.read_bytes()
     with pytest.raises(ValueError, match="other fixed entries"):
         checkpointed.restricted(path, 8, intercept=(np.nan, 0.0))

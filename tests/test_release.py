@@ -33,12 +33,23 @@ def test_names_and_their_arguments(released):
             assert_callable_as_before(name, arguments, current()["names"][name])
 
 
+def assert_members_as_before(kind, before, now):
+    assert set(before) <= set(now), kind
+    for name, arguments in before.items():
+        if arguments is not None:
+            assert_callable_as_before(f"{kind}.{name}", arguments, now[name])
+
+
 def test_attributes_of_results(released):
     for kind, members in released["results"].items():
-        assert set(members) <= set(current()["results"][kind]), kind
-        for name, arguments in members.items():
-            if arguments is not None:
-                assert_callable_as_before(f"{kind}.{name}", arguments, current()["results"][kind][name])
+        assert_members_as_before(kind, members, current()["results"][kind])
+
+
+def test_a_users_subclass_has_all_that_it_had_and_need_write_no_more(released):
+    for name, before in released.get("parts", {}).items():
+        now = current()["parts"][name]
+        assert_members_as_before(name, before["members"], now["members"])
+        assert set(now["abstract"]) <= set(before["abstract"]), name
 
 
 def test_flags(released):

@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import pathlib
 import signal
 import subprocess
 import sys
@@ -55,6 +56,16 @@ def test_round_trip(tmp_path_factory, index, y_name, x_name, values):
     pd.testing.assert_series_equal(
         loaded.forecast(2, [1.0, 2.0]).mean, fit.forecast(2, [1.0, 2.0]).mean, check_freq=False
     )
+
+
+def test_a_released_fit_keeps_its_bounds_order_and_names():
+    loaded = rj.load(pathlib.Path(__file__).parent / "fixtures" / "saved" / "v1-bounded.fit")
+    options = {"bounds": {"sigma": (0.5, np.nan)}, "order": "intercept", "names": ["slow", "fast"], "starts": 4}
+    with pytest.warns(rj.FitWarning, match="on a boundary"):
+        fresh = rj.fit(loaded.model, rj.gdp_growth(), **options)
+    pd.testing.assert_frame_equal(loaded.table(), fresh.table(), rtol=1e-4)
+    pd.testing.assert_frame_equal(loaded.smoothed, fresh.smoothed, atol=1e-5, check_freq=False)
+    assert loaded.warnings == fresh.warnings
 
 
 def test_a_loaded_fit_updates_as_the_original(saved):
