@@ -25,7 +25,7 @@ import regimejax as rj
 from benchmarks.common import MARKOV, OUTPUT, machine, show
 from benchmarks.designs import APART, FAMILIES, LATENT, Family
 from regimejax.engines import launch
-from regimejax.estimation.symmetries import Reference, Symmetries
+from regimejax.estimation.labels.symmetries import Reference, Symmetries
 from regimejax.models.base import blueprint_of, engine_of
 from regimejax.parts.data import unobserved
 from regimejax.results.estimates import basis_of

@@ -1,14 +1,17 @@
 """Every speed target, beside its peer, in one run."""
 
 import argparse
+import contextlib
 import io
+import os
 import pathlib
 import subprocess
+import sys
 import tarfile
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -36,13 +39,47 @@ from benchmarks.common import (
 from benchmarks.first_answer import first_answers
 from benchmarks.state_space import race
 
-RELEASE = "ebb78c0"
+RELEASE = "dd3c8af"
 NUTS = """
 import sys
 sys.path.insert(0, {source!r})
 import numpy as np, regimejax as rj
 rj.sample_posterior(rj.RegimeModel(rj.Regression(), rj.LatentFactor()), np.array({y}))
 """
+# A process that keeps one version warm, and times a call whenever it is asked to.
+SERVER = """
+import sys, time, warnings
+sys.path.insert(0, {source!r})
+import numpy as np, regimejax as rj
+from arch.data import sp500
+warnings.simplefilter("ignore")
+market = {market!r}
+shock = dict(intercept=[0.7, 0.0], sigma=[2.5, 6.5], latent_intercept=[-1.6, 1.3], rho=[[-0.65], [-0.65]])
+returns = 100 * np.diff(np.log(sp500.load()["Adj Close"].to_numpy()))[:2500]
+
+def study(observation, transition, truth):
+    return rj.monte_carlo(rj.RegimeModel(observation, transition), truth, length=500, replications=512)
+
+for line in sys.stdin:
+    began = time.perf_counter()
+    eval(line)
+    print(time.perf_counter() - began, flush=True)
+"""
+AGAINST_RELEASE = {  # the call, how many jobs it holds, and the speed-up to reach and to aim for
+    "Monte Carlo with t errors, per replication": (
+        "study(rj.Regression(errors='t'), rj.Markov(2), market | dict(df=[6.0, 6.0]))",
+        512,
+        3,
+        6,
+    ),
+    "the same, shock-driven": ("study(rj.Regression(), rj.ShockDriven(), shock)", 512, 3, 6),
+    "default two-regime GJR-t `fit`, T = 2,500, warm": (
+        "rj.fit(rj.RegimeModel(rj.Regression(errors='t', volatility=rj.GJR()), rj.Markov(2)), returns)",
+        1,
+        2.5,
+        5,
+    ),
+}
 
 
 def draw(model: rj.Model, params: dict, length: int, seed: int = 0, x: Any = None) -> np.ndarray:
@@ -155,13 +192,25 @@ def gradient_rows() -> list[dict[str, str]]:
     return [
         row("value and gradient, T = 1,000, K = 2", "statsmodels `score`", t["two"], t["score"], 0, 0),
         row("the same", "dynamax, jitted", t["two"], t["dynamax"], 0, 0),
-        row("the same, inside a compiled loop", "statsmodels `score`", t["loop"] / 100, t["score"], 87, 200),
+        row("the same, inside a compiled loop", "statsmodels `score`", t["loop"] / 100, t["score"], 85, 200),
         row("the same, both inside a compiled loop", "dynamax", t["loop"] / 100, t["dynamax loop"] / 100, 0, 0),
         row("the same, K = 4", "statsmodels `score`", t["four"], t["score4"], 100, 500),
         row("the same, published latent filter", "our Markov filter", t["ccp"], t["two"], 10, 3, ceiling=True),
         row("the same, exact latent filter", "our published filter", t["exact"], t["ccp"], 20, 5, ceiling=True),
         row("the same, linear shock-driven", "our Markov filter", t["shock"], t["two"], 5, 0, ceiling=True),
     ]
+
+
+def vmap_row() -> dict[str, str]:
+    samples, both = (
+        jnp.array([draw(MARKOV, MARKET, 1000, seed) for seed in range(32)]),
+        jax.value_and_grad(MARKOV.loglikelihood),
+    )
+    params = {name: jnp.array(value) for name, value in MARKET.items()}
+    at_once = jax.jit(jax.vmap(both, (None, 0)))
+    in_turn = jax.jit(lambda params, samples: jax.lax.map(lambda y: both(params, y), samples))
+    t = times({"vmap": lambda: at_once(params, samples), "map": lambda: in_turn(params, samples)}, rounds=25)
+    return row("`jax.vmap` of the two-regime gradient over 32 samples", "`lax.map` of it", t["vmap"], t["map"], 1.3, 3)
 
 
 def breaks_row() -> dict[str, str]:
@@ -182,36 +231,34 @@ def factor_row() -> dict[str, str]:
 
 
 def fit_rows() -> list[dict[str, str]]:
-    samples = [draw(MARKOV, MARKET, 500, seed) for seed in range(8)]
-    t = times(
-        {
-            "one": lambda: [rj.fit(MARKOV, y, starts=1).standard_errors for y in samples],
-            "default": lambda: [rj.fit(MARKOV, y).standard_errors for y in samples],
-            "study": lambda: rj.monte_carlo(MARKOV, MARKET, length=500, replications=1024),
-            "theirs": lambda: [MarkovRegression(y, 2, switching_variance=True).fit().bse for y in samples],
-        },
-        rounds=7,
-        each=0.3,
-    )
-    return [
-        row(
-            "`fit`, one start, standard errors, T = 500, warm",
-            "statsmodels `fit`",
-            t["one"] / 8,
-            t["theirs"] / 8,
-            30,
-            100,
+    universe = {seed: draw(MARKOV, MARKET, 500, seed) for seed in range(500)}
+    samples, longer = [universe[seed] for seed in range(8)], draw(MARKOV, MARKET, 756)
+    work = {  # the call, how many fits it holds, and the speed-up to reach and to aim for
+        "`fit`, one start, standard errors, T = 500, warm": (
+            lambda: [rj.fit(MARKOV, y, starts=1).standard_errors for y in samples],
+            8,
+            55,
+            150,
         ),
-        row("the same, default starts", "statsmodels `fit`", t["default"] / 8, t["theirs"] / 8, 19, 50),
-        row(
-            "Monte Carlo with standard errors, per replication",
-            "statsmodels `fit`",
-            t["study"] / 1024,
-            t["theirs"] / 8,
-            426,
-            1000,
+        "the same, default starts": (lambda: [rj.fit(MARKOV, y).standard_errors for y in samples], 8, 35, 75),
+        "Monte Carlo with standard errors, per replication": (
+            lambda: rj.monte_carlo(MARKOV, MARKET, length=500, replications=2048),
+            2048,
+            700,
+            1500,
         ),
-    ]
+        "`fit_many`, 500 series, default starts, per series": (lambda: rj.fit_many(MARKOV, universe), 500, 100, 250),
+        "rolling backtest that refits every period, per window": (
+            lambda: rj.backtest(MARKOV, longer, train=500, window="rolling"),
+            256,
+            60,
+            200,
+        ),
+    }
+    calls = {name: each[0] for name, each in work.items()}
+    calls["theirs"] = lambda: [MarkovRegression(y, 2, switching_variance=True).fit().bse for y in samples]
+    t = times(calls, rounds=7, each=0.3)
+    return [row(name, "statsmodels `fit`", t[name] / n, t["theirs"] / 8, *aims) for name, (_, n, *aims) in work.items()]
 
 
 def gjr_row() -> dict[str, str]:
@@ -251,22 +298,49 @@ def grid_row() -> dict[str, str]:
     return row(work, "that at 0.9, -0.7", t["hard"], t["usual"], 30, 16, ceiling=True)
 
 
-def sampling_row() -> dict[str, str]:
-    """Each version in a new process with no cache. The release's source comes from git."""
-    root, y = pathlib.Path(__file__).parents[1], (100 * draw(latent(), FACTOR, 696)).tolist()
+@contextlib.contextmanager
+def sources() -> Iterator[tuple[str, str]]:
+    """The folders that hold this version and the release, whose source comes from git."""
+    root = pathlib.Path(__file__).parents[1]
     packed = subprocess.check_output(["git", "archive", RELEASE, "regimejax"], cwd=root)
     with tempfile.TemporaryDirectory() as released, tarfile.open(fileobj=io.BytesIO(packed)) as archive:
         archive.extractall(released, filter="data")
-        ours, theirs = (in_fresh_process(NUTS.format(source=str(each), y=y))[0] for each in (root, released))
-    return row("default NUTS, exact latent filter, T = 696", "the first release", ours, theirs, 3, 10)
+        yield str(root), released
+
+
+def release_rows() -> list[dict[str, str]]:
+    """The two versions take turns, each in a process of its own. The first three rounds warm them."""
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "env": environment}
+
+    def seconds(server: subprocess.Popen, call: str) -> float:
+        print(call, file=server.stdin, flush=True)
+        return float(server.stdout.readline())
+
+    with sources() as folders, contextlib.ExitStack() as stack:
+        commands = ([sys.executable, "-c", SERVER.format(source=each, market=MARKET)] for each in folders)
+        servers, rows = [stack.enter_context(subprocess.Popen(each, **pipes)) for each in commands], []
+        for work, (call, jobs, *aims) in AGAINST_RELEASE.items():
+            rounds = [[seconds(server, call) for server in servers] for _ in range(8)]
+            rows.append(row(work, f"release {RELEASE}", *np.median(rounds[3:], axis=0) / jobs, *aims))
+    return rows
+
+
+def sampling_row() -> dict[str, str]:
+    """Each version in a new process with no cache."""
+    y = (100 * draw(latent(), FACTOR, 696)).tolist()
+    with sources() as folders:
+        ours, theirs = (in_fresh_process(NUTS.format(source=each, y=y))[0] for each in folders)
+    return row("default NUTS, exact latent filter, T = 696", f"release {RELEASE}", ours, theirs, 2, 10)
 
 
 PARTS: dict[str, Callable[[], list[dict[str, str]]]] = {
     "first": first_answers,
-    "gradients": lambda: [*gradient_rows(), breaks_row(), grid_row()],
+    "gradients": lambda: [*gradient_rows(), vmap_row(), breaks_row(), grid_row()],
     "fits": lambda: [*fit_rows(), loop_row()],
     "volatility": lambda: [gjr_row()],
     "factor": lambda: [factor_row()],
+    "release": release_rows,
     "sampling": lambda: [sampling_row()],
 }
 

@@ -12,11 +12,12 @@ import griffe
 import regimejax as rj
 from regimejax import parts
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed
-from regimejax.estimation.local import Maximum
+from regimejax.estimation.maximize import Maximum
 from regimejax.hypotheses.breaks import BreakTests
 from regimejax.hypotheses.selection import Selection
 from regimejax.hypotheses.verdict import Verdict
 from regimejax.parts.structure import Structure
+from regimejax.results.many import Fits, Forecasts
 from regimejax.results.profile import Profile
 from regimejax.results.summary import SideBySide, Summary
 from regimejax.studies.backtest import Backtest
@@ -29,7 +30,7 @@ PARTS = [getattr(parts, name) for name in parts.__all__]
 PROTOCOLS = (parts.Observation, parts.Transition, parts.ErrorLaw, parts.Volatility)
 RETURNED = (
     *(Filtered, Smoothed, Simulated, Maximum, Summary, SideBySide, Profile),
-    *(Study, Bootstrap, Verdict, BreakTests, Selection, Backtest),
+    *(Fits, Forecasts, Study, Bootstrap, Verdict, BreakTests, Selection, Backtest),
 )
 LISTS = {griffe.DocstringSectionKind.parameters: "Arguments", griffe.DocstringSectionKind.attributes: "Attributes"}
 

@@ -4,7 +4,7 @@ from regimejax import _setup, parts  # noqa: F401
 from regimejax._warnings import FitWarning
 from regimejax.data.bundled import gdp_growth
 from regimejax.data.reading import read_table
-from regimejax.estimation.local import maximize
+from regimejax.estimation.maximize import maximize
 from regimejax.hypotheses.breaks import break_tests
 from regimejax.hypotheses.comparison import compare, vuong
 from regimejax.hypotheses.selection import select
@@ -39,6 +39,7 @@ from regimejax.results.sampling import numpyro_model, sample_posterior
 from regimejax.results.summary import table
 from regimejax.studies.backtest import backtest
 from regimejax.studies.bootstrap import bootstrap
+from regimejax.studies.many import fit_many
 from regimejax.studies.monte_carlo import monte_carlo
 from regimejax.studies.ratio import likelihood_ratio
 
@@ -81,6 +82,7 @@ __all__ = [
     "compare",
     "evaluate",
     "fit",
+    "fit_many",
     "gdp_growth",
     "likelihood_ratio",
     "load",

@@ -21,7 +21,7 @@ from scipy import special, stats
 import regimejax as rj
 from regimejax.cli import main
 from regimejax.data.sample import align
-from regimejax.estimation.draws import Convergence
+from regimejax.estimation.bayes.draws import Convergence
 from regimejax.models.base import blueprint_of, engine_of
 from regimejax.parameters.declaration import checked_params
 from regimejax.parts.data import as_data

@@ -15,10 +15,11 @@ from scipy import stats
 
 import regimejax as rj
 from regimejax.data.sample import align
-from regimejax.estimation.differences import curvature_at
-from regimejax.estimation.local import likelihood_of
+from regimejax.estimation.batch import Batch
+from regimejax.estimation.information.inference import information_at
+from regimejax.estimation.labels.symmetries import Labelling, Symmetries
+from regimejax.estimation.optimisers.local import likelihood_of
 from regimejax.estimation.problem import Problem
-from regimejax.estimation.symmetries import Labelling, Symmetries
 from regimejax.results.estimates import basis_of
 from regimejax.results.forecasting import continuations, future_of
 from regimejax.runtime import programs
@@ -371,7 +372,27 @@ def test_a_fits_hessian_is_the_second_difference_of_its_likelihood(case):
     if problem.engine.filtering.corners:
         pytest.skip("a likelihood with corners has no second derivative at its maximum")
     ends = [fit.model.loglikelihood(problem.params(vector + s * step), **sample(case)) for s in (-1, 0, 1)]
-    assert_allclose(step @ curvature_at(problem, vector, False).information @ step, -np.diff(ends, 2)[0], rtol=1e-3)
+    assert_allclose(step @ information_at(Batch.of([problem]), vector[None])[0] @ step, -np.diff(ends, 2)[0], rtol=1e-3)
+
+
+def test_standard_errors_are_those_of_the_hessian_of_the_public_likelihood(case):
+    """The free entries move in a linear subspace of the natural parameters, which the covariance spans."""
+    fit = fitted(case)
+    layout, record = basis_of(fit).layout, basis_of(fit).record
+    if record.covariance_type != "hessian":
+        assert basis_of(fit).engine.filtering.is_rough
+        pytest.skip("kinks hide the curvature, so the outer product of scores stands in")
+    errors = np.nan_to_num(layout.flatten(fit.standard_errors))
+    units = np.where(errors > 0, errors, 1.0)
+    sizes, axes = np.linalg.eigh(np.nan_to_num(record.covariance) / np.outer(units, units))
+    span = units[:, None] * axes[:, sizes > 1e-9] * (errors > 0)[:, None]
+
+    def value(steps):
+        return fit.model.loglikelihood(layout.unflatten(layout.flatten(fit.params) + span @ steps), **sample(case))
+
+    assert span.shape[1] == fit.nparams or record.boundary.any()
+    hessian = jax.jit(jax.hessian(value))(np.zeros(span.shape[1]))
+    assert_allclose(errors, np.sqrt(np.diag(span @ np.linalg.solve(-hessian, span.T))), rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:the likelihood jumps", "ignore:a small sample")

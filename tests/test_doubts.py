@@ -11,13 +11,16 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import regimejax as rj
-from regimejax.estimation.attempts import Attempt, Climber
-from regimejax.estimation.multistart import starts_lacking
-from regimejax.estimation.nested import smaller_models
+from regimejax.estimation.batch import Batch
+from regimejax.estimation.optimisers.local import optimise
 from regimejax.estimation.problem import Problem
+from regimejax.estimation.solution import Solution
+from regimejax.estimation.starts.multistart import starts_lacking
+from regimejax.estimation.starts.nested import smaller_models
 from regimejax.parameters.constraints import waiting_interval
 from regimejax.parts.data import as_data
 from regimejax.results.estimates import basis_of
+from regimejax.runtime.batches import stack
 
 pytestmark = pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
 
@@ -174,7 +177,7 @@ def test_a_system_with_few_switches_is_said_to_be_small():
 
 
 def attempts(*values):
-    return [Attempt({}, value, 0, 1, False, np.zeros(0), None) for value in values]
+    return [Solution(None, None, value, None, 0, 1, False) for value in values]
 
 
 @given(st.integers(1, 6), st.integers(0, 90))
@@ -196,12 +199,14 @@ def test_more_optima_ask_for_more_starts(optima, repeats):
     ids=["feedback", "garch", "shared", "regimes"],
 )
 @pytest.mark.slow
-def test_a_restrained_search_fits_the_nested_model(large, label, small):
+def test_a_restricted_search_fits_the_nested_model(large, label, small):
     y = rj.gdp_growth()
     problem = Problem.of(rj.RegimeModel(*large), as_data(y.to_numpy(), None, None), None)
     candidates = smaller_models(problem, problem.params(problem.start(0, 0)), several_optima=True)
     (nested,) = (each for each in candidates if each.description.label.startswith(label))
-    found = Climber(problem, "lbfgs", nested.restraint)(nested.start(problem, 0, 0)).loglikelihood
+    found = optimise(
+        Batch.of([problem]), nested.start(problem, 0, 0)[None], None, stack([nested.restriction])
+    ).loglikelihood[0]
     expected = rj.fit(rj.RegimeModel(*small), y).loglikelihood
     if label == "one regime fewer":  # the twins may still differ in how they are left, which can only add
         assert found > expected - 1e-6

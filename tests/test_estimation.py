@@ -10,11 +10,8 @@ from numpy.testing import assert_allclose
 from test_markov_family import macro
 
 import regimejax as rj
-from regimejax.estimation import differences
-from regimejax.estimation.curvature import curvature
-from regimejax.estimation.problem import Problem
 from regimejax.models.sharing import with_columns
-from regimejax.parts.data import Dims, as_data
+from regimejax.parts.data import Dims
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 TRUTH = {
@@ -206,20 +203,11 @@ def test_a_users_mean_may_have_its_own_constant():
     assert_allclose(fit.params["b"], np.linalg.lstsq(x, draw())[0], atol=1e-5)
 
 
-@pytest.mark.parametrize("trouble", ["none", "a steep bend", "an offset", "a kink", "a kink further off"])
+@pytest.mark.parametrize("offset", [0.0, 1e9])
 @pytest.mark.slow
-def test_the_hessian_comes_from_differences_only_where_they_are_accurate(trouble):
-    y = np.random.default_rng(0).normal(size=60) + 1e9 * (trouble == "an offset")
-    part = rj.Regression()
-    if corner := {"a kink": 3e-7, "a kink further off": 3e-6}.get(trouble):
-        part = rj.CustomObservation(lambda p, *_: abs(p["m"] - corner), lambda *_: 1.0, [rj.Parameter("m", 0.0)])
-    if trouble == "a steep bend":
-        part = rj.CustomObservation(lambda p, *_: jnp.exp(200 * p["m"]), lambda *_: 1.0, [rj.Parameter("m", 0.0)])
-    problem = Problem.of(rj.RegimeModel(part, rj.Markov(1)), as_data(y, None, None), None)
-    vector = problem.start(0, 0)
-    assert (differences._by_differences(problem, vector, True, 1) is None) == (trouble in ("an offset", "a kink"))
-    if trouble in ("a steep bend", "a kink further off"):
-        assert not differences._Differences.of(differences._around(problem, vector, 1), 1e-5).is_accurate
-    exact = curvature(problem.engine, problem.layout, vector, problem.frame, problem.data, True)
-    for ours, theirs in zip(differences.curvature_at(problem, vector, True), exact, strict=True):
-        assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)
+def test_the_hessian_is_exact_where_differences_of_the_gradient_would_fail(offset):
+    """The mean exp(200 m) bends too steeply for them, and a large offset leaves them no digits."""
+    y = 2 + np.random.default_rng(0).normal(size=60)
+    part = rj.CustomObservation(lambda p, *_: offset + jnp.exp(200 * p["m"]), lambda *_: 1.0, [rj.Parameter("m", 0.0)])
+    fit = rj.fit(rj.RegimeModel(part, rj.Markov(1)), offset + y, starts=1)
+    assert_allclose(fit.standard_errors["m"], 1 / (200 * y.mean() * np.sqrt(60)), rtol=1e-6)

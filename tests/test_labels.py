@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import regimejax as rj
-from regimejax.estimation.draws import relabelled
+from regimejax.estimation.bayes.draws import relabelled
+from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.estimation.problem import Problem
-from regimejax.estimation.symmetries import Symmetries
 from regimejax.models.base import engine_of
 from regimejax.parameters.layout import resolve_fixed
 from regimejax.parts.data import Dims, as_data

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import regimejax as rj
+from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.estimation.problem import Problem
-from regimejax.estimation.symmetries import Symmetries
 from regimejax.models.base import blueprint_of, engine_of
 from regimejax.parameters.constraints import confidence_interval
 from regimejax.parameters.declaration import checked_params

@@ -14,9 +14,10 @@ from statsmodels.datasets import macrodata
 from statsmodels.tsa.api import VAR
 
 import regimejax as rj
-from regimejax.estimation import splits
-from regimejax.estimation.attempts import Climber
+from regimejax.estimation.batch import Batch
+from regimejax.estimation.optimisers.local import optimise
 from regimejax.estimation.problem import Problem
+from regimejax.estimation.starts import splits
 from regimejax.parts.data import as_data
 from regimejax.results.responses.identification import unmixed
 
@@ -153,6 +154,8 @@ def test_good_splits_start_near_a_higher_optimum_than_most_random_starts_end_at(
     model = rj.RegimeModel(rj.VAR(2), rj.Markov(3))
     problem = Problem.of(model, as_data(y, None, None), None)
     assert splits.apply_to(problem)
-    ends = Climber(problem, "lbfgs").each([problem.start(number, 0) for number in range(10)], 1)
+    ends = optimise(
+        Batch.of([problem]), np.array([problem.start(number, 0) for number in range(10)]), np.zeros(10, int)
+    )
     starts = [model.loglikelihood(problem.params(each), y) for each in splits.good_starts(problem, 0)]
-    assert min(starts) > np.quantile([each.loglikelihood for each in ends], 0.75)
+    assert min(starts) > np.quantile(ends.loglikelihood, 0.75)

@@ -150,7 +150,7 @@ def test_a_stopped_backtest_resumes(tested, tmp_path, monkeypatch):
 
     def stopping(self, task):
         seen.append(task[0])
-        if seen == [0, 1, 2]:
+        if seen == [[0], [1], [2]]:
             raise KeyboardInterrupt
         return run(self, task)
 
@@ -158,7 +158,7 @@ def test_a_stopped_backtest_resumes(tested, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         rj.backtest(MODEL, Y, **OPTIONS, checkpoint=path, workers=1)
     assert_same(rj.backtest(MODEL, Y, **OPTIONS, checkpoint=path), tested)
-    assert seen == [0, 1, 2, 2]
+    assert seen == [[0], [1], [2], [2]]
     before = path.read_bytes()
     for y, change, name in ((Y + 1e-9, {}, "data"), (Y, {"refit_every": 12}, "refit_every"), (Y, {"seed": 1}, "seed")):
         with pytest.raises(ValueError, match=f"different backtest .other {name}"):

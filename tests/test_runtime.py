@@ -115,7 +115,7 @@ def test_a_users_function_is_known_by_what_it_computes(cache, compilations):
 def test_quick_code_is_replaced_once_it_has_run_for_long_enough(cache, monkeypatch):
     levels, options = [], compiler.options
     monkeypatch.setattr(compiler, "has_tiers", lambda: True)
-    monkeypatch.setattr(compiler, "options", lambda level, costly: levels.append(level) or options(level, costly))
+    monkeypatch.setattr(compiler, "options", lambda level: levels.append(level) or options(level))
     cache()
     assert levels == [compiler.QUICK]
     monkeypatch.setattr(executables, "_PATIENCE", 0.0)
@@ -223,13 +223,26 @@ def test_threads_vmap_and_shards_agree():
         assert_allclose(numbers, results[0], rtol=1e-4, atol=1e-7)
 
 
-def test_a_batch_runs_little_more_than_it_is_given(monkeypatch):
-    monkeypatch.setenv("REGIMEJAX_BATCH", "vmap")
-    calls = []
-    counted = programs.Program(lambda a: (jax.debug.callback(calls.append, a), 2 * a)[1], ())
-    assert batches.run_each(counted, (), [(np.float64(i),) for i in range(3)], width=32) == [0, 2, 4]
-    jax.effects_barrier()
-    assert len(calls) == 4
+def doubled(shared, jobs, active):
+    return jnp.where(active, shared * jobs, jnp.nan)
+
+
+DOUBLED = programs.Program(doubled, ())
+
+
+@given(st.integers(1, 40), st.integers(1, 3))
+def test_any_number_of_jobs_runs_in_chunks_of_one_size(count, workers):
+    sizes = set()
+
+    def jobs(numbers):
+        sizes.add(len(numbers))
+        return 1.0 * numbers
+
+    found = batches.map_in_chunks(DOUBLED, (), np.float64(2), jobs, count, 8, workers, False)
+    assert (found.tolist(), sizes) == (list(range(0, 2 * count, 2)), {8})
+
+
+def test_an_unknown_way_to_batch_is_refused(monkeypatch):
     monkeypatch.setenv("REGIMEJAX_BATCH", "gpu")
     with pytest.raises(ValueError, match="REGIMEJAX_BATCH must be"):
         batches.mode()
@@ -281,20 +294,15 @@ def test_ctrl_c_stops_a_fit():
             process.kill()
 
 
-def test_brief_launches_are_queued_and_give_the_same_results(monkeypatch):
-    program, arguments = programs.Program(triple, ()), [(np.full(3, 1.0 * i),) for i in range(5)]
-    threaded = batches.run_each(program, (), arguments, workers=2)
-    monkeypatch.setattr(batches, "_BRIEF", np.inf)
-    monkeypatch.setattr(batches, "map_in_threads", None)
-    assert_allclose(batches.run_each(program, (), arguments, workers=2), threaded, rtol=0)
-
-
 @pytest.mark.slow
-def test_a_first_fit_compiles_its_gradient_once_and_a_bootstrap_reuses_it(compilations, monkeypatch):
+@pytest.mark.parametrize("mode", ["threads", "vmap"])
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_a_first_fit_compiles_three_programs_however_its_rounds_of_starts_differ(compilations, monkeypatch, mode):
     monkeypatch.setenv("REGIMEJAX_CACHE", "off")
-    model = rj.RegimeModel(rj.Regression(errors="t", intercept=False), rj.Markov(1))
+    monkeypatch.setenv("REGIMEJAX_BATCH", mode)
+    programs.forget()
+    model = rj.RegimeModel(rj.Regression(intercept=False), rj.Markov(3))
     compiler.options(compiler.FULL)
     with compilations() as seen:
-        fit = rj.fit(model, np.random.default_rng(0).standard_t(4, 300))
-        rj.bootstrap(fit, 4)
-    assert sorted(seen) == ["jit(_like)", "jit(searches)", "jit(smooth)"]
+        assert len(rj.fit(model, rj.gdp_growth()).starts) > 16
+    assert sorted(seen) == ["jit(_in_lanes)", "jit(_in_lanes)", "jit(_search)"]

@@ -17,6 +17,10 @@ _FIT = """\
   regimejax fit factors.csv -y HML -x Mkt-RF --model breaks --k 24 --json hml.json
   regimejax fit factors.csv -y SMB HML --observation var --regimes 3
 """
+_FIT_MANY = """\
+  regimejax fit-many prices.csv --transform log-growth --csv regimes.csv --save universe.fits
+  regimejax fit-many portfolios.csv -x Mkt-RF --errors t --probabilities probabilities.csv
+"""
 _FORECAST = """\
   regimejax forecast gdp.fit --horizon 8 --plot fan.png
   regimejax forecast hml.fit --future scenario.csv --csv forecast.csv
@@ -176,14 +180,14 @@ def _add_backtest(command: argparse.ArgumentParser) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    examples = "".join((_DEMO, _FIT, _FORECAST, _BACKTEST, _BREAKS, _SWITCHING, _SELECT))
+    examples = "".join((_DEMO, _FIT, _FIT_MANY, _FORECAST, _BACKTEST, _BREAKS, _SWITCHING, _SELECT))
     top = _Parser(prog="regimejax", **_described("Fit, test and forecast regime-switching models.", examples))
     top.add_argument("--version", action="version", version=importlib.metadata.version("regimejax"))
     subparsers = top.add_subparsers(required=True, metavar="COMMAND")
 
     def add(name: str, text: str, examples: str) -> argparse.ArgumentParser:
         command = subparsers.add_parser(name, help=text, **_described(text, examples))
-        command.set_defaults(command=getattr(commands, name))
+        command.set_defaults(command=getattr(commands, name.replace("-", "_")))
         return command
 
     demo = add("demo", "fit two regimes to the growth of US real GDP, which is bundled", _DEMO)
@@ -201,6 +205,18 @@ def parser() -> argparse.ArgumentParser:
         save="the whole fit, for `regimejax forecast`",
         html="the summary as HTML",
         latex="the summary as LaTeX",
+    )
+
+    many = add("fit-many", "fit a model apart to every column of a file, or to those that -y names", _FIT_MANY)
+    many.add_argument("file", metavar="FILE")
+    for add_group in (_add_data, models.add_flags, _add_estimation, _add_reading):
+        add_group(many)
+    _add_outputs(
+        many,
+        csv="a row of estimates for each series",
+        json="the same as JSON",
+        probabilities="every series' smoothed and filtered probabilities as CSV",
+        save="all the fits, for `load` in Python",
     )
 
     forecast = add("forecast", "forecast from a saved fit, on the scale that was fitted", _FORECAST)

@@ -16,6 +16,7 @@ from regimejax.results import fitting
 from regimejax.results.forecast import lower_level
 from regimejax.results.labels import label
 from regimejax.results.loading import opened
+from regimejax.studies import many
 from regimejax.studies.backtest import backtest as run_backtest
 
 
@@ -66,10 +67,41 @@ def fit(options: Options) -> None:
     print(summary)
 
 
+def fit_many(options: Options) -> None:
+    path, targets = options.pop("file"), take(options, "save", "csv", "json", "probabilities")
+    outputs.check_targets(targets, [path])
+    settings = take(options, "starts", "method", "covariance", "seed", "order", "names", "workers")
+    settings |= {name: dict(options.pop(name, ())) for name in ("fixed", "bounds")}
+    data = inputs.data(path, options, apart=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # they are printed in full
+        fits = many.fit_many(models.model(options, 1), *data, groups=data.groups, **settings)
+    table = fits.table()
+    texts = {
+        "csv": lambda: outputs.as_csv(outputs.with_inert_rows(table)),
+        "json": lambda: outputs.as_json(table.to_dict("index")),
+        "probabilities": lambda: outputs.as_csv(outputs.probabilities_of_many(fits)),
+    }
+    print(table.drop(columns="warnings").to_string(float_format="{:.6g}".format))
+    for name, text in table["warnings"][table["warnings"] != ""].items():
+        warnings.warn(f"for {name}, {text}", FitWarning, stacklevel=1)
+    if not fits:
+        raise ValueError("no series could be fitted")
+    for flag, target in targets.items():
+        if flag == "save":
+            fits.save(target)
+        else:
+            outputs.write_text(target, texts[flag]())
+
+
 def forecast(options: Options) -> None:
     targets = take(options, "csv", "json", "plot")
     outputs.check_targets(targets, [options[name] for name in ("file", "future") if name in options])
     saved, sample = opened(options["file"], None)
+    if sample is None:
+        raise ValueError(
+            f"{options['file']} holds many fits; forecast them in Python, with load(path).forecast(horizon)"
+        )
     group = options.get("group")
     if group is None and len(sample.data.spans()) > 1:
         raise ValueError("this fit has several sequences; name the one to forecast with --group")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from regimejax._warnings import FitWarning
 from regimejax.data.reading import read_table
 from regimejax.results.labels import label
 
@@ -32,6 +33,7 @@ TRANSFORMS: dict[str, Callable[[pd.DataFrame, pd.DataFrame], pd.DataFrame]] = {
     "demean": lambda y, _: y - y.mean(),
 }
 _USES_PREVIOUS_ROW = ("diff", "growth", "log-growth")
+_NEEDS_POSITIVE = ("log", "growth", "log-growth")
 _LONGEST_CLOSURE = 9  # rows: a week's holiday with both its weekends
 
 
@@ -89,19 +91,25 @@ class Inputs(NamedTuple):
         return self.y.index.get_level_values(0) if self.y.index.nlevels > 1 else None
 
 
-def data(path: str, options: Options) -> Inputs:
-    """With --groups, each sequence is cut, transformed and lagged on its own."""
+def data(path: str, options: Options, apart: bool = False) -> Inputs:
+    """With --groups, each sequence is cut, transformed and lagged on its own.
+
+    If the series are to be fitted `apart`, they are by default all the columns but those of x and z.
+    """
     names = [name for flag in "yxz" for name in options.get(flag, ())]
     table = read(path, options, names if "y" in options else None)
+    if apart:
+        used = [name for flag in "xz" for name in columns(table, options.get(flag, []), f"-{flag}")]
+        options.setdefault("y", [name for name in table if name not in used])
     if table.index.nlevels == 1:
-        return _sequence(table, options)
+        return _sequence(table, options, apart)
     span: dict[str, Any] = {name: options[name] for name in ("from", "to") if name in options}
     _span(table.index.levels[1].sort_values(), dict(span))
     found, given = {}, dict(options)
     for name, rows in table.groupby(level=0, sort=False):
         if not span or len(rows.droplevel(0).loc[span.get("from") : span.get("to")]):
             options.update(given)
-            found[name] = _sequence(rows.droplevel(0), options)
+            found[name] = _sequence(rows.droplevel(0), options, apart)
     joined = (
         None if each[0] is None else pd.concat(each, keys=list(found), names=table.index.names)
         for each in zip(*found.values(), strict=True)
@@ -109,7 +117,7 @@ def data(path: str, options: Options) -> Inputs:
     return Inputs(*joined)
 
 
-def _sequence(table: pd.DataFrame, options: Options) -> Inputs:
+def _sequence(table: pd.DataFrame, options: Options, apart: bool) -> Inputs:
     """Differences and lags reach back before --from, and rows for which they cannot are dropped."""
     x, z = (columns(table, options.pop(name), f"-{name}") if name in options else None for name in "xz")
     if "y" not in options and table.shape[1] > 1:
@@ -130,5 +138,10 @@ def _sequence(table: pd.DataFrame, options: Options) -> Inputs:
         warnings.warn(message, stacklevel=2)
     rows = np.intersect1d(rows, np.flatnonzero(is_period)[max(lag, back) :])
     index = y.index[rows[0] : rows[-1] + 1] if len(rows) and not left_out else y.index[rows]
-    y = y.loc[index] if transform is None else TRANSFORMS[transform](y.loc[index], previous.loc[index])
+    y, previous = y.loc[index], previous.loc[index]
+    if apart and transform in _NEEDS_POSITIVE and (bad := ((y <= 0) | ((previous <= 0) & bool(back))).any()).any():
+        message = f"this transform needs positive values, so {list(y.columns[bad])} are left empty"
+        warnings.warn(message, FitWarning, stacklevel=2)
+        y.loc[:, bad] = previous.loc[:, bad] = np.nan
+    y = y if transform is None else TRANSFORMS[transform](y, previous)
     return Inputs(y, None if x is None else x.loc[index], None if z is None else z[is_period].shift(lag).loc[index])

@@ -13,6 +13,7 @@ import pandas as pd
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
 from regimejax.results.labels import label
+from regimejax.results.many import Fits
 from regimejax.results.storage.archives import replacing
 from regimejax.results.storage.models import encode_model
 from regimejax.studies.backtest import Backtest
@@ -83,6 +84,18 @@ def as_csv(table: pd.DataFrame) -> str:
         table = table.rename(index=_inert, level=0)
     names = [_inert(name or "period") for name in table.index.names]
     return table.rename(columns=_inert).to_csv(index_label=names, lineterminator="\n")
+
+
+def with_inert_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """For a table whose rows are named by series, and whose warnings may begin with such a name."""
+    return table.rename(index=_inert).assign(warnings=table["warnings"].map(_inert).to_numpy())
+
+
+def probabilities_of_many(fits: Fits) -> pd.DataFrame:
+    kinds = [(kind, getattr(fits, kind)) for kind in ("smoothed", "filtered")]
+    return pd.concat(
+        [each.set_axis([f"{a}_{kind}_{b}" for a, b in each.columns], axis=1) for kind, each in kinds], axis=1
+    )
 
 
 def probabilities(fit: Fit) -> pd.DataFrame:

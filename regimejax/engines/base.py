@@ -1,7 +1,7 @@
 """The interface through which estimators and results see every model."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
@@ -18,6 +18,9 @@ from regimejax.runtime.identity import Static
 
 MAX_CELLS = 60_000_000
 """The most numbers that one of a filter's arrays may hold. Differentiating such a filter takes about 8 GB."""
+
+_FEW_EDGES = 16
+_MOST_CACHED = 20_000
 
 
 class Outlook(NamedTuple):
@@ -45,6 +48,11 @@ class Engine(Static, abc.ABC):
     chain: Chain
     filtering: Filtering
     labels: Labels
+
+    def gains_from_lanes(self, length: int) -> bool:
+        """Whether a row is too little work to fill a CPU's vector lanes, and so many samples fit its cache."""
+        edges = self.filtering.edges
+        return edges is not None and self.dims.y == 1 and edges <= _FEW_EDGES and edges * length <= _MOST_CACHED
 
     @abc.abstractmethod
     def check_size(self, length: int) -> None:
@@ -85,11 +93,11 @@ class Engine(Static, abc.ABC):
         """Warnings about valid parameters that a fit should pass on."""
 
 
-def counted_rows(engine: Engine, data: Data) -> Bool[np.ndarray, " T"]:
+def counted_rows(engine: Engine, data: Data) -> Bool[Any, "*B T"]:
     """The rows that contribute to the likelihood."""
     rows = usable_rows(data, engine.lags)
     if engine.terms.whole_rows and data.dims.y > 1:
-        rows &= ~np.isnan(data.y).any(1)
+        rows &= (data.y == data.y).all(-1)
     return rows
 
 

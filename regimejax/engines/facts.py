@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from regimejax.numerics.arrays import namespace
 from regimejax.numerics.chains import histories
 
 
@@ -77,11 +79,11 @@ class Chain:
         """Whether each regime has each chain in each of its own."""
         return histories(self.own, self.count)[..., None] == np.arange(self.own)
 
-    def weights(self, probabilities: Float[np.ndarray, "T K"]) -> Float[np.ndarray, "T own chains"]:
+    def weights(self, probabilities: Float[Any, "*T K"]) -> Float[Any, "*T own chains"]:
         """Each row's weight in each chain's own regimes."""
         if self.count == 1:
-            return probabilities[:, :, None]
-        return np.einsum("tj,njk->tkn", probabilities, self.membership)
+            return probabilities[..., None]
+        return namespace(probabilities).einsum("...j,njk->...kn", probabilities, self.membership)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -104,7 +106,7 @@ class Filtering:
     corners: bool = False
     """Whether its gradient is."""
     corners_are_slight: bool = False
-    """Whether those add little to its curvature, so that a Hessian over wide steps can be relied on."""
+    """Whether those add nothing to its expected curvature, so that the Hessian between them can be relied on."""
 
     @property
     def is_rough(self) -> bool:

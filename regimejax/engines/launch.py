@@ -1,5 +1,8 @@
 """The methods of engines as programs, each compiled once for an engine and a shape."""
 
+import functools
+
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -7,14 +10,25 @@ from regimejax.engines import sequences
 from regimejax.engines.base import Engine, padded_for_paths
 from regimejax.engines.capabilities import FiniteState, PathDraws, PathQuantiles, SwitchingCurve
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State
+from regimejax.numerics.vectorised import vectorised
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
+from regimejax.runtime import identity
 from regimejax.runtime.programs import program
 
 
 @program(0)
 def loglikelihood(engine: Engine, params: Params, data: Data) -> Float[Array, ""]:
     return sequences.loglikelihood(engine, params, data)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def traced_loglikelihood(engine: Engine, params: Params, data: Data) -> Float[Array, ""]:
+    """For a user's transformations. A function of theirs may close over what they trace, and so stays as it is."""
+    if data.sequences is not None or not engine.gains_from_lanes(data.length) or identity.is_opaque(engine):
+        return loglikelihood.function(engine, params, data)
+    leaves, tree = jax.tree.flatten((params, data))
+    return vectorised(lambda *own: loglikelihood.transformable(engine, *jax.tree.unflatten(tree, own)), *leaves)
 
 
 @program(0)

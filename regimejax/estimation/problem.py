@@ -5,18 +5,35 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from regimejax.engines.base import Engine, counted_rows
-from regimejax.estimation.symmetries import Symmetries
+from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.models.base import Model, engine_of
 from regimejax.numerics.regression import Design, LeastSquares, least_squares
 from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.bounds import resolve_bounds
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.layout import Frame, Layout, layout_of, resolve_fixed
+from regimejax.parameters.layout import Frame, Layout, Vector, layout_of, resolve_fixed
 from regimejax.parts.data import Data
+from regimejax.runtime.programs import program
+
+UNMEASURED: Any = None
+"""The baseline of a frame that `framed` is yet to fill in."""
+
+
+def baseline_of(engine: Engine, data: Data) -> Baseline:
+    design, intercept = Design.of(data.y, data.x, engine.lags, data.position), engine.terms.intercept
+    return Baseline.of(design, least_squares(design, None, intercept), data.z, engine.lags, intercept)
+
+
+@program(0, 1)
+def framed(engine: Engine, layout: Layout, start: Params, frame: Frame, data: Data) -> tuple[Vector, Frame]:
+    """A start in coordinates that suit a sample's scale, and the frame with that scale in it."""
+    frame = frame._replace(baseline=baseline_of(engine, data))
+    return layout.pack(start, frame, inward=True), frame
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +82,13 @@ class Problem:
         layout = layout_of(engine.declarations, self.fixed, self.layout.bounds)[0]
         return dataclasses.replace(self, model=model, engine=engine, layout=layout)
 
-    @property
+    @functools.cached_property
+    def kind(self) -> tuple:
+        """Problems of one kind share their compiled code."""
+        leaves, tree = jax.tree.flatten(self.data)
+        return self.engine, self.layout, tree, *(leaf.shape for leaf in leaves)
+
+    @functools.cached_property
     def symmetries(self) -> Symmetries:
         return Symmetries(self.engine, self.fixed, bounds=self.layout.bounds)
 

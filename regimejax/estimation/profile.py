@@ -6,13 +6,16 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from regimejax.estimation.attempts import best_of, smoothed_at
-from regimejax.estimation.lbfgs import ITERATION_LIMIT
-from regimejax.estimation.mle import Options, search
+from regimejax.estimation.batch import Schedule
+from regimejax.estimation.estimate import smoothed_at
+from regimejax.estimation.labels.symmetries import agreement
+from regimejax.estimation.mle import Options, searched
 from regimejax.estimation.problem import Problem
-from regimejax.estimation.refinement import refined
-from regimejax.estimation.symmetries import Reference
+from regimejax.estimation.solution import ITERATION_LIMIT
+from regimejax.estimation.starts.multistart import best_of, is_sound
+from regimejax.estimation.starts.rounds import run_together
 from regimejax.parameters.constraints import OPEN
 from regimejax.parameters.declaration import Params
 
@@ -66,13 +69,13 @@ class Path:
         return Problem.of(problem.model, problem.data.rows(slice(problem.rows)), fixed, None, problem.layout.bounds)
 
     def at(self, value: float, starts: Iterable[Params]) -> Point:
-        """The best of the climbs from these starts."""
+        """The best of the searches from these starts."""
         narrow = self.holding(value)
-        best = best_of([search(narrow, Options(start=start, workers=1)).attempts[0] for start in starts])
-        if np.isfinite(best.loglikelihood):
-            best = refined(narrow, best, "lbfgs")[1]
+        found = run_together([searched(narrow, Options(start=start)) for start in starts], Schedule(long_search=True))
+        best = best_of([each.solution for each in found])
         # On a rough top, or far along a ridge, a search stalls where it cannot improve.
-        return Point(value, best.loglikelihood, best.is_sound and best.status != ITERATION_LIMIT, best.params)
+        converged = is_sound(best) and best.status != ITERATION_LIMIT
+        return Point(value, best.loglikelihood, converged, narrow.layout.unflatten(best.entries))
 
     def _root(self, point: Point) -> float:
         return math.sqrt(2 * max(self.top.loglikelihood - point.loglikelihood, 0.0))
@@ -102,13 +105,13 @@ class Path:
         return found
 
     @functools.cached_property
-    def _reference(self) -> Reference:
-        return Reference(smoothed_at(self.problem, self.top.params), self.top.params)
+    def _reference(self) -> Float[np.ndarray, "T K"]:
+        return smoothed_at(self.problem, self.top.params)
 
     def _is_swapped(self, point: Point) -> bool:
         """Whether the regimes have changed places, so that the entry now belongs to another of the estimate's."""
-        agreement = self._reference.agreement(smoothed_at(self.problem, point.params))
-        order = self.problem.symmetries.matched(point.params, agreement, self.top.params).order
+        shares = agreement(self._reference, smoothed_at(self.problem, point.params))
+        order = self.problem.symmetries.matched(point.params, shares, self.top.params).order
         return bool((order != np.arange(len(order))).any())
 
     def through(self, values: Iterable[float]) -> list[Point]:

@@ -1,8 +1,9 @@
 """Checking a model's numerical approximation at an estimate, and adopting a closer one if it matters."""
 
 from regimejax.engines import launch
-from regimejax.estimation.attempts import Attempt, Climber
 from regimejax.estimation.problem import Problem
+from regimejax.estimation.solution import Solution
+from regimejax.estimation.starts.rounds import Round, Searching
 from regimejax.models.base import Model, blueprint_of, engine_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
@@ -28,13 +29,14 @@ def finer_if_needed(model: Model, params: Params, data: Data, loglikelihood: flo
     ]
 
 
-def refined(problem: Problem, best: Attempt, method: str) -> tuple[Problem, Attempt, list[str]]:
+def refined(problem: Problem, best: Solution, method: str) -> Searching[tuple[Problem, Solution, list[str]]]:
     """Refit with a closer approximation for as long as it changes the log-likelihood."""
     while not (best.degenerate or problem.engine.filtering.finite_state):
-        finer, notes = finer_if_needed(problem.model, best.params, problem.data, best.loglikelihood)
+        params = problem.layout.unflatten(best.entries)
+        finer, notes = finer_if_needed(problem.model, params, problem.data, best.loglikelihood)
         if finer is None:
             return problem, best, notes
         tasks.report("refitting on a finer grid")
         problem = problem.under(finer)
-        best = Climber(problem, method, hot=True)(problem.layout.pack(best.params, problem.frame, inward=True))
+        (best,) = yield Round(problem, [problem.layout.pack(params, problem.frame, inward=True)], method)
     return problem, best, []

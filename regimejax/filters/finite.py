@@ -6,16 +6,18 @@ gives the next state. Time is the last axis, because elementwise work then vecto
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from regimejax.numerics.arrays import finite_max, log_normalize, log_sum
+from regimejax.numerics.arrays import finite_max, log_normalize, log_sum, rows_a_turn
 
 _SMALLEST = 1e-100  # the scaled recursion is trusted above this, which leaves room for second derivatives
+_LEAST_EXPONENT = -460  # of two, well below that, so that a pass which has failed stays finite
 
 
 class Kernel(NamedTuple):
@@ -96,45 +98,73 @@ def _backward(
     return start, total[..., None] if constant else jnp.moveaxis(kept, 0, -1), nodes
 
 
-_Pass = tuple[Float[Array, ""], Float[Array, " S"], Float[Array, "T S K"]]
-"""The log-likelihood, the last state's probabilities, and each edge's filtered share of the state that it enters."""
+class _Pass(NamedTuple):
+    """The log-likelihood, and if they were asked for the smoothed probabilities in the shapes of a `Kernel`."""
+
+    value: Float[Array, ""]
+    smoothed: tuple[Array, ...] = ()
 
 
-def _in_logs(kernel: Kernel) -> _Pass:
+def _in_logs(kernel: Kernel, smoothing: bool) -> _Pass:
     result, shares = _log_pass(kernel)
-    return result.contributions.sum(), jnp.exp(result.last), shares
+    smoothed = _backward(jnp.exp(result.last), shares, kernel.edge.shape) if smoothing else ()
+    return _Pass(result.contributions.sum(), smoothed)
 
 
-def _scaled(kernel: Kernel) -> tuple[Bool[Array, ""], _Pass]:
-    """What `_in_logs` returns, without exp or log inside the scan, and whether underflow left it exact."""
-    regimes, states, _ = kernel.edge.shape
+def _rescaling(mass: Float[Array, " S"]) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """The binary exponent of a total mass, and two to minus that. Scaling by it needs no division and no logarithm."""
+    total = lax.stop_gradient(mass).sum()
+    exponent = jnp.maximum((lax.bitcast_convert_type(total, jnp.int64) >> 52) - 1023, _LEAST_EXPONENT)
+    return exponent, lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
+
+
+def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
+    """Whether underflow left it exact, and what `_in_logs` returns, by Baum's recursions without exp or log."""
+    regimes, states, periods = kernel.edge.shape
     edge_shift, node_shift = finite_max(kernel.edge, (0, 1)), finite_max(kernel.node, 0)
     edge, node = jnp.exp(kernel.edge - edge_shift), jnp.exp(kernel.node - node_shift)
+    mixing, rows = (states == regimes) & (edge.min() >= states * _SMALLEST), (_scanned(edge), _spread(node, states))
 
-    def guarded(total: Array) -> Array:
-        # Under vmap both passes run, and a NaN in the unused one would spoil reverse-mode derivatives.
-        return jnp.where(total < 1e-140, 1.0, total)
+    def moves(row: tuple) -> Float[Array, "K S"]:
+        return edge[..., 0] if row[0] is None else row[0]
 
-    def step(before: Array, row: Any) -> tuple[Array, Any]:
-        # The loop waits on the carry's chain of operations, so the shares and the sum cost next to nothing here.
-        joint = (before * (edge[..., 0] if row[0] is None else row[0])).reshape(states, regimes)
-        entering = joint.sum(1)
-        after = entering * (row[1] / guarded(before.sum()))
+    def forward(carry: tuple[Array, Array, Array], row: tuple) -> tuple[tuple[Array, Array, Array], Array]:
+        before, exponents, least = carry
+        exponent, scale = _rescaling(before)
+        after = (before * moves(row)).reshape(states, regimes).sum(1) * row[1] * scale
         # Mass that underflows is harmless if every state keeps a sizeable mass, or regains one at the next step.
-        total = jnp.where(mixing | (after.min() >= _SMALLEST), after.sum(), 0.0)
-        return after, (total, joint / guarded(entering)[:, None])
+        mass = lax.stop_gradient(jnp.where(mixing, after.sum(), after.min()))
+        return (after, exponents + exponent, jnp.where(mass < least, mass, least)), before
 
-    mixing = (states == regimes) & (edge.min() >= states * _SMALLEST)
-    last, (sums, shares) = lax.scan(step, jnp.exp(kernel.start), (_scanned(edge), _spread(node, states)))
-    value = (jnp.log(guarded(sums)) + node_shift[0] + edge_shift[0, 0]).sum()
-    return sums.min() >= _SMALLEST, (value, last / guarded(sums[-1]), shares)
+    def backward(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
+        (later, total), before = carry, row[2]
+        weights = jnp.repeat(later * (row[1] * _rescaling(before)[1]), regimes).reshape(regimes, states) * moves(row)
+        edges = before * weights
+        return (weights.sum(0), total + edges), edges.sum(1) if periods == 1 else edges
+
+    start, unroll = jnp.exp(kernel.start), rows_a_turn(node.shape[1], regimes * states)
+    (last, exponents, least), before = lax.scan(
+        forward, (start, jnp.zeros((), jnp.int64), jnp.ones(())), rows, unroll=unroll
+    )
+    exact = (least >= _SMALLEST) & (last.sum() > 0)
+    total = jnp.where(exact, last.sum(), 1.0)
+    shifts = node_shift.sum() + edge_shift.sum() * (len(before) // periods)
+    value = jnp.log(total) + exponents * math.log(2) + shifts
+    if not smoothing:
+        return exact, _Pass(value)
+    # Under vmap both passes run, and an overflow in the unused one would spoil reverse-mode derivatives.
+    end = (jnp.full(states, exact / total), jnp.zeros((regimes, states)))
+    (first, edges), kept = lax.scan(backward, end, (*rows, before), reverse=True, unroll=unroll)
+    if periods == 1:
+        return exact, _Pass(value, (start * first, edges[..., None], kept.T))
+    return exact, _Pass(value, (start * first, jnp.moveaxis(kept, 0, -1), kept.sum(2).T))
 
 
-def _fastest_exact(kernel: Kernel, positive: bool) -> _Pass:
-    exact, result = _scaled(kernel)
+def _fastest_exact(kernel: Kernel, smoothing: bool, positive: bool) -> _Pass:
+    exact, result = _scaled(kernel, smoothing)
     if positive:
-        return jnp.where(exact, result[0], jnp.nan), *result[1:]
-    return lax.cond(exact, lambda: result, lambda: _in_logs(kernel))
+        return result._replace(value=jnp.where(exact, result.value, jnp.nan))
+    return lax.cond(exact, lambda: result, lambda: _in_logs(kernel, smoothing))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -144,7 +174,7 @@ def loglikelihood(kernel: Kernel, positive: bool) -> Float[Array, ""]:
     `positive` promises that no edge is vanishingly small, which spares compiling the pass in logs. If the
     promise fails the result is NaN.
     """
-    return _fastest_exact(kernel, positive)[0]
+    return _fastest_exact(kernel, False, positive).value
 
 
 @loglikelihood.defjvp
@@ -156,8 +186,7 @@ def _rule(positive: bool, primals: tuple[Kernel], tangents: tuple[Kernel]) -> tu
     every order.
     """
     (kernel,), (tangent,) = primals, tangents
-    value, last, shares = _fastest_exact(kernel, positive)
-    smoothed = _backward(last, shares, kernel.edge.shape)
+    value, smoothed = _fastest_exact(kernel, True, positive)
     return value, sum(jnp.sum(p * t) for p, t in zip(smoothed, tangent, strict=True)) + jnp.zeros(())
 
 

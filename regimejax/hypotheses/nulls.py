@@ -7,7 +7,7 @@ at a point of the null, so it does not matter how the null was written.
 import numpy as np
 from jaxtyping import Bool, Float
 
-from regimejax.estimation.curvature import scores
+from regimejax.estimation.information.derivatives import scores
 from regimejax.estimation.problem import Problem
 from regimejax.parameters.constraints import Interval, Positive, Real
 from regimejax.parameters.declaration import Declaration, Params

@@ -6,11 +6,13 @@ import numpy as np
 
 from regimejax._warnings import announce
 from regimejax.engines.base import Engine
-from regimejax.estimation.attempts import smoothed_at
-from regimejax.estimation.evidence import weigh
+from regimejax.estimation.batch import Batch
+from regimejax.estimation.estimate import smooth
+from regimejax.estimation.labels.occupancy import occupancy_of
 from regimejax.results.doubts import HIGHER, small_sample
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
+from regimejax.runtime.batches import take
 
 
 def unlike_likelihoods(engines: Iterable[tuple[str, Engine]]) -> list[str]:
@@ -70,6 +72,6 @@ def search_doubts(fit: Fit) -> list[str]:
 def caveats(fit: Fit) -> list[str]:
     """The doubts about a fit that carry over to large-sample results built on it."""
     problem = basis_of(fit).problem
-    return small_sample(
-        problem, weigh(problem, smoothed_at(problem, fit.params)), basis_of(fit).sample
-    ) + search_doubts(fit)
+    batch = Batch.of([problem])
+    occupancy = occupancy_of(batch, batch.map(smooth, problem.layout.flatten(fit.params)[None]).smoothed)
+    return small_sample(problem, take(occupancy, 0), basis_of(fit).sample) + search_doubts(fit)

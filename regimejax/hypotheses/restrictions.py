@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from regimejax.estimation.differences import curvature_at, evaluated
+from regimejax.estimation.batch import Batch
+from regimejax.estimation.information.inference import information_at
+from regimejax.estimation.optimisers.local import evaluate
 from regimejax.parameters.declaration import Params, as_values
 from regimejax.results.basis import Basis
 from regimejax.results.estimates import basis_of
@@ -88,7 +90,8 @@ class Restrictions:
         """What the null costs, or None if the search for its best point fails."""
         from scipy.optimize import minimize
 
-        values, axes = np.linalg.eigh(curvature_at(self._problem, estimate, probe=False).information)
+        batch = Batch.of([self._problem])
+        values, axes = np.linalg.eigh(information_at(batch, estimate[None])[0])
         root = axes / np.sqrt(np.maximum(values, 1.0))  # steps along its columns are about one standard error
         left, sizes, _ = np.linalg.svd(self.slopes(estimate) @ root, full_matrices=False)
         independent = sizes > 1e-7 * sizes[0]
@@ -98,8 +101,8 @@ class Restrictions:
             return standardise @ self.gaps(self.entries(estimate + root @ steps))
 
         def objective(steps: np.ndarray) -> tuple[float, np.ndarray]:
-            found = evaluated(self._problem, (estimate + root @ steps)[None])
-            return -float(found.outcome.loglikelihood[0]), -found.gradient[0] @ root
+            found = evaluate(batch, (estimate + root @ steps)[None, None])
+            return -float(found.loglikelihood[0, 0]), -found.gradient[0, 0] @ root
 
         start = np.zeros(len(estimate))
         null = {"type": "eq", "fun": gaps, "jac": lambda at: standardise @ self.slopes(estimate + root @ at) @ root}

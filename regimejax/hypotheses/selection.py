@@ -8,7 +8,7 @@ import pandas as pd
 
 from regimejax._warnings import announce
 from regimejax.data.sample import align
-from regimejax.estimation.mle import Options, estimate
+from regimejax.estimation.mle import Options, estimate_one
 from regimejax.hypotheses.comparison import Criterion, compare, ranking
 from regimejax.models.base import Model, blueprint_of, require_model
 from regimejax.parts.checks import one_of, whole_number, worker_count
@@ -121,7 +121,7 @@ def select(
             spare, size = most - engine.lags, (engine.chain.own, engine.lags)
             own = own.sparing(spare).rows(slice(spare, None))
             try:
-                fits[size] = as_fit(estimate(posed(each, own, None), options), own, options)
+                fits[size] = as_fit(estimate_one(posed(each, own, None), options), own, options)
             except ValueError as error:
                 if not fits:
                     raise

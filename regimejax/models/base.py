@@ -157,7 +157,7 @@ class Model(Structure):
     def _total(self, params: Params, data: Data) -> Float[Array, ""]:
         engine, params = bind(blueprint_of(self).resolved(params, data, None), params, data)
         if is_traced(params, data):
-            return launch.loglikelihood.transformable(engine, params, data)
+            return launch.traced_loglikelihood(engine, params, data)
         data = _on_host(engine, data)
         data = data.with_holes() if engine.filtering.knows_holes else data
         return jax.device_put(launch.loglikelihood(engine, params, data))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 _HOST_TYPES = (np.ndarray, np.float64, float)  # checked first, because isinstance(_, jax.Array) is slow
+_FEW_TERMS = 9
 
 
 def namespace(*trees: Any) -> Any:
@@ -15,6 +16,8 @@ def namespace(*trees: Any) -> Any:
 
     Code written against it runs inside a trace, and on the host without compiling anything.
     """
+    if len(trees) == 1 and type(trees[0]) is np.ndarray:
+        return np
     for leaf in jax.tree_util.tree_leaves(trees):
         if type(leaf) not in _HOST_TYPES and isinstance(leaf, jax.Array):
             return jnp
@@ -103,3 +106,8 @@ def weighted(weights: Float[Array, "..."], values: Float[Array, "..."]) -> Float
 def window(values: Float[Array, "..."], start: Any, size: int, axis: int = 0) -> Float[Array, "..."]:
     """`size` entries along an axis, from a start that may be traced."""
     return jax.lax.dynamic_slice_in_dim(values, start, size, axis % values.ndim)
+
+
+def rows_a_turn(rows: int, terms: int) -> int:
+    """How far to unroll a scan with so many terms a row. With few, a turn of the loop costs more than its work."""
+    return 2 if terms <= _FEW_TERMS and rows % 2 == 0 else 1

@@ -82,6 +82,9 @@ class Guess:
         """Normal noise, or zeros for the first guess."""
         return self.rng.normal(0.0, size if self.number else 0.0, shape)
 
+    def _one_of(self, *choices: Any) -> Any:
+        return choices[self.rng.integers(len(choices))]
+
     def _feature(self) -> Float[np.ndarray, " T"]:
         residuals = self.pooled.residuals / self.baseline.noise
         series = residuals.shape[1]
@@ -106,7 +109,7 @@ class Guess:
         return np.cumsum(even if self.number < 2 else 0.1 * even + 0.9 * self.rng.dirichlet(2 * even / even))[:-1]
 
     def _by_feature(self) -> Int[np.ndarray, " T"]:
-        reach = (4, 1)[self.number] if self.number < 2 else int(self.rng.choice([0, 1, 2, 4, 8, 16]))
+        reach = (4, 1)[self.number] if self.number < 2 else self._one_of(0, 1, 2, 4, 8, 16)
         feature = _moving_average(self._feature(), reach)
         ranks = np.empty(len(feature))
         ranks[np.argsort(feature, kind="stable")] = np.arange(len(feature)) / len(feature)
@@ -129,11 +132,11 @@ class Guess:
     def fits(self) -> LeastSquares:
         """One regression for each regime, stacked along a leading axis."""
         each = [least_squares(self.design, weights, self.intercept) for weights in self.weights]
-        return LeastSquares(*(np.stack(field) for field in zip(*each, strict=True)))  # type: ignore[arg-type]
+        return LeastSquares(*(np.array(field) for field in zip(*each, strict=True)))  # type: ignore[arg-type]
 
     @functools.cached_property
     def _pull(self) -> float:
-        return self.rng.choice([0.0, 0.5, 1.0]) if self.number else 0.5
+        return self._one_of(0.0, 0.5, 1.0) if self.number else 0.5
 
     def slopes(self, intercepts: Float[np.ndarray, "K N"]) -> Float[np.ndarray, "K N r"]:
         """The regimes' slopes, given any intercepts that are not NaN.
@@ -169,5 +172,5 @@ class Guess:
         """The labels' transition frequencies, drawn toward a persistent chain."""
         size = self.regimes
         moves = np.bincount(self.labels[:-1] * size + self.labels[1:], minlength=size**2).reshape(size, size) + 1.0
-        stay = self.rng.choice([0.0, 0.5, 0.8]) if self.number > 1 else 0.5
+        stay = self._one_of(0.0, 0.5, 0.8) if self.number > 1 else 0.5
         return (1 - stay) * moves / moves.sum(1, keepdims=True) + stay * np.eye(size)

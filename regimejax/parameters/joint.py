@@ -1,6 +1,7 @@
 """Constraints that bind several entries together: probabilities, GARCH weights and covariance matrices."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -38,14 +39,19 @@ def _stick_angles(pieces: Values, remainder: Values) -> Values:
     return angle_of(pieces / xp.where(left > 0, left, 1.0))
 
 
+@functools.lru_cache(maxsize=64)
+def _remainders(pattern: bytes, shape: tuple[int, ...]) -> Mask:
+    free, size = np.frombuffer(pattern, bool).reshape(shape), shape[-1]
+    rank = (np.arange(1.0, size + 1) + (size * np.eye(size) if free.ndim == 2 else 0)) * free
+    return free & (rank == rank.max(-1, keepdims=True))
+
+
 @dataclasses.dataclass(frozen=True)
 class Simplex(Constraint):
     """Rows of probabilities. One free entry of each row, the diagonal if possible, takes the remainder."""
 
     def remainders(self, free: Mask) -> Mask:
-        size = free.shape[-1]
-        rank = (np.arange(1.0, size + 1) + (size * np.eye(size) if free.ndim == 2 else 0)) * free
-        return free & (rank == rank.max(-1, keepdims=True))
+        return _remainders(free.tobytes(), free.shape)
 
     def forward(self, u: Values, held: Held) -> Values:
         xp = namespace(u, held.fixed)

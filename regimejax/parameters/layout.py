@@ -252,9 +252,10 @@ class Layout(Static):
                 found = found | slot.at_floor(vector[slot.span]).any()
         return found
 
-    def on_boundary(self, vector: Float[np.ndarray, " n"], at_edge: Bool[np.ndarray, " n"], frame: Frame) -> Params:
+    def on_boundary(self, vector: Vector, at_edge: Bool[Any, " n"], frame: Frame) -> Params:
         """Which entries lie on a bound, given which coordinates do."""
-        snapped = self.unpack(np.where(at_edge, self.nearest_edges(vector), vector), frame)
+        xp = namespace(vector)
+        snapped = self.unpack(xp.where(at_edge, self.nearest_edges(vector), vector), frame)
         flags = {}
         for slot in self.slots:
             flag = slot.spread(at_edge[slot.span].astype(float)) > 0
@@ -264,8 +265,8 @@ class Layout(Static):
                 alone = (slot.free & ~at_end).sum(-1, keepdims=True) == 1
                 flag = slot.free & flag.any(-1, keepdims=True) & (at_end | alone)
             elif isinstance(slot.constraint, Covariance):
-                flag = flag | np.swapaxes(flag, -1, -2)
-            flags[slot.name] = np.asarray(flag)
+                flag = flag | flag.mT
+            flags[slot.name] = xp.asarray(flag)
         return flags
 
 

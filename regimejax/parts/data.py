@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from regimejax.numerics.arrays import namespace
+from regimejax.numerics.arrays import is_traced, namespace
 from regimejax.parts.sequences import Sequences, beginnings
 from regimejax.runtime.sizes import rounded_rows
 
@@ -144,13 +144,15 @@ def as_matrix(values: Any, name: str, length: int | None = None) -> Float[Any, "
     return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
-def usable_rows(data: Data, lags: int, continued: bool = False) -> Bool[np.ndarray, " T"]:
+def usable_rows(data: Data, lags: int, continued: bool = False) -> Bool[Any, "*B T"]:
     """The rows that enter the likelihood: something is observed, and all of its lags are."""
-    missing = np.isnan(np.asarray(data.y))
-    usable = ~missing.all(1) if data.position is None else ~missing.all(1) & (data.position >= lags)
-    complete = np.concatenate([np.full(lags, continued), ~missing.any(1)])
-    for lag in range(lags):
-        usable &= complete[lag : lag + data.length]
+    xp = jnp if is_traced(data.y) else np
+    missing = xp.isnan(data.y)
+    usable = ~missing.all(-1) if data.position is None else ~missing.all(-1) & (data.position >= lags)
+    if lags:
+        complete = xp.concatenate([np.full((*usable.shape[:-1], lags), continued), ~missing.any(-1)], -1)
+        for lag in range(lags):
+            usable &= complete[..., lag : lag + data.length]
     return usable
 
 

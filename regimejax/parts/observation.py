@@ -25,8 +25,8 @@ class ObservationTraits:
         lookahead: How many of a sample's first rows the start of that carry depends on.
         has_corners: Whether its log density has corners in the parameters, as `abs(y - mean)` has. The Hessian then
             misleads, so standard errors come from the outer product of scores.
-        has_slight_corners: Whether its scale has corners in the parameters of the mean. The Hessian is then taken
-            over steps that are wide enough to average them.
+        has_slight_corners: Whether its scale has corners in the parameters of the mean. They add nothing to the
+            expected curvature, so the Hessian serves, but the maximum may lie on one.
         partial_rows: Whether it gives the density of a row's `seen` series when others are missing. Otherwise such
             a row counts as missing.
         intercept: Whether it has a free level, so that the search may centre x.

@@ -19,7 +19,7 @@ def checked_rule(engine: Engine, rule: Any, name: str) -> Rule:
     return rule
 
 
-def classified(found: Smoothed, rule: str) -> Int[np.ndarray, " T"]:
+def classified(found: Smoothed, rule: str) -> Int[np.ndarray, "*M T"]:
     if rule.endswith("factor"):
         return np.asarray(found.paths[rule] >= found.paths["threshold"]).astype(int)
-    return np.argmax(getattr(found, rule), 1)
+    return np.argmax(getattr(found, rule), -1)

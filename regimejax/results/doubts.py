@@ -8,12 +8,13 @@ from regimejax.data.frequency import frequency_doubts
 from regimejax.data.sample import Sample
 from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import check_values_on, misfits
-from regimejax.estimation import effort, lbfgs
-from regimejax.estimation.evidence import Evidence, clear_rows, clear_switches, rows_needed, switches_needed
+from regimejax.estimation.labels.occupancy import rows_needed, switches_needed
 from regimejax.estimation.mle import Estimate
-from regimejax.estimation.multistart import distinct_optima
 from regimejax.estimation.problem import Problem
-from regimejax.results.labels import Columns, Entry, entries, label, listed, own_labels
+from regimejax.estimation.solution import COLLAPSED, STATUS_NAMES, Occupancy
+from regimejax.estimation.starts import effort
+from regimejax.estimation.starts.multistart import distinct_optima, is_sound
+from regimejax.results.labels import Columns, entries, label, listed, own_labels
 
 HIGHER = "a higher one may exist"
 JUMPS = "the likelihood jumps at the knots, which its derivatives cannot see"
@@ -31,17 +32,17 @@ def _spells(index: pd.Index, rows: Bool[np.ndarray, " T"]) -> str:
     return ", ".join(spells[:_MOST_SPELLS]) + more
 
 
-def _subject(engine: Engine, evidence: Evidence, sample: Sample, regime: int, chain: int) -> str:
-    owner = f" of {sample.y_names[chain]!r}" if evidence.thin.shape[1] > 1 else ""
+def _subject(engine: Engine, occupancy: Occupancy, sample: Sample, regime: int, chain: int) -> str:
+    owner = f" of {sample.y_names[chain]!r}" if occupancy.thin.shape[1] > 1 else ""
     return f"regime {own_labels(engine, Columns.of(sample))[regime]!r}{owner}"
 
 
-def few_rows(engine: Engine, evidence: Evidence, sample: Sample) -> list[str]:
+def few_rows(engine: Engine, occupancy: Occupancy, sample: Sample) -> list[str]:
     """A warning for each regime that holds only a few rows, with their dates."""
     found = []
-    for regime, chain in np.argwhere(evidence.thin):
-        weights = evidence.weights[:, regime, chain]
-        subject = _subject(engine, evidence, sample, regime, chain)
+    for regime, chain in np.argwhere(occupancy.thin):
+        weights = occupancy.weights[:, regime, chain]
+        subject = _subject(engine, occupancy, sample, regime, chain)
         if weights.sum() < 0.5:
             found.append(f"{subject} holds no rows, so its estimates mean nothing; use fewer regimes")
         else:
@@ -53,10 +54,11 @@ def few_rows(engine: Engine, evidence: Evidence, sample: Sample) -> list[str]:
     return found
 
 
-def _few_switches(problem: Problem, evidence: Evidence, sample: Sample) -> list[str]:
-    if not (needed := switches_needed(problem, evidence)):
+def _few_switches(problem: Problem, occupancy: Occupancy, sample: Sample) -> list[str]:
+    if not (needed := switches_needed(problem.engine, problem.layout)):
         return []
-    switches = clear_switches(problem, evidence)
+    # How far each chain's smoothed probabilities travel, which is one for a switch that is plain to see.
+    switches = 0.5 * np.abs(np.diff(occupancy.weights[: problem.rows][problem.counted], axis=0)).sum((0, 1))
     if switches.min() >= needed:
         return []
     return [
@@ -66,14 +68,14 @@ def _few_switches(problem: Problem, evidence: Evidence, sample: Sample) -> list[
     ]
 
 
-def small_sample(problem: Problem, evidence: Evidence, sample: Sample) -> list[str]:
+def small_sample(problem: Problem, occupancy: Occupancy, sample: Sample) -> list[str]:
     """`few_rows`, or else a warning if some regime is too small or too blurred for large-sample theory."""
-    if evidence.thin.any() or problem.engine.regimes == 1:
-        return few_rows(problem.engine, evidence, sample)
-    rows, needed = clear_rows(problem, evidence), rows_needed(problem, evidence)
+    if occupancy.thin.any() or problem.engine.regimes == 1:
+        return few_rows(problem.engine, occupancy, sample)
+    rows, needed = occupancy.effective_rows, rows_needed(problem.engine, problem.layout)
     if rows.min() >= needed:
-        return _few_switches(problem, evidence, sample)
-    subject = _subject(problem.engine, evidence, sample, *map(int, np.unravel_index(rows.argmin(), rows.shape)))
+        return _few_switches(problem, occupancy, sample)
+    subject = _subject(problem.engine, occupancy, sample, *map(int, np.unravel_index(rows.argmin(), rows.shape)))
     return [
         f"a small sample: {subject} is worth about {np.floor(rows.min()):.0f} clear rows, and its parameters need "
         f"{needed:.0f}, so intervals are somewhat too narrow and tests reject too often; share some parameters, or "
@@ -93,12 +95,12 @@ def _repeated(sample: Sample) -> str:
 
 
 def mostly_collapsed(estimate: Estimate) -> bool:
-    return 2 * sum(attempt.degenerate for attempt in estimate.search.attempts) > len(estimate.search.attempts)
+    return 2 * sum(each.degenerate for each in estimate.search.optima) > len(estimate.search.optima)
 
 
 def collapses(estimate: Estimate, sample: Sample) -> list[str]:
-    best, attempts = estimate.best, estimate.search.attempts
-    collapsed = sum(attempt.degenerate for attempt in attempts)
+    best, optima = estimate.solution, estimate.search.optima
+    collapsed = sum(each.degenerate for each in optima)
     if not best.degenerate and not mostly_collapsed(estimate):
         return []
     remedy = (
@@ -107,11 +109,11 @@ def collapses(estimate: Estimate, sample: Sample) -> list[str]:
     )
     if not best.degenerate:
         return [
-            f"in {collapsed} of {len(attempts)} starts a variance collapsed, so this is only the best of the rest; "
+            f"in {collapsed} of {len(optima)} starts a variance collapsed, so this is only the best of the rest; "
             f"{remedy}"
         ]
     what = "shrank onto a few rows"
-    if best.status == lbfgs.COLLAPSED:
+    if best.status == COLLAPSED:
         what = "fell to its floor (1e-4 of the data's scale)"
     return [
         f"a variance collapsed: in every start, some regime's variance {what}, where the likelihood grows without "
@@ -120,16 +122,14 @@ def collapses(estimate: Estimate, sample: Sample) -> list[str]:
 
 
 def _failures(estimate: Estimate) -> list[str]:
-    best, inference, found = estimate.best, estimate.inference, []
+    best, inference, found = estimate.solution, estimate.solution.inference, []
     if inference is not None and inference.indefinite:
         found.append(
             "the Hessian is not negative definite, so this is not a regular maximum and there are no standard errors; "
             "try more starts or fewer regimes"
         )
     elif not (estimate.converged or best.degenerate):
-        found.append(
-            f"the search did not converge ({lbfgs.STATUS_NAMES[best.status]}); try more starts or a simpler model"
-        )
+        found.append(f"the search did not converge ({STATUS_NAMES[best.status]}); try more starts or a simpler model")
     far = [slot.name for slot in estimate.problem.layout.slots if (np.abs(best.vector[slot.span]) > 100).any()]
     if far and not estimate.converged:
         found.append(
@@ -153,8 +153,11 @@ def _few_clusters(estimate: Estimate) -> list[str]:
     ]
 
 
-def _without_errors(estimate: Estimate, labelled: list[Entry], kind: str | None) -> list[str]:
-    inference, sparse, found = estimate.inference, estimate.evidence.sparse, []
+def _without_errors(estimate: Estimate, sample: Sample, kind: str | None) -> list[str]:
+    def named(flags: np.ndarray) -> str:
+        return listed(entries(estimate.problem.engine, Columns.of(sample)), flags)
+
+    inference, sparse, found = estimate.solution.inference, estimate.occupancy.sparse, []
     assert inference is not None
     if estimate.problem.engine.filtering.corners:
         if kind == "sandwich" and inference.replaced:
@@ -171,22 +174,22 @@ def _without_errors(estimate: Estimate, labelled: list[Entry], kind: str | None)
         found += _few_clusters(estimate)
     if inference.boundary.any():
         found.append(
-            f"on a boundary, and so without a standard error: {listed(labelled, inference.boundary)}; "
+            f"on a boundary, and so without a standard error: {named(inference.boundary)}; "
             "the other standard errors treat these as known"
         )
     if sparse.any():
         found.append(
-            f"not identified, and so without a standard error: {listed(labelled, sparse)}; the regressor moves in "
+            f"not identified, and so without a standard error: {named(sparse)}; the regressor moves in "
             "too few rows to have a coefficient in each regime, so name it in shared=..., or set y to NaN there"
         )
     if (flat := inference.unidentified & ~sparse).any():
         found.append(
-            f"not identified or running off to infinity, and so without a standard error: {listed(labelled, flat)}; "
+            f"not identified or running off to infinity, and so without a standard error: {named(flat)}; "
             "the likelihood is flat along them"
         )
     if inference.weak.any():
         found.append(
-            f"hardly identified, and so without a standard error: {listed(labelled, inference.weak)}; too few rows "
+            f"hardly identified, and so without a standard error: {named(inference.weak)}; too few rows "
             "bear on them for an interval, so fix or share them, or test them with likelihood_ratio()"
         )
     if estimate.problem.engine.filtering.jumps and not inference.indefinite and estimate.problem.layout.size:
@@ -196,8 +199,8 @@ def _without_errors(estimate: Estimate, labelled: list[Entry], kind: str | None)
 
 def higher_optima(estimate: Estimate) -> list[str]:
     search, found = estimate.search, []
-    tolerance, count = effort.same_optimum(estimate.problem.engine), len(search.attempts)
-    optima = distinct_optima(search.attempts, tolerance)
+    tolerance, count = effort.same_optimum(estimate.problem.engine), len(search.optima)
+    optima = distinct_optima(search.optima, tolerance)
     gaps = [optima[0][0].loglikelihood - group[0].loglikelihood for group in optima if group[0].status == 0]
     if search.unsettled and optima and len(optima[0]) < max(_REASSURING * count, 2):
         found.append(
@@ -209,7 +212,7 @@ def higher_optima(estimate: Estimate) -> list[str]:
             f"another optimum is only {close[0]:.2f} lower in log-likelihood, so {HIGHER}, and the "
             "standard errors describe this peak alone; see .starts, and fix or share what is hardly identified"
         )
-    reached = max((each.loglikelihood for each in search.attempts if each.is_sound), default=np.inf)
+    reached = max((each.loglikelihood for each in search.optima if is_sound(each)), default=np.inf)
     for name, value in search.nested:
         if value > reached + 10 * tolerance:
             found.append(
@@ -229,12 +232,12 @@ def _invalid(estimate: Estimate, sample: Sample) -> list[str]:
 
 def all_doubts(estimate: Estimate, sample: Sample, kind: str | None) -> list[str]:
     """Everything that a fit with standard errors of this kind warns of."""
-    problem, engine, evidence = estimate.problem, estimate.problem.engine, estimate.evidence
+    problem, engine, occupancy = estimate.problem, estimate.problem.engine, estimate.occupancy
     return [
         *collapses(estimate, sample),
         *_failures(estimate),
-        *(small_sample(problem, evidence, sample) if estimate.converged else few_rows(engine, evidence, sample)),
-        *_without_errors(estimate, entries(engine, Columns.of(sample)), kind),
+        *(small_sample(problem, occupancy, sample) if estimate.converged else few_rows(engine, occupancy, sample)),
+        *_without_errors(estimate, sample, kind),
         *higher_optima(estimate),
         *estimate.notes,
         *engine.doubts(estimate.params),

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from regimejax.data.sample import Sample
-from regimejax.estimation.lbfgs import STATUS_NAMES
+from regimejax.estimation.solution import STATUS_NAMES
 from regimejax.models.base import Model
 from regimejax.numerics.chains import stationary
 from regimejax.parameters.constraints import confidence_interval, waiting_interval

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from regimejax.estimation.curvature import FLAT
+from regimejax.estimation.information.covariance import FLAT
 from regimejax.parameters.layout import Layout
 
 _DRAWS = 10_000

@@ -17,7 +17,7 @@ from regimejax.engines import launch
 from regimejax.engines.base import padded_for_paths
 from regimejax.engines.capabilities import FiniteState, check_later_rows, check_values_on
 from regimejax.engines.outputs import State, first_rows
-from regimejax.estimation.curvature import scores
+from regimejax.estimation.information.derivatives import scores
 from regimejax.parts.checks import whole_number
 from regimejax.results import diagnostics, dynamics, plots
 from regimejax.results.bands import path_bands
@@ -310,6 +310,8 @@ class Fit(Responding):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit and its data to a file that `load` reads. An earlier file is replaced only when done."""
-        formats.write(
-            path, formats.Stored(self.model, self.params, self._basis.sample, self.loglikelihood, self._basis.record)
-        )
+        formats.write(path, as_stored(self))
+
+
+def as_stored(fit: Fit) -> formats.Stored:
+    return formats.Stored(fit.model, fit.params, basis_of(fit).sample, fit.loglikelihood, basis_of(fit).record)

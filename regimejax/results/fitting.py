@@ -1,7 +1,7 @@
 """The entry points that turn a model and data into a `Fit`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -10,14 +10,14 @@ from regimejax.data.checks import check_regressors, check_rows, check_sample
 from regimejax.data.frequency import frequency_doubts
 from regimejax.data.sample import Sample, align
 from regimejax.engines import launch
-from regimejax.engines.base import Engine, padded_for_paths
+from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import Checking, check_values_on, coarseness
-from regimejax.estimation import em
-from regimejax.estimation.mle import Estimate, Options, estimate
+from regimejax.estimation.mle import Estimate, Options, estimate_one
+from regimejax.estimation.optimisers import em
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model, blueprint_of, engine_of, require_model
 from regimejax.models.sharing import with_columns, with_series
-from regimejax.parameters.bounds import check_within
+from regimejax.parameters.bounds import check_within, resolve_bounds
 from regimejax.parameters.declaration import Params, as_values, check_names, check_values, checked_params
 from regimejax.parameters.layout import layout_of, resolve_fixed
 from regimejax.parts.checks import one_of, whole_number, worker_count
@@ -29,10 +29,14 @@ from regimejax.results.record import Record
 from regimejax.runtime.progress import watched
 
 
+def _resolved(model: Model, sample: Sample) -> tuple[Model, Engine]:
+    model = with_columns(with_series(require_model(model), sample.y_names), sample.x_names, sample.data.dims)
+    return model, engine_of(model, sample.data.dims)
+
+
 def bound(model: Model, sample: Sample) -> tuple[Model, Engine]:
     """The model with its column names resolved, and its engine, once the sample has passed the basic checks."""
-    model = with_columns(with_series(require_model(model), sample.y_names), sample.x_names, sample.data.dims)
-    engine = engine_of(model, sample.data.dims)
+    model, engine = _resolved(model, sample)
     check_sample(engine, sample)
     return model, engine
 
@@ -50,7 +54,7 @@ def posed(
     fixed: Mapping[str, Any] | None,
     length: int | None = None,
     bounds: Mapping[str, Any] | None = None,
-    start: Params | None = None,
+    start: Mapping[str, Any] | None = None,
 ) -> Problem:
     """The estimation problem, once the sample has been shown to support it."""
     engine = engine_of(model, sample.data.dims)
@@ -58,7 +62,7 @@ def posed(
     problem = Problem.of(model, sample.data, fixed, length, bounds)
     check_regressors(engine, sample, problem.design, problem.pooled)
     if isinstance(engine, Checking):
-        engine.check(problem.params(problem.start(0, 0, start)), sample.data)
+        engine.check(problem.params(problem.start(0, 0, dict(start or {}))), sample.data)
     return problem
 
 
@@ -72,6 +76,51 @@ def _checked_start(engine: Engine, start: Mapping[str, Any]) -> Params:
             raise ValueError(f"start[{name!r}] holds NaN; give numbers, or leave the parameter out")
     check_values(engine.declarations, values, "start")
     return values
+
+
+class Request(NamedTuple):
+    """The arguments of `fit` other than the data."""
+
+    model: Model
+    fixed: Mapping[str, Any] | None
+    bounds: Mapping[str, Any] | None
+    options: Options
+    order: str | None
+    names: Sequence[str] | None
+
+    @classmethod
+    def of(cls, model: Model, fixed: Any, bounds: Any, *choices: Any) -> "Request":
+        """The `choices` are start, starts, method, covariance, seed, order and names."""
+        start, starts, method, covariance, seed, order, names = choices
+        options = Options(
+            start,
+            None if starts is None else whole_number(starts, "starts", 1),
+            one_of(method, "method", "lbfgs", "em"),
+            one_of(covariance, "covariance", "hessian", "opg", "sandwich"),
+            whole_number(seed, "seed", 0),
+        )
+        return cls(model, fixed, bounds, options, order, names)
+
+    def checked(self, sample: Sample) -> tuple[Model, Engine, Sample, Options]:
+        """The request against a sample's columns, whatever they hold."""
+        model, engine = _resolved(self.model, sample)
+        if self.options.method == "em" and not em.applies_to(engine):
+            raise ValueError(
+                "EM needs Markov, ChangePoint or TimeVarying transitions, and no other hidden state; use method='lbfgs'"
+            )
+        given = None if self.options.start is None else _checked_start(engine, self.options.start)
+        limits = resolve_bounds(engine.declarations, self.bounds, resolve_fixed(engine.declarations, self.fixed))
+        check_within(limits, given or {}, "start")
+        options = self.options._replace(start=given, order=key_for(engine, sample, self.order))
+        return model, engine, with_names(engine, sample, self.names), options
+
+    def posed(self, sample: Sample, length: int | None = None) -> tuple[Problem, Sample, Options]:
+        model, engine, sample, options = self.checked(sample)
+        check_sample(engine, sample)
+        return posed(model, sample, self.fixed, length, self.bounds, options.start), sample, options
+
+    def fitted(self, found: Estimate, sample: Sample, options: Options) -> Fit:
+        return _if_learnt(as_fit(found, sample, options, self.order))
 
 
 def fit(
@@ -120,21 +169,11 @@ def fit(
         progress: Whether to show what the fit is doing. By default, in terminals and notebooks after two seconds.
         workers: The most threads to use. By default there is one for each core that the process may use.
     """
-    method = one_of(method, "method", "lbfgs", "em")
-    covariance = one_of(covariance, "covariance", "hessian", "opg", "sandwich")
-    starts = None if starts is None else whole_number(starts, "starts", 1)
-    model, engine, sample = prepared(model, y, x, z, groups)
-    if method == "em" and not em.applies_to(engine):
-        raise ValueError(
-            "EM needs Markov, ChangePoint or TimeVarying transitions, and no other hidden state; use method='lbfgs'"
-        )
-    given = None if start is None else _checked_start(engine, start)
-    sample, key = with_names(engine, sample, names), key_for(engine, sample, order)
-    options = Options(given, starts, method, covariance, whole_number(seed, "seed", 0), worker_count(workers), key)
-    problem = posed(model, sample, fixed, bounds=bounds, start=given)
-    check_within(problem.layout.bounds, given or {}, "start")
-    result = watched(lambda: as_fit(estimate(problem, options), sample, options, order), progress)
-    announce(_if_learnt(result).warnings)
+    request = Request.of(require_model(model), fixed, bounds, start, starts, method, covariance, seed, order, names)
+    problem, sample, options = request.posed(align(y, x, z, groups))
+    options = options._replace(workers=worker_count(workers))
+    result = watched(lambda: request.fitted(estimate_one(problem, options), sample, options), progress)
+    announce(result.warnings)
     return result
 
 
@@ -154,13 +193,11 @@ def as_fit(found: Estimate, sample: Sample, options: Options, order: str | None 
     """A fit that keeps its warnings to itself."""
     engine = found.problem.engine
     doubts = all_doubts(found, sample, options.covariance) + disorder(engine, found.params, options.order)
-    params = {name: np.asarray(value) for name, value in found.params.items()}
-    result = Fit(
-        found.problem.model, params, sample, found.best.loglikelihood, Record.of(found, options, order, doubts)
-    )
+    solution, record = found.solution, Record.of(found, options, order, doubts)
+    result = Fit(found.problem.model, dict(found.params), sample, float(solution.loglikelihood), record)
     # An engine whose state grows with the rows is not padded when its paths are wanted.
-    if found.whole is not None and padded_for_paths(engine, sample.data).length == found.problem.data.length:
-        basis_of(result).smoothed = found.whole
+    if solution.paths is not None and (not engine.filtering.state_grows or sample.data.sequences is not None):
+        basis_of(result).smoothed = solution.paths
     return result
 
 

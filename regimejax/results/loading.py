@@ -1,6 +1,7 @@
 """Opening saved results."""
 
 import os
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from regimejax.models.base import Model, engine_of
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import layout_of
 from regimejax.results.fit import Fit
+from regimejax.results.many import Fits
 from regimejax.results.posterior import Posterior
 from regimejax.results.storage import formats
 from regimejax.results.storage.models import holds_own_code
@@ -28,24 +30,32 @@ def _check_code(path: str | os.PathLike, stored: formats.Stored | formats.Stored
         )
 
 
-def opened(path: str | os.PathLike, model: Model | None) -> tuple[Fit | Posterior, Sample]:
-    """A saved result, and its sample."""
-    stored = formats.read(path, model)
+def _rebuilt(path: str | os.PathLike, stored: formats.Stored | formats.StoredPosterior, model: Model | None) -> Any:
     sample = stored.sample
     unflatten = layout_of(engine_of(stored.model, sample.data.dims).declarations, {})[0].unflatten
     params = stored.params if isinstance(stored, formats.Stored) else unflatten(stored.run.values[0, 0])
     if model is not None or holds_own_code(stored.model):
         _check_code(path, stored, params)
     if isinstance(stored, formats.Stored):
-        return Fit(stored.model, params, sample, stored.loglikelihood, stored.record), sample
+        return Fit(stored.model, params, sample, stored.loglikelihood, stored.record)
     problem = Problem.of(stored.model, sample.data, unflatten(stored.fixed))
     given: dict | None = None if stored.own_priors else {}
     facts = (stored.priors, stored.notes, stored.ordered)
-    return Posterior(stored.model, sample, problem, stored.run, given, *facts), sample
+    return Posterior(stored.model, sample, problem, stored.run, given, *facts)
 
 
-def load(path: str | os.PathLike, model: Model | None = None) -> Fit | Posterior:
-    """Read the `Fit` or `Posterior` that `save` wrote, of up to 2 GiB unpacked.
+def opened(path: str | os.PathLike, model: Model | None) -> tuple[Any, Sample | None]:
+    """A saved result, and its sample if it has just one."""
+    stored = formats.read(path, model)
+    if not isinstance(stored, dict):
+        return _rebuilt(path, stored, model), stored.sample
+    return Fits(
+        {name: each if isinstance(each, str) else _rebuilt(path, each, model) for name, each in stored.items()}
+    ), None
+
+
+def load(path: str | os.PathLike, model: Model | None = None) -> Fit | Fits | Posterior:
+    """Read the `Fit`, `Fits` or `Posterior` that `save` wrote, of up to 2 GiB unpacked.
 
     A file holds no code, and loading imports none. Define or import any part classes of your own first, and pass
     `model` if it has functions of your own.

@@ -10,7 +10,7 @@ import numpy as np
 from regimejax.data.sample import Sample
 from regimejax.engines.base import Engine
 from regimejax.engines.labels import Key
-from regimejax.estimation.symmetries import Symmetries, is_in_order
+from regimejax.estimation.labels.symmetries import Symmetries, is_in_order
 from regimejax.parameters.declaration import Params
 from regimejax.results.labels import Columns, axis_labels
 

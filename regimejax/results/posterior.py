@@ -19,7 +19,7 @@ from regimejax.engines import launch, sequences
 from regimejax.engines.base import Engine, check_cells, padded_for_paths
 from regimejax.engines.capabilities import least_df
 from regimejax.engines.resampling import kept_rows, simulate_like
-from regimejax.estimation.draws import Chains, Convergence
+from regimejax.estimation.bayes.draws import Chains, Convergence
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model
 from regimejax.parameters.declaration import Params
@@ -290,7 +290,7 @@ class Posterior:
 
     def prior_predictive(self, draws: int = 200, seed: int = 0) -> Float[np.ndarray, "draws T *N"]:
         """The same from the priors, cut to the parameters' ranges as they are for sampling."""
-        from regimejax.estimation.bayes import prior_draws
+        from regimejax.estimation.bayes.sites import prior_draws
 
         if self._given is None:
             raise ValueError("a saved posterior does not hold your own priors; use numpyro_model() with them instead")

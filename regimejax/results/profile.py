@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from regimejax._warnings import announce
-from regimejax.estimation import effort
 from regimejax.estimation.profile import Path, Point
+from regimejax.estimation.starts import effort
 from regimejax.results import plots
 from regimejax.results.doubts import JUMPS
 from regimejax.results.estimates import Estimates, basis_of, critical_value, require_estimated

@@ -53,7 +53,10 @@ class Record:
 
     @classmethod
     def of(cls, estimate: Estimate, options: Options, order: str | None, warnings: list[str]) -> "Record":
-        inference, layout = estimate.inference, estimate.problem.layout
+        inference, history, layout = estimate.solution.inference, estimate.solution.history, estimate.problem.layout
+        starts = [
+            (each.loglikelihood, each.status, each.iterations, each.degenerate) for each in estimate.search.optima
+        ]
         assert inference is not None and options.covariance is not None
         return cls(
             options.method,
@@ -61,12 +64,12 @@ class Record:
             estimate.converged,
             estimate.problem.rows,
             tuple(warnings),
-            np.where(layout.free, np.nan, layout.flatten(estimate.params)),
+            np.where(layout.free, np.nan, estimate.solution.entries),
             inference.covariance,
             inference.boundary,
             inference.unidentified | inference.weak,
-            np.array([attempt[1:5] for attempt in estimate.search.attempts], dtype=float),
-            np.zeros(0) if estimate.best.history is None else estimate.best.history,
+            np.array(starts, dtype=float),
+            np.zeros(0) if history is None else history,
             order,
             options.starts,
             np.array(layout.ends()) if layout.bounds else None,

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from regimejax._warnings import announce
 from regimejax.engines import launch
-from regimejax.estimation.draws import relabelled
-from regimejax.estimation.mle import Options, estimate
+from regimejax.estimation.bayes.draws import relabelled
+from regimejax.estimation.mle import Options, estimate_one
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model, blueprint_of, engine_of
 from regimejax.parameters.declaration import check_names
@@ -37,7 +37,7 @@ def numpyro_model(
         fixed: As in `fit`.
     """
     require("numpyro")
-    return importlib.import_module("regimejax.estimation.bayes").as_numpyro(model, priors, fixed)
+    return importlib.import_module("regimejax.estimation.bayes.sites").as_numpyro(model, priors, fixed)
 
 
 def _grid_doubts(problem: Problem, values: Float[np.ndarray, "chains draws P"]) -> list[str]:
@@ -108,8 +108,8 @@ def sample_posterior(
     if not problem.layout.size:
         raise ValueError("every parameter is fixed, so there is nothing to sample; use evaluate()")
     options = Options(covariance=None, seed=seed, workers=worker_count(workers), order=key)
-    found = watched(lambda: estimate(problem, options), progress)
-    nuts = importlib.import_module("regimejax.estimation.nuts")
+    found = watched(lambda: estimate_one(problem, options), progress)
+    nuts = importlib.import_module("regimejax.estimation.bayes.nuts")
     with progress_bar(shape[0] * (warmup + draws), "draw", progress) as bar:
         run, described, mode = nuts.sample(
             found.problem, found.params, priors, shape, accept, seed, bar.update, workers
@@ -119,7 +119,7 @@ def sample_posterior(
     mean, spread = (problem.layout.unflatten(each) for each in (values.mean((0, 1)), values.std((0, 1))))
     notes = [
         *doubts.collapses(found, sample),
-        *doubts.few_rows(engine, found.evidence, sample),
+        *doubts.few_rows(engine, found.occupancy, sample),
         *doubts.higher_optima(found),
         *ordering.disorder(engine, mean, key),
         *found.notes,

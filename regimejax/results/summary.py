@@ -10,8 +10,8 @@ import pandas as pd
 
 from regimejax.engines import launch
 from regimejax.engines.capabilities import guessed_rows
-from regimejax.estimation import effort
-from regimejax.estimation.symmetries import Symmetries
+from regimejax.estimation.labels.symmetries import Symmetries
+from regimejax.estimation.starts import effort
 from regimejax.models.base import blueprint_of, engine_of
 from regimejax.results import ordering
 from regimejax.results.basis import Basis

@@ -9,34 +9,30 @@ from typing import Any
 
 import jax
 
-QUICK, FULL = 0, 3
-"""Levels of optimisation. The first compiles about four times faster, and runs about six times slower."""
+QUICK, FULL = 0, 2
+"""Levels of optimisation. The first compiles about four times faster, and runs about six times slower.
+
+Level 3 would unroll a loop over 16 lanes before it could be vectorised.
+"""
 
 _LEVEL = "xla_backend_optimization_level"
-_SPLIT = "xla_cpu_parallel_codegen_split_count"
-_PRESET = "xla_cpu_opt_preset"
-_CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,  # halves the time to compile, on releases that still have it
+_ALWAYS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # keeps small sums out of a library whose calls break up fused loops
-    _PRESET: "CPU_OPT_PRESET_FAST_COMPILE",  # loops with small bodies also run faster under it
-    _SPLIT: 2,  # each further piece costs more to set up than it saves
+    "xla_cpu_parallel_codegen_split_count": 2,  # each further piece costs more to set up than it saves
+}
+_BY_LEVEL: dict[int, dict[str, Any]] = {
+    # These halve the time to compile, at the price of vector instructions.
+    QUICK: {"xla_cpu_use_fusion_emitters": False, "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
+    FULL: {"xla_cpu_prefer_vector_width": 512},
 }
 
 
-@functools.cache
-def _known_options() -> dict[str, Any]:
-    def known(options: dict[str, Any]) -> bool:
-        try:
-            jax.jit(lambda: None, compiler_options=options).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    if jax.default_backend() != "cpu":
-        return {}
-    if known(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
+def _is_known(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def has_tiers() -> bool:
@@ -44,8 +40,12 @@ def has_tiers() -> bool:
     return jax.default_backend() == "cpu" and _LEVEL not in os.environ.get("XLA_FLAGS", "")
 
 
-def options(level: int, costly: bool = False) -> dict[str, Any]:
-    """A `costly` program has matrix products in its loop, which run a sixth slower under the preset."""
-    if level == QUICK:
-        return _known_options() | {_LEVEL: QUICK}
-    return {name: value for name, value in _known_options().items() if not (costly and name == _PRESET)}
+@functools.cache
+def options(level: int) -> dict[str, Any]:
+    """Those of a level that this release of XLA has."""
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = _ALWAYS | _BY_LEVEL[QUICK if f"{_LEVEL}={QUICK}" in os.environ.get("XLA_FLAGS", "") else level]
+    if has_tiers():
+        wanted[_LEVEL] = level
+    return wanted if _is_known(wanted) else {name: value for name, value in wanted.items() if _is_known({name: value})}

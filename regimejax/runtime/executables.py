@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import gc
-import math
 import threading
 import time
 from collections.abc import Callable
@@ -18,6 +17,8 @@ from regimejax.runtime import compiler, disk, identity, tasks
 # Full optimisation takes about four times as long as the quick level, and saves five sixths of the running time.
 # Buying it once half its price has been wasted keeps the total within a small factor of the best choice in hindsight.
 _PATIENCE = 2.0
+# Only one thread can trace at a time anyway. If they take turns, the first compiles while the second reuses its work.
+_tracing = threading.RLock()
 
 
 @functools.cache
@@ -29,26 +30,25 @@ def _link_lapack() -> None:
 class Executable:
     """Compiled quickly at first, and again in full once it has run for long enough to repay that."""
 
-    def __init__(self, lower: Callable[[], Any], description: str | None, costly: bool) -> None:
-        self._lower, self._description, self._costly = lower, description, costly
+    def __init__(self, lower: Callable[[], Any], description: str | None) -> None:
+        self._lower, self._description = lower, description
         self._lock = threading.Lock()
         self._code: Any = None
         self._lowered: Any = None
         """Kept beside quick code, so that replacing it needs no second trace."""
-        self.pace = math.inf
-        """The seconds that a member of the last batch took."""
         self._allowance: float | None = None
         """The seconds that quick code may still run, or None for code that will not be replaced."""
 
     def _traced(self) -> Any:
         """Tracing makes millions of objects, and collecting among them would take a quarter of its time."""
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            return self._lower()
-        finally:
-            if collecting:
-                gc.enable()
+        with _tracing:
+            collecting = gc.isenabled()
+            gc.disable()
+            try:
+                return self._lower()
+            finally:
+                if collecting:
+                    gc.enable()
 
     def _name(self, lowered: Any) -> str | None:
         """A user's function is known by the operations that it was traced to, unless it calls back into Python."""
@@ -84,27 +84,18 @@ class Executable:
             lowered = lowered or self._traced()
             tasks.stop_if_cancelled()
             began = time.perf_counter()
-            self._code = lowered.compile(compiler.options(level, self._costly))
+            self._code = lowered.compile(compiler.options(level))
         self._allowance = _PATIENCE * (time.perf_counter() - began) if level == compiler.QUICK else None
         self._lowered = lowered if level == compiler.QUICK else None
         if name:
             self._store(name, level)
 
-    def prepare(self, hot: bool) -> None:
+    def prepare(self, optimised: bool) -> None:
         """Have code at hand. Threads that want the same wait for the first."""
-        if self._code is None or (hot and self._allowance is not None):
+        if self._code is None or (optimised and self._allowance is not None):
             with self._lock:
-                if self._code is None or (hot and self._allowance is not None):
-                    self._build(compiler.QUICK if compiler.has_tiers() and not hot else compiler.FULL)
-
-    @property
-    def is_final(self) -> bool:
-        return self._allowance is None
-
-    def begin(self, *arguments: Any) -> Any:
-        """Launch without waiting. The results are JAX arrays that may not be ready yet."""
-        tasks.stop_if_cancelled()
-        return self._code(*arguments)
+                if self._code is None or (optimised and self._allowance is not None):
+                    self._build(compiler.QUICK if compiler.has_tiers() and not optimised else compiler.FULL)
 
     def __call__(self, *arguments: Any) -> Any:
         """The results as NumPy arrays, on which nothing that the caller does will compile."""

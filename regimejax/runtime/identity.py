@@ -43,6 +43,14 @@ def describe(value: Any) -> str:
     raise Opaque
 
 
+def is_opaque(value: Any) -> bool:
+    try:
+        describe(value)
+    except Opaque:
+        return True
+    return False
+
+
 def describe_tree(tree: Any) -> str:
     """The same for the structure of the other arguments. Nodes other than named tuples may bring code with them."""
     if re.search(r"CustomNode\((?!namedtuple\[)", text := str(tree)):

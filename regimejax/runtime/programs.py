@@ -53,7 +53,7 @@ class Program(identity.Static, Generic[R]):
     """
 
     def __init__(self, function: Callable[..., R], static: tuple[int, ...], repeats: bool = False) -> None:
-        self.function, self._static, self._repeats = function, static, repeats
+        self.function, self._static, self.repeats = function, static, repeats
         self.identity = f"{function.__module__}.{function.__qualname__}"
 
     @functools.cached_property
@@ -81,10 +81,9 @@ class Program(identity.Static, Generic[R]):
             description = f"{identity.describe((self, static))} {identity.describe_tree(tree)} {types}"
         except identity.Opaque:
             description = None
-        costly = any(each.is_costly for each in static if isinstance(each, identity.Static))
-        return Executable(lower, description, costly)
+        return Executable(lower, description)
 
-    def ready(self, arguments: tuple, hot: bool) -> tuple[Executable, list]:
+    def _ready(self, arguments: tuple, optimised: bool) -> tuple[Executable, list]:
         """The code for these arguments, and those of them that it takes."""
         static = tuple(arguments[i] for i in self._static)
         dynamic = [argument for i, argument in enumerate(arguments) if i not in self._static]
@@ -95,19 +94,19 @@ class Program(identity.Static, Generic[R]):
             if (executable := _held.get(key)) is None:
                 _make_room()
                 executable = _held[key] = self._create(static, tree, leaves)
-                hot = hot or (self._repeats and max(map(np.size, leaves)) > _LARGE)
+                optimised = optimised or (self.repeats and max(map(np.size, leaves)) > _LARGE)
             _held.move_to_end(key)
-        executable.prepare(hot)
+        executable.prepare(optimised)
         return executable, dynamic
 
-    def prepare(self, *arguments: Any, hot: bool = False) -> None:
-        """Compile for these arguments without running. `hot` says that full optimisation is sure to repay itself."""
-        self.ready(arguments, hot)
+    def prepare(self, *arguments: Any, optimised: bool = False) -> None:
+        """Compile for these arguments without running. If `optimised`, the quick tier is skipped."""
+        self._ready(arguments, optimised)
 
-    def __call__(self, *arguments: Any, hot: bool = False) -> R:
+    def __call__(self, *arguments: Any, optimised: bool = False) -> R:
         if settings.is_interpreted():
             return jax.tree.map(np.asarray, self.function(*arguments))
-        executable, dynamic = self.ready(arguments, hot)
+        executable, dynamic = self._ready(arguments, optimised)
         return executable(*dynamic)
 
 

@@ -162,7 +162,7 @@ def bootstrap(
         if not basis_of(fit).engine.terms.has_residuals:
             raise ValueError("this model's mean is not a function of its regimes; use the parametric bootstrap")
         source = Wild(fit.model, fit.params, data, fit.smoothed.to_numpy().argmax(1))
-    estimator = refitting(fit, one_of(start, "start", "estimate", "search") == "estimate")
+    estimator = refitting(fit, one_of(start, "start", "estimate", "search") == "estimate").informed_by(source, [data])
     plan = Plan(source, {"model": estimator}, whole_number(seed, "seed", 0), "hessian")
     table = run(plan, replications, executor, checkpoint, None, progress, workers)
     result = Bootstrap(fit, kind, plan, table)

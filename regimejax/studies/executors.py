@@ -7,7 +7,9 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, TypeVar
 
-from regimejax.runtime.threads import carrying_settings
+from regimejax.parts.checks import worker_count
+from regimejax.runtime import batches
+from regimejax.runtime.threads import carrying_settings, cores
 
 Item = TypeVar("Item")
 
@@ -55,6 +57,11 @@ def checked_executor(executor: Any) -> concurrent.futures.Executor | None:
     return executor
 
 
+def threads_for(workers: int | None) -> int:
+    """An accelerator is parallel in itself."""
+    return (worker_count(workers) or cores()) if batches.mode() == "threads" else 1
+
+
 @contextlib.contextmanager
 def _pool(executor: Any, threads: int) -> Iterator[tuple[concurrent.futures.Executor, int]]:
     """An executor, and how many tasks to keep in it."""
@@ -78,7 +85,8 @@ def completed(job: Job, items: Iterable[Item], executor: Any, threads: int) -> I
                     running[pool.submit(task, job, item)] = item
                 if not running:
                     return
-                for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
+                done = concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done
+                for future in sorted(done, key=lambda each: each.exception() is not None):  # lose no result to an error
                     yield running.pop(future), future.result()
         finally:
             for future in running:

@@ -26,6 +26,8 @@ from regimejax.studies.runner import run
 from regimejax.studies.sources import Fresh, Source
 from regimejax.studies.study import Study
 
+_PILOTS = 4  # the samples whose information at the truth all searches start from
+
 
 def _carried_over(truth: Params, shapes: Mapping[str, tuple[int, ...]]) -> Params:
     """The true values that another model can start from. Axes that it has fewer or more of take their mean."""
@@ -128,6 +130,9 @@ def monte_carlo(
     }
     for each in chosen.values():
         classify = checked_rule(each.engine, classify, "classify")
+    if covariance is not None:  # otherwise no Hessian is compiled
+        pilots = [each.data for each in source.draw(seed, np.arange(_PILOTS))]
+        chosen = {label: each.informed_by(source, pilots) for label, each in chosen.items()}
     plan = Plan(source, chosen, seed, covariance, statistic, classify)
     study = Study(plan, run(plan, replications, executor, checkpoint, chunk, progress, workers), Columns.of(sample))
     announce(study.warnings)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int, Shaped
 
 from regimejax.parameters.declaration import Params
 from regimejax.studies.refits import Estimator, Refits, refit
-from regimejax.studies.sources import BLOCK, Drawn, Source
+from regimejax.studies.sources import Drawn, Source
 
 Table = dict[str, Shaped[np.ndarray, "replications ..."]]
 """Arrays with the replication as their first axis. A whole study's has one named "done"."""
@@ -69,15 +69,12 @@ class Plan:
 
     def run(self, numbers: Int[np.ndarray, " replications"]) -> Table:
         """The results of some replications, in the order of their numbers."""
-        parts = []
-        for block in np.unique(numbers // BLOCK):
-            drawn = self.source.draw(self.seed, numbers[numbers // BLOCK == block])
-            fits = {
-                label: refit(each, self.source, self.covariance, self.classify, self.seed, drawn)
-                for label, each in self.estimators.items()
-            }
-            part = self.statistics(drawn, fits)
-            for i, fit in enumerate(fits.values()):
-                part |= {f"{i}/{field}": values for field, values in fit._asdict().items()}
-            parts.append(part)
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        drawn = self.source.draw(self.seed, numbers)
+        fits = {
+            label: refit(each, self.source, self.covariance, self.classify, self.seed, drawn)
+            for label, each in self.estimators.items()
+        }
+        fields = {
+            f"{i}/{name}": values for i, fit in enumerate(fits.values()) for name, values in fit._asdict().items()
+        }
+        return self.statistics(drawn, fits) | fields

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from regimejax._warnings import FitWarning, announce
-from regimejax.estimation import lbfgs
+from regimejax.estimation.solution import COLLAPSED, NOT_FINITE
 from regimejax.hypotheses import nulls
 from regimejax.hypotheses.premises import caveats, check_same_sample, check_same_sequences, search_doubts
 from regimejax.hypotheses.verdict import Verdict, asymptotic, bootstrapped
@@ -92,7 +92,7 @@ def _ratios(
     plan = Plan(Parametric(small.model, small.params, own), estimators, whole_number(seed, "seed", 0), None)
     table = run(plan, replications, executor, None, None, progress, workers)
     null, alternative = plan.refits(table, "small"), plan.refits(table, "large")
-    useless = (lbfgs.NOT_FINITE, lbfgs.COLLAPSED)
+    useless = (NOT_FINITE, COLLAPSED)
     failed = np.isin(null.status, useless) | np.isin(alternative.status, useless)
     if failed.any():
         warnings.warn(

@@ -7,25 +7,29 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from regimejax.engines import launch
 from regimejax.engines.base import Engine
-from regimejax.estimation import mle
-from regimejax.estimation.evidence import entries_of
-from regimejax.estimation.mle import Estimate, Options
-from regimejax.estimation.problem import Problem
-from regimejax.estimation.symmetries import Reference
+from regimejax.estimation import solution as statuses
+from regimejax.estimation.batch import Batch, Schedule
+from regimejax.estimation.estimate import estimate
+from regimejax.estimation.information.derivatives import pooled_inverse
+from regimejax.estimation.labels.occupancy import entries_of, hardly_more_than_exact
+from regimejax.estimation.labels.symmetries import Reference, Symmetries
+from regimejax.estimation.mle import Estimate, Options, estimate_each
+from regimejax.estimation.precompile import compile_together
+from regimejax.estimation.problem import UNMEASURED, Problem, framed
+from regimejax.estimation.solution import CONVERGED, Solution
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.bounds import Bounds
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.layout import Layout, layout_of
+from regimejax.parameters.layout import Frame, Layout, layout_of
 from regimejax.parts.data import Data, Dims
 from regimejax.results import doubts
 from regimejax.results.classification import classified
-from regimejax.runtime import batches
-from regimejax.studies.sources import BLOCK, Drawn, Source
+from regimejax.runtime.batches import concatenate, stack, take
+from regimejax.studies.sources import Drawn, Fresh, Source
 
-ABSENT = len(mle.STATUS_NAMES)
-STATUS_NAMES = (*mle.STATUS_NAMES, "a regime never occurred")
+ABSENT = len(statuses.STATUS_NAMES)
+STATUS_NAMES = (*statuses.STATUS_NAMES, "a regime never occurred")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +45,8 @@ class Estimator:
     observed: Data | None = None
     """Its own x and z, where they differ from those behind the samples, and any earlier rows of y for its lags."""
     bounds: Bounds = dataclasses.field(default_factory=dict)
+    inverse_information: Float[np.ndarray, "n n"] | None = None
+    """That expected at `start`, for one observation."""
 
     @property
     def engine(self) -> Engine:
@@ -50,9 +56,38 @@ class Estimator:
     def layout(self) -> Layout:
         return layout_of(self.engine.declarations, self.fixed, self.bounds)[0]
 
-    def problem(self, data: Data) -> Problem:
+    def problem(self, data: Data, length: int | None = None) -> Problem:
         """For data that it `sees`."""
-        return Problem.of(self.model, data, self.fixed, bounds=self.bounds)
+        return Problem.of(self.model, data, self.fixed, length, self.bounds)
+
+    def schedule(self, source: Source) -> Schedule:
+        return Schedule.for_many(self.engine, source.data)
+
+    def length(self, source: Source) -> int | None:
+        """A study in lanes runs for long at one length, so padding would cost more than it saves."""
+        return source.data.length if isinstance(source, Fresh) and self.schedule(source).lanes > 1 else None
+
+    def at_start(self, source: Source, samples: Sequence[Data]) -> tuple[Batch, Float[np.ndarray, "M n"]]:
+        """Samples that it `sees`, and `start` in the coordinates of each."""
+        schedule, count = self.schedule(source), len(samples)
+        if schedule.lanes == 1:
+            problems = list(map(self.problem, samples))
+            return Batch.of(problems, schedule), np.array([each.start(0, 0, self.start) for each in problems])
+        layout, values = layout_of(self.engine.declarations, self.fixed, self.bounds)
+        start, frame = take(stack([(self.start, Frame(UNMEASURED, values))]), np.zeros(count, int))
+        batch = Batch(
+            self.engine, layout, frame, stack([each.padded(self.length(source)) for each in samples]), schedule
+        )
+        vectors, frame = batch.map(framed, start)
+        return dataclasses.replace(batch, frame=frame), vectors
+
+    def informed_by(self, source: Source, samples: Sequence[Data]) -> "Estimator":
+        """With the information that these samples show at `start`, from which its searches then begin."""
+        if self.start is None:
+            return self
+        batch, vectors = self.at_start(source, list(map(self.sees, samples)))
+        compile_together(batch, "lbfgs", True, None)
+        return dataclasses.replace(self, inverse_information=pooled_inverse(batch, vectors))
 
     def sees(self, data: Data) -> Data:
         if self.observed is None:
@@ -87,69 +122,71 @@ class Refits(NamedTuple):
         engine, layout, status = estimator.engine, estimator.layout, self.status.copy()
         absent = engine.chain.weights(self.confusion.sum(2)) == 0
         for i in np.flatnonzero(absent.any((1, 2))):
-            if entries_of(engine, layout, absent[i]).any() or (layout.size and not engine.labels.orderable):
+            if entries_of(layout, absent[i]).any() or (layout.size and not engine.labels.orderable):
                 status[i] = ABSENT
         return status
 
 
-def _kept(estimate: Estimate, states: Int[np.ndarray, " T"], regimes: int, classify: str) -> tuple:
-    """One replication's row of `Refits`."""
-    problem = estimate.problem
-    layout, found = problem.layout, problem.engine.regimes
-    errors = np.where(layout.free, np.nan, 0.0)
-    if estimate.inference is not None:
-        errors = np.sqrt(np.maximum(estimate.inference.covariance.diagonal(), 0.0))
-    inferred = estimate.smoothed.argmax(1)
-    if classify != "smoothed":
-        whole = launch.smooth(problem.engine, estimate.params, problem.data, None)
-        inferred = classified(whole, classify)[: problem.rows]
-    pairs = np.bincount(states * found + inferred, minlength=regimes * found)
-    return (
-        layout.flatten(estimate.params),
-        errors,
-        estimate.best.loglikelihood,
-        estimate.status,
-        pairs.reshape(regimes, found),
-        bool(estimate.notes),
-        estimate.undetermined,
-        estimate.evidence.thin.any(),
-        len(estimate.search.attempts) > 1
-        and (doubts.mostly_collapsed(estimate) or bool(doubts.higher_optima(estimate))),
+def _kept(solution: Solution, layout: Layout, states: Int[np.ndarray, "M T"], regimes: int, classify: str) -> Refits:
+    """What a study keeps of solutions from one start each."""
+    assert solution.paths is not None and solution.occupancy is not None
+    (count, rows), found = states.shape, solution.paths.smoothed.shape[-1]
+    errors = np.where(layout.free, np.nan, np.zeros(solution.entries.shape))
+    if solution.inference is not None:
+        errors = np.sqrt(np.maximum(solution.inference.covariance.diagonal(axis1=1, axis2=2), 0.0))
+    cells = (np.arange(count)[:, None] * regimes + states) * found + classified(solution.paths, classify)[:, :rows]
+    confusion = np.bincount(cells.ravel(), minlength=count * regimes * found).reshape(count, regimes, found)
+    coarse, unsure = np.zeros((2, count), bool)
+    flags = (coarse, solution.undetermined, solution.occupancy.thin.any((1, 2)), unsure)
+    return Refits(
+        np.array(solution.entries), errors, np.array(solution.loglikelihood), solution.outcome, confusion, *flags
     )
 
 
-def _runs_in_blocks(engine: Engine) -> bool:
-    """Whether programs for a whole block repay their compilation. Otherwise a refit runs those of `fit`.
-
-    Where the likelihood is rough, only the very program that `fit` runs is sure to stop at the same point.
-    """
-    return not engine.filtering.is_rough and (engine.terms.is_markov_regression or batches.mode() != "threads")
+def _needs_host(batch: Batch, solution: Solution) -> Bool[np.ndarray, " M"]:
+    """Whether it may want a second run or other labels, or has a spurious regime to rule out."""
+    assert solution.occupancy is not None and solution.order is not None
+    is_swapped = (solution.order != np.arange(batch.engine.regimes)).any(1)
+    has_few_rows = solution.occupancy.rows.min((1, 2)) < hardly_more_than_exact(batch.engine)
+    return (solution.status != CONVERGED) | is_swapped | has_few_rows
 
 
 def refit(
     estimator: Estimator, source: Source, kind: str | None, classify: str, seed: int, drawn: Sequence[Drawn]
 ) -> Refits:
-    """Fit up to a block of samples, with standard errors of the given kind and the regimes matched to the truth."""
-    samples, regimes = [estimator.sees(each.data) for each in drawn], source.engine.regimes
-    options = Options(starts=estimator.starts, covariance=kind, workers=1)
-    if estimator.start is not None:
-        options = options._replace(start=estimator.start, starts=1)
-    width = BLOCK if _runs_in_blocks(estimator.engine) else 1
-    if estimator.start is not None and width > 1:
-        launched = [source.launched(data) for data in samples]
-        searches = mle.climb_each(estimator.model, launched, estimator.fixed, estimator.bounds, estimator.start, BLOCK)
+    """Fit some samples, with standard errors of the given kind and the regimes matched to the truth.
+
+    Searches start from the known information. One that ends in any trouble is made again just as `fit` would make it.
+    """
+    samples, schedule = [estimator.sees(each.data) for each in drawn], estimator.schedule(source)
+    layout, regimes, inverse = estimator.layout, source.engine.regimes, estimator.inverse_information
+    states = np.pad([each.states for each in drawn], ((0, 0), (samples[0].length - source.data.length, 0)), "edge")
+    indicators, everyone = np.eye(regimes).take(states, 0), list(range(len(drawn)))
+    options = Options(estimator.start, estimator.starts if estimator.start is None else 1, covariance=kind)
+
+    def one_row(member: int, found: Estimate) -> Refits:
+        kept = _kept(stack([found.solution]), layout, states[member, None], regimes, classify)
+        unsure = len(found.search.optima) > 1 and (doubts.mostly_collapsed(found) or bool(doubts.higher_optima(found)))
+        return kept._replace(coarse=np.array([bool(found.notes)]), unsure=np.array([unsure]))
+
+    def by_the_host(members: list[int], inverse: np.ndarray | None) -> Refits:
+        problems = [estimator.problem(samples[i], estimator.length(source)) for i in members]
+        seeded = [options._replace(seed=(seed, drawn[i].number)) for i in members]
+        truths = (
+            [Reference(indicators[i], source.params) for i in members] if estimator.has_regimes_of(source) else None
+        )
+        return concatenate(list(map(one_row, members, estimate_each(problems, seeded, schedule, truths, inverse))))
+
+    if schedule.lanes > 1 and estimator.start is not None and not Symmetries(estimator.engine, {}).reflections:
+        batch, starts = estimator.at_start(source, samples)
+        reference = np.pad(indicators, ((0, 0), (0, batch.data.length - states.shape[1]), (0, 0)))
+        solution = estimate(batch, Solution.pending(layout, starts), kind, reference, inverse)
+        kept, flagged = _kept(solution, layout, states, regimes, classify), _needs_host(batch, solution)
     else:
-        searches = [
-            mle.search(estimator.problem(data), options._replace(seed=(seed, each.number)))
-            for data, each in zip(samples, drawn, strict=True)
-        ]
-    references: list[Reference | None] = [None] * len(drawn)
-    paths = [each.states for each in drawn]
-    if earlier := samples[0].length - len(paths[0]):
-        paths = [np.pad(path, (earlier, 0), mode="edge") for path in paths]
-    if estimator.has_regimes_of(source):
-        indicators = np.eye(regimes)
-        references = [Reference(indicators.take(path, 0), source.params) for path in paths]
-    estimates = mle.conclude(searches, options, references, width)
-    rows = [_kept(estimate, path, regimes, classify) for estimate, path in zip(estimates, paths, strict=True)]
-    return Refits(*map(np.array, zip(*rows, strict=True)))
+        kept, flagged = by_the_host(everyone, inverse), np.zeros(len(drawn), bool)
+    if inverse is not None:
+        flagged |= (kept.status != CONVERGED) | kept.thin | kept.undetermined.any(1)
+    if flagged.any():
+        for field, again in zip(kept, by_the_host(np.flatnonzero(flagged).tolist(), None), strict=True):
+            field[flagged] = again
+    return kept

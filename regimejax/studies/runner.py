@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from regimejax.parts.checks import whole_number, worker_count
-from regimejax.runtime import batches
+from regimejax.parts.checks import whole_number
 from regimejax.runtime.progress import progress_bar
-from regimejax.runtime.threads import cores
 from regimejax.studies.checkpoints import Checkpoint
-from regimejax.studies.executors import completed, now_and_then
+from regimejax.studies.executors import completed, now_and_then, threads_for
 from regimejax.studies.plan import Plan, Table
 from regimejax.studies.sources import BLOCK
+
+_QUICK_REFITS = 8  # for each lane in a task, so that few lanes idle at its end
 
 
 def run(
@@ -26,11 +26,12 @@ def run(
 ) -> Table:
     """The results of every replication. Only they accumulate; samples are dropped chunk by chunk."""
     replications = whole_number(replications, "replications", 1)
-    threads, share = worker_count(workers) or cores(), BLOCK
-    if batches.mode() == "threads":
-        share = min(BLOCK, -(-replications // (2 * threads)))
-    else:
-        threads = 1  # the devices are parallel in themselves, and want whole blocks
+    threads = threads_for(workers)
+    lanes = min(each.schedule(plan.source).lanes for each in plan.estimators.values())
+    is_quick = lanes > 1 and all(each.start is not None for each in plan.estimators.values())
+    share = min(
+        _QUICK_REFITS * lanes if is_quick else max(BLOCK, lanes), -(-replications // (2 * threads * lanes)) * lanes
+    )
     chunk = share if chunk is None else whole_number(chunk, "chunk", 1)
     keeper, table = None, {"done": np.zeros(replications, bool)}
     if checkpoint is not None:

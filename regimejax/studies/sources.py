@@ -15,7 +15,7 @@ from regimejax.engines import sequences
 from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import Residuals
 from regimejax.engines.resampling import kept_rows, simulate_like
-from regimejax.estimation.symmetries import Symmetries
+from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.models.base import Model, blueprint_of, engine_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data, as_matrix
@@ -99,25 +99,23 @@ class Source(abc.ABC):
         dims = self.data.dims
         return engine_of(self.model, dims if blueprint_of(self.model).uses_z else dims._replace(z=0))
 
-    def launched(self, data: Data) -> Data:
-        """A sample as compiled code gets it. Bootstraps of a growing sample share their code."""
-        return data.padded()
-
     @abc.abstractmethod
     def _block(self, params: Params, seed: int, first: int) -> Draw: ...
 
     def draw(self, seed: int, numbers: Int[np.ndarray, " n"]) -> list[Drawn]:
-        """The replications with these numbers, which must lie in one block."""
-        params, order, first = self.params, np.arange(self.engine.regimes), int(numbers[0]) // BLOCK * BLOCK
+        """The replications with these numbers, in rising order."""
+        params, order, drawn = self.params, np.arange(self.engine.regimes), []
         if self.conventional:
             labelling = Symmetries(self.engine, {}).ordered(params)
             params, order = labelling(params), labelling.order
-        data, states = self._block(params, seed, first)
-        y, x, z, states = (values[:, : self.data.length] for values in (*data[:3], states))
-        return [
-            Drawn(first + i, Data(y[i], x[i], z[i], sequences=self.data.sequences), order[states[i]])
-            for i in (numbers - first).tolist()
-        ]
+        for first in (np.unique(numbers // BLOCK) * BLOCK).tolist():
+            data, states = self._block(params, seed, first)
+            y, x, z, states = (values[:, : self.data.length] for values in (*data[:3], order[states]))
+            places = (numbers[numbers // BLOCK * BLOCK == first] - first).tolist()
+            drawn += [
+                Drawn(first + i, Data(y[i], x[i], z[i], sequences=self.data.sequences), states[i]) for i in places
+            ]
+        return drawn
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,10 +124,6 @@ class Fresh(Source):
 
     make_x: Covariates
     make_z: Covariates
-
-    def launched(self, data: Data) -> Data:
-        """A study runs for long at one length, so padding would cost more than it saves."""
-        return data
 
     def _block(self, params: Params, seed: int, first: int) -> Draw:
         return _fresh(self.engine, self.make_x, self.make_z, params, self.data, seed, first)
@@ -141,7 +135,7 @@ class Parametric(Source):
 
     def _block(self, params: Params, seed: int, first: int) -> Draw:
         # Padding changes the random numbers of several series, and an old checkpoint must get its own again.
-        data = self.launched(self.data) if self.conventional else self.data
+        data = self.data.padded() if self.conventional else self.data
         return _like(self.engine, kept_rows(self.engine, self.data), params, data, seed, first)
 
 
@@ -153,5 +147,5 @@ class Wild(Source):
     conventional: bool = dataclasses.field(default=False, kw_only=True)
 
     def _block(self, params: Params, seed: int, first: int) -> Draw:
-        data = self.launched(self.data)
+        data = self.data.padded()
         return _flipped(self.engine, params, data, np.pad(self.path, (0, data.length - len(self.path))), seed, first)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from regimejax.estimation.symmetries import Symmetries, best_assignment
+from regimejax.estimation.labels.symmetries import Symmetries, best_assignment
 from regimejax.results.labels import Columns, entries, listed
 from regimejax.studies.plan import Plan, Table
 from regimejax.studies.refits import STATUS_NAMES

@@ -1,7 +1,9 @@
-"""The saved forms of a fit and of a posterior."""
+"""The saved forms of a fit, of many fits and of a posterior."""
 
+import collections
 import dataclasses
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Shaped
 
 from regimejax.data.sample import Sample
-from regimejax.estimation.draws import Chains
+from regimejax.estimation.bayes.draws import Chains
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.declaration import Declaration, Params, checked_params
 from regimejax.parts.data import Data
@@ -17,9 +19,11 @@ from regimejax.results.record import Record
 from regimejax.results.storage import archives, indexes
 from regimejax.results.storage.models import Missing, decode_model, encode_model
 
-FIT, POSTERIOR = "regimejax.fit", "regimejax.posterior"
-VERSIONS = {FIT: 2, POSTERIOR: 2}
+FIT, POSTERIOR, FITS = "regimejax.fit", "regimejax.posterior", "regimejax.fits"
+VERSIONS = {FIT: 2, POSTERIOR: 2, FITS: 1}
 """Version 2 is written only for several sequences, which a reader of version 1 would take for one."""
+
+Arrays = dict[str, Shaped[np.ndarray, "..."]]
 
 _RECORD_ARRAYS = ("fixed", "covariance", "boundary", "unidentified", "starts", "history")
 _RECORD_FIELDS = ("method", "covariance_type", "converged", "rows", "warnings")
@@ -64,7 +68,7 @@ def _parameter_names(stored: Stored | StoredPosterior) -> list[str]:
     return [d.name for d in _declarations(stored)]
 
 
-def _encoded_index(sample: Sample) -> tuple[dict[str, Any], dict[str, Shaped[np.ndarray, "..."]]]:
+def _encoded_index(sample: Sample) -> tuple[dict[str, Any], Arrays]:
     if sample.data.sequences is None:
         description, labels = indexes.encode_index(sample.index)
         return description, {"data/index": labels}
@@ -74,20 +78,14 @@ def _encoded_index(sample: Sample) -> tuple[dict[str, Any], dict[str, Shaped[np.
     return {"kind": "groups", "levels": [description for description, _ in levels]}, arrays
 
 
-def _decoded_index(description: dict[str, Any], arrays: dict[str, Shaped[np.ndarray, "..."]]) -> pd.Index:
+def _decoded_index(description: dict[str, Any], arrays: Arrays) -> pd.Index:
     if description["kind"] != "groups":
         return indexes.decode_index(description, arrays["data/index"])
     levels = [indexes.decode_index(each, arrays[f"data/level{n}"]) for n, each in enumerate(description["levels"])]
     return pd.MultiIndex(levels, arrays["data/codes"], names=[level.name for level in levels])
 
 
-def _write(
-    path: str | os.PathLike,
-    kind: str,
-    stored: Stored | StoredPosterior,
-    facts: dict,
-    arrays: dict[str, Shaped[np.ndarray, "..."]],
-) -> None:
+def _encoded(kind: str, stored: Stored | StoredPosterior, facts: dict, arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
     sample = stored.sample
     index, labels = _encoded_index(sample)
     header = {
@@ -101,27 +99,40 @@ def _write(
         "index": index | {"given": sample.labelled},
     }
     data = {f"data/{name}": getattr(sample.data, name) for name in "yxz"} | labels
-    archives.write_archive(path, header | facts, data | arrays)
+    return header | facts, data | arrays
 
 
-def write(path: str | os.PathLike, stored: Stored) -> None:
+def _encoded_fit(stored: Stored) -> tuple[dict[str, Any], Arrays]:
     facts = {name: getattr(stored.record, name) for name in (*_RECORD_FIELDS, *_OPTIONAL_FIELDS)}
     arrays = {f"params/{number}": stored.params[name] for number, name in enumerate(_parameter_names(stored))}
     arrays |= {f"estimation/{name}": getattr(stored.record, name) for name in _RECORD_ARRAYS}
     if stored.record.bounds is not None:
         arrays["estimation/bounds"] = stored.record.bounds
-    _write(path, FIT, stored, {"estimation": facts}, arrays)
+    return _encoded(FIT, stored, {"estimation": facts}, arrays)
+
+
+def write(path: str | os.PathLike, stored: Stored) -> None:
+    archives.write_archive(path, *_encoded_fit(stored))
+
+
+def write_many(path: str | os.PathLike, stored: Mapping[Any, Any]) -> None:
+    """Each series' `Stored`, with its arrays in a numbered folder, or else the reason why it has none."""
+    series, arrays = [], Arrays()
+    for number, (name, each) in enumerate(stored.items()):
+        header, own = (each, {}) if isinstance(each, str) else _encoded_fit(each)
+        series.append([indexes.encode_label(name), header])
+        arrays |= {f"series/{number}/{member}": values for member, values in own.items()}
+    archives.write_archive(path, {"format": FITS, "version": VERSIONS[FITS], "series": series}, arrays)
 
 
 def write_posterior(path: str | os.PathLike, stored: StoredPosterior) -> None:
     facts = {name: getattr(stored, name) for name in _POSTERIOR_FIELDS}
     arrays = {f"sampling/{name}": values for name, values in stored.run._asdict().items()}
-    _write(path, POSTERIOR, stored, {"sampling": facts}, arrays | {"sampling/fixed": stored.fixed})
+    arrays["sampling/fixed"] = stored.fixed
+    archives.write_archive(path, *_encoded(POSTERIOR, stored, {"sampling": facts}, arrays))
 
 
-def _decoded(
-    header: dict[str, Any], arrays: dict[str, Shaped[np.ndarray, "..."]], given: Model | None
-) -> Stored | StoredPosterior:
+def _decoded(header: dict[str, Any], arrays: Arrays, given: Model | None) -> Stored | StoredPosterior:
     model, loglikelihood = decode_model(header["model"], given), float(header["loglikelihood"])
     y, x, z = (indexes.decode_label(header["columns"][name]) for name in "yxz")
     index = _decoded_index(header["index"], arrays)
@@ -139,9 +150,26 @@ def _decoded(
     return Stored(model, params, sample, loglikelihood, Record(**fields))
 
 
-def read(path: str | os.PathLike, model: Model | None) -> Stored | StoredPosterior:
-    folders = ("data", "params", "estimation", "sampling")
+def read(path: str | os.PathLike, model: Model | None) -> Stored | StoredPosterior | dict[Any, Any]:
+    folders = ("data", "params", "estimation", "sampling", "series")
     header, arrays = archives.read_archive(path, VERSIONS, folders, archives.MAX_BYTES)
+    if header["format"] != FITS:
+        return _checked(path, header, arrays, model)
+    by_number: dict[str, Arrays] = collections.defaultdict(dict)
+    try:
+        for member, values in arrays.items():
+            _, number, own = member.split("/", 2)
+            by_number[number][own] = values
+        series = [(indexes.decode_label(name), each) for name, each in header["series"]]
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: it lacks its list of series; restore it or save it again") from error
+    return {
+        name: each if isinstance(each, str) else _checked(path, each, by_number[str(number)], model)
+        for number, (name, each) in enumerate(series)
+    }
+
+
+def _checked(path: str | os.PathLike, header: Any, arrays: Arrays, model: Model | None) -> Stored | StoredPosterior:
     try:
         stored, names = _decoded(header, arrays, model), header["parameters"]
     except Missing as missing:

@@ -8,15 +8,19 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from regimejax.data.sample import Sample
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine, counted_rows
 from regimejax.engines.capabilities import guessed_rows
-from regimejax.estimation.attempts import smoothed_at
-from regimejax.estimation.mle import STATUS_NAMES, Estimate, Options, estimate
-from regimejax.estimation.symmetries import Reference
+from regimejax.estimation.batch import Batch, Schedule, alike
+from regimejax.estimation.estimate import smooth
+from regimejax.estimation.information.derivatives import inverse_of
+from regimejax.estimation.labels.symmetries import Reference
+from regimejax.estimation.mle import Estimate, Options, estimate_each, schedule_of_one
+from regimejax.estimation.problem import Problem
+from regimejax.estimation.solution import STATUS_NAMES
 from regimejax.hypotheses.comparison import Criterion, ranking
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.declaration import Params
@@ -26,12 +30,14 @@ from regimejax.results.fitting import as_fit, posed
 from regimejax.results.ordering import disorder
 from regimejax.runtime.programs import program
 from regimejax.runtime.sizes import rounded_rows
-from regimejax.runtime.threads import cores, map_in_threads
 from regimejax.studies.backtest.clock import Clock
 from regimejax.studies.backtest.ols import Scores
-from regimejax.studies.executors import completed
+from regimejax.studies.executors import completed, threads_for
 
 _LENGTHS = 4
+_MANY_WINDOWS = 64  # from which programs that fill the vector lanes repay their compilation
+
+Fitted = tuple[Estimate, Sample]
 
 
 @program(0)
@@ -53,6 +59,16 @@ def _check_blind(engine: Engine, data: Data, tested: Bool[np.ndarray, " T"]) -> 
                 f"start='sample' uses the first {needed} observations, so with fewer in a window it would see the "
                 "periods that it forecasts; raise `train`, or use start='unconditional'"
             )
+
+
+def _references(problems: list[Problem], like: Params, schedule: Schedule) -> list[Reference]:
+    """How earlier estimates divide the rows of each window."""
+    found: dict[int, Reference] = {}
+    for group in alike(problems):
+        batch = Batch.of([problems[member] for member in group], schedule)
+        smoothed = batch.map(smooth, np.tile(batch.layout.flatten(like), (len(group), 1))).smoothed
+        found |= {m: Reference(own[: problems[m].rows], like) for m, own in zip(group, smoothed, strict=True)}
+    return [found[member] for member in range(len(problems))]
 
 
 class Candidate(NamedTuple):
@@ -144,31 +160,55 @@ class Forecaster:
             found.append(Span(begin, end, stop, self._length(stop - begin) if is_single else None))
         return found
 
-    def _estimate(
-        self, candidate: Candidate, rows: Int[np.ndarray, " rows"], length: int | None, like: Params | None
-    ) -> tuple[Estimate, Sample]:
+    @functools.cached_property
+    def _lanes(self) -> list[Schedule | None]:
+        """For each candidate, if its windows are to share the vector lanes."""
+        found = [
+            Schedule.for_many(each.engine, each.sample.data.rows(slice(self.spans[-1].length)))
+            for each in self.candidates
+        ]
+        return [each if each.lanes > 1 and len(self.spans) >= _MANY_WINDOWS else None for each in found]
+
+    @property
+    def _block(self) -> int:
+        """How many windows follow one leader. The blocks are aligned, so no result depends on how they are run."""
+        return 2 * min(each.lanes if each else 1 for each in self._lanes)
+
+    def _posed(self, candidate: Candidate, span: Span) -> tuple[Problem, Sample] | ValueError:
         spare = max(each.engine.lags for each in self.candidates) - candidate.engine.lags
-        seen = candidate.sample.rows(rows).sparing(spare)
-        problem, reference = posed(candidate.model, seen, self.fixed, length, self.bounds), None
-        if like is not None and candidate.options.order is None:
-            reference = Reference(smoothed_at(problem, like), like)
-        return estimate(problem, candidate.options, reference), seen
+        try:
+            for each in self.candidates:
+                if each.engine.terms.lookahead:
+                    _check_blind(each.engine, *span.data(each.sample.data, self.clock))
+            seen = candidate.sample.rows(self.clock.rows(span.begin, span.end)).sparing(spare)
+            return posed(candidate.model, seen, self.fixed, span.length, self.bounds), seen
+        except ValueError as error:
+            return error
 
     def _estimates(
-        self, rows: Int[np.ndarray, " rows"], length: int | None, like: dict[int, Params]
-    ) -> dict[int, tuple[Estimate, Sample]]:
-        """Those of the candidates that can be fitted. If none can, it raises the first refusal."""
-        found, refusals = {}, []
-        for number, candidate in enumerate(self.candidates):
+        self, number: int, spans: list[Span], like: Params | None, leader: Fitted | ValueError | None = None
+    ) -> list[Fitted | ValueError]:
+        """One candidate's in some windows. Each also starts from an earlier one's estimate and information."""
+        options, inverse = self.candidates[number].options, None
+        results: list[Any] = [self._posed(self.candidates[number], span) for span in spans]
+        places = [place for place, each in enumerate(results) if not isinstance(each, ValueError)]
+        if not (problems := [results[place][0] for place in places]):
+            return results
+        schedule, references = self._lanes[number] or schedule_of_one(problems[0], options), None
+        if isinstance(leader, tuple) and leader[0].converged and (known := leader[0].solution.inference) is not None:
+            options = options._replace(earlier=leader[0].params)
+            inverse = inverse_of(known.information / leader[0].problem.counted.sum())
+        if like is not None and options.order is None:
+            references = _references(problems, like, schedule)
+        estimates = estimate_each(problems, [options] * len(problems), schedule, references, inverse)
+        for place, found in zip(places, estimates, strict=True):
             try:
-                found[number] = self._estimate(candidate, rows, length, like.get(number))
+                results[place] = found.require_finite(), results[place][1]
             except ValueError as error:
-                refusals.append(error)
-        if not found:
-            raise refusals[0]
-        return found
+                results[place] = error
+        return results
 
-    def _best(self, estimates: dict[int, tuple[Estimate, Sample]]) -> int:
+    def _best(self, estimates: dict[int, Fitted]) -> int:
         if len(estimates) == 1:
             return next(iter(estimates))
         fits = [as_fit(*each, self.candidates[number].options) for number, each in estimates.items()]
@@ -180,29 +220,38 @@ class Forecaster:
         mean, values, predicted = (np.asarray(a)[: data.length][tested] for a in outputs)
         return Scores(mean, values), np.pad(predicted, ((0, 0), (0, self.largest.engine.regimes - predicted.shape[1])))
 
-    def run(self, task: tuple[int, dict[int, Params]]) -> Window:
-        """One window by its number, with the estimates whose labels it is to match."""
-        span, like, regimes = self.spans[task[0]], task[1], self.largest.engine.regimes
-        begin, end, stop, length = span
+    def run(self, task: tuple[list[int], dict[int, Params]]) -> list[Window]:
+        """Windows of one block by their numbers, with the estimates whose labels they are to match."""
+        (numbers, like), by_candidate = task, []
+        first = numbers[0] // self._block * self._block
+        for number in range(len(self.candidates)):
+            leader = self._estimates(number, [self.spans[first]], like.get(number))
+            rest = self._estimates(number, [self.spans[n] for n in numbers if n != first], like.get(number), leader[0])
+            by_candidate.append(leader * (first in numbers) + rest)
+        return [self._window(self.spans[n], each) for n, *each in zip(numbers, *by_candidate, strict=True)]
+
+    def _window(self, span: Span, results: list[Fitted | ValueError]) -> Window:
+        estimates = {number: each for number, each in enumerate(results) if not isinstance(each, ValueError)}
         row: dict[str, Any] = {"converged": False, "loglikelihood": np.nan}
-        try:
-            for candidate in self.candidates:
-                _check_blind(candidate.engine, *span.data(candidate.sample.data, self.clock))
-            estimates = self._estimates(self.clock.rows(begin, end), length, like)
-        except ValueError as error:
+        if isinstance(error := results[0], ValueError) and not estimates:
             if len(self.spans) == 1:
-                raise
-            count = len(self.clock.rows(end, stop))
-            mean, values, shares = (np.full((count, n), np.nan) for n in (self.largest.engine.dims.y, 1, regimes))
+                raise error
+            count, engine = len(self.clock.rows(span.end, span.stop)), self.largest.engine
+            mean, values, shares = (np.full((count, n), np.nan) for n in (engine.dims.y, 1, engine.regimes))
             return Window(Scores(mean, values[:, 0]), shares, row | {"status": str(error), "nparams": np.nan}, {})
         number = self._best(estimates)
         (found, seen), candidate = estimates[number], self.candidates[number]
         (model, sample, options), engine = candidate, candidate.engine
         chosen = Chosen(number, found.problem.model, found.params)
-        notes = doubts.collapses(found, seen) + doubts.few_rows(engine, found.evidence, seen)
+        notes = doubts.collapses(found, seen) + doubts.few_rows(engine, found.occupancy, seen)
         notes += doubts.higher_optima(found)
-        status = [STATUS_NAMES[found.status], *found.notes, *notes, *disorder(engine, found.params, options.order)]
-        row |= {"converged": found.converged and not found.notes, "loglikelihood": found.best.loglikelihood}
+        status = [
+            STATUS_NAMES[found.solution.outcome],
+            *found.notes,
+            *notes,
+            *disorder(engine, found.params, options.order),
+        ]
+        row |= {"converged": found.converged and not found.notes, "loglikelihood": float(found.solution.loglikelihood)}
         row |= {"status": "; ".join(status), "nparams": found.problem.layout.size}
         if len(self.candidates) > 1:
             row["model"] = repr(model)
@@ -220,20 +269,19 @@ class Forecaster:
     def finish(self, done: dict[int, Window], each: Callable[[], Any], executor: Any, workers: int | None) -> None:
         """Add the windows that `done` lacks, and call `each` after every one."""
 
-        def keep(number: int, window: Window) -> None:
-            done[number] = window
-            each()
+        def keep(numbers: list[int], windows: list[Window]) -> None:
+            for number, window in zip(numbers, windows, strict=True):
+                done[number] = window
+                each()
 
         # Windows run alone until one gives the labels to match. That also spares the threads compiling at once.
         like: dict[int, Params] = {}
         for number in range(len(self.spans)):
             if number not in done:
-                keep(number, self.run((number, {})))
+                keep([number], self.run(([number], {})))
             if like := done[number].like:
                 break
-        tasks = [(number, like) for number in range(len(self.spans)) if number not in done]
-        if executor is None:
-            map_in_threads(lambda task: keep(task[0], self.run(task)), tasks, workers)
-        else:
-            for task, window in completed(self, tasks, executor, workers or cores()):
-                keep(task[0], window)
+        left = (number for number in range(len(self.spans)) if number not in done)
+        tasks = [(list(numbers), like) for _, numbers in itertools.groupby(left, lambda number: number // self._block)]
+        for task, windows in completed(self, tasks, executor, threads_for(workers)):
+            keep(task[0], windows)

@@ -36,16 +36,16 @@ class Reference(NamedTuple):
     probabilities: Float[np.ndarray, "T K"]
     params: Params
 
-    def agreement(self, probabilities: Float[Any, "T K"]) -> Float[Any, "K K"]:
-        """At [i, j], the mean probability of regime j in the rows of the reference's regime i."""
-        rows = self.probabilities
-        # A product with ones is several times faster than a sum along a first axis, and also works inside a trace.
-        return rows.T @ probabilities[: len(rows)] / (rows.T @ np.ones((len(rows), 1)) + 1e-9)
+
+def agreement(reference: Float[Any, "*M T K"], probabilities: Float[Any, "*M T K"]) -> Float[Any, "*M K K"]:
+    """At [i, j], the mean probability of regime j in the rows of the reference's regime i."""
+    # A product with ones is several times faster than a sum along the rows.
+    return reference.mT @ probabilities / (reference.mT @ np.ones((reference.shape[-2], 1)) + 1e-9)
 
 
-def best_assignment(agreement: Float[np.ndarray, "K K"]) -> Order:
+def best_assignment(shares: Float[np.ndarray, "K K"]) -> Order:
     """The order with the most agreement. Ties leave the regimes where they are."""
-    merit = np.where(np.isnan(agreement), 0.0, agreement) + 1e-9 * np.eye(len(agreement))
+    merit = np.where(np.isnan(shares), 0.0, shares) + 1e-9 * np.eye(len(shares))
     favourites = merit.argmax(1)
     if len(set(favourites.tolist())) == len(favourites):
         return favourites
@@ -139,9 +139,9 @@ class Symmetries:
         found = self._nearest(ideal, -((self._identity.order[:, None] - np.argsort(ideal)) ** 2.0))
         return self._signed(Labelling(found.order, signs.steps + found.steps), params, {})
 
-    def matched(self, params: Params, agreement: Float[np.ndarray, "K K"], like: Params) -> Labelling:
-        """The labelling that agrees most with a reference's division of the rows, with the signs of `like`."""
-        return self._signed(self._nearest(best_assignment(agreement), agreement), params, like)
+    def matched(self, params: Params, shares: Float[np.ndarray, "K K"], like: Params) -> Labelling:
+        """The labelling with the most `agreement` with a reference, and with the signs of `like`."""
+        return self._signed(self._nearest(best_assignment(shares), shares), params, like)
 
 
 def is_in_order(engine: Engine, params: Params, key: Key) -> bool:

@@ -6,15 +6,12 @@ import numpy as np
 
 from regimejax.engines.base import Engine
 
-BLENDS = (0.3, 0.1, 0.03, 0.01, 0.003)
-"""The widths over which a search smooths a likelihood that jumps, widest first."""
-
 _FEWEST_STARTS = 4
 _WORK_PER_ROUND = 1.5e6  # about a quarter of a second
 
 
 def same_optimum(engine: Engine) -> float:
-    """How far apart the log-likelihoods of two searches may be at one optimum. Jumps and corners roughen the top."""
+    """How far apart the log-likelihoods of two searches may be at one optimum. A rough top has many."""
     return 0.03 if engine.filtering.is_rough else 1e-3
 
 

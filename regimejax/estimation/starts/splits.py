@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from regimejax.engines.capabilities import Expectations
-from regimejax.estimation import em
-from regimejax.estimation.attempts import few_rows
+from regimejax.estimation.labels.occupancy import hardly_more_than_exact
+from regimejax.estimation.optimisers import em
 from regimejax.estimation.problem import Problem
 
 Weights = Float[np.ndarray, "B K T"]
@@ -46,7 +46,9 @@ def apply_to(problem: Problem) -> bool:
     if any(d.name not in closed for d in engine.declarations) or problem.data.sequences is not None:
         return False
     rows, width = np.sum(design.usable.min(1)), 1 + design.regressors.shape[1] + engine.dims.y
-    return 2 * engine.regimes * few_rows(problem) <= rows <= _MOST_CELLS / (engine.regimes * width**2)
+    return (
+        2 * engine.regimes * hardly_more_than_exact(problem.engine) <= rows <= _MOST_CELLS / (engine.regimes * width**2)
+    )
 
 
 def _smoothed(log_density: Float[np.ndarray, "T B K"], moves: Float[np.ndarray, "B K K"]) -> tuple:
@@ -103,7 +105,7 @@ def good_starts(problem: Problem, seed: Any) -> list[Float[np.ndarray, " n"]]:
     complete = np.asarray(design.usable).min(1) > 0
     columns = np.hstack([design.regressors, design.y])[complete]
     columns = np.column_stack([np.ones(len(columns)), (columns - columns.mean(0)) / (columns.std(0) + 1e-300)])
-    fixed_part = (columns, problem.engine.dims.y, few_rows(problem))
+    fixed_part = (columns, problem.engine.dims.y, hardly_more_than_exact(problem.engine))
     for number in range(_POPULATIONS):
         rng = np.random.default_rng([*np.atleast_1d(seed), number])
         guesses = (problem.guess(_MEMBERS * number + member, seed) for member in range(_MEMBERS))

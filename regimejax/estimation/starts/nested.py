@@ -1,4 +1,4 @@
-"""The models nested in a problem, as restraints on its own coordinates."""
+"""The models nested in a problem, as linear restrictions on its own coordinates."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from regimejax.engines.base import Engine
-from regimejax.estimation.local import Restraint
+from regimejax.estimation.optimisers.local import Restriction
 from regimejax.estimation.problem import Problem
 from regimejax.parameters.layout import Slot
 from regimejax.parts.capabilities.common import Nested
@@ -16,11 +16,11 @@ class Smaller(NamedTuple):
     """A nested model that restricts some of a problem's free coordinates."""
 
     description: Nested
-    restraint: Restraint
+    restriction: Restriction
 
     def start(self, problem: Problem, number: int, seed: object) -> Float[np.ndarray, " n"]:
         """The held values go in first, so that the other starting values suit them."""
-        return self.restraint.project(problem.start(number, seed, dict(self.description.held)))
+        return self.restriction.along(problem.start(number, seed, dict(self.description.held))) + self.restriction.held
 
 
 def _groups(slot: Slot, axes: tuple[int, ...], among: slice) -> Int[np.ndarray, " own"]:
@@ -32,16 +32,16 @@ def _groups(slot: Slot, axes: tuple[int, ...], among: slice) -> Int[np.ndarray, 
     return groups
 
 
-def _restraint(problem: Problem, description: Nested, example: dict) -> Restraint:
+def _restriction(problem: Problem, description: Nested, example: dict) -> Restriction:
     layout = problem.layout
-    group, weight, held = Restraint.none(layout.size)
+    group, weight, held = Restriction.none(layout.size)
     values = layout.pack(example | dict(description.held), problem.frame, inward=False)
     for slot in layout.slots:
         if slot.name in description.held:
             weight[slot.span], held[slot.span] = 0.0, values[slot.span]
         elif slot.name in description.tied:
             group[slot.span] = slot.span.start + _groups(slot, description.tied[slot.name], description.among)
-    return Restraint(group, weight / np.bincount(group)[group], held)
+    return Restriction(group, weight / np.bincount(group)[group], held)
 
 
 def _with_less_switching(engine: Engine) -> list[Nested]:
@@ -65,12 +65,12 @@ def _with_less_switching(engine: Engine) -> list[Nested]:
 def smaller_models(problem: Problem, example: dict, several_optima: bool) -> list[Smaller]:
     """The distinct nested models that are worth fitting. `example` is any valid set of parameters."""
     found: list[Smaller] = []
-    seen = [Restraint.none(problem.layout.size)]
+    seen = [Restriction.none(problem.layout.size)]
     names = {slot.name for slot in problem.layout.slots if len(slot.owners)}
     for description in (*problem.engine.nested(), *_with_less_switching(problem.engine)):
         if (description.always or several_optima) and not names.isdisjoint([*description.held, *description.tied]):
-            restraint = _restraint(problem, description, example)
-            if not any(all(map(np.array_equal, restraint, other)) for other in seen):
-                found.append(Smaller(description, restraint))
-                seen.append(restraint)
+            restriction = _restriction(problem, description, example)
+            if not any(all(map(np.array_equal, restriction, other)) for other in seen):
+                found.append(Smaller(description, restriction))
+                seen.append(restriction)
     return found

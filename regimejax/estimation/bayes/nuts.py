@@ -1,5 +1,6 @@
 """NumPyro's NUTS kernel, run from the posterior mode in whitened coordinates."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,17 +16,17 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 
 from regimejax.engines.base import Engine
-from regimejax.estimation.bayes import Sites
-from regimejax.estimation.draws import Chains
-from regimejax.estimation.local import likelihood_of
+from regimejax.estimation.bayes.draws import Chains
+from regimejax.estimation.bayes.sites import Sites
+from regimejax.estimation.optimisers.local import likelihood_of
 from regimejax.estimation.problem import Problem
 from regimejax.parameters.constraints import Real
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.joint import Simplex
 from regimejax.parameters.layout import Frame, Layout
 from regimejax.parts.data import Data
-from regimejax.runtime.batches import run_each
 from regimejax.runtime.programs import program
+from regimejax.runtime.threads import map_in_threads
 
 _STRIDE = 25  # iterations between updates of the progress bar
 _LONG_RUN = 1000  # iterations
@@ -185,8 +186,8 @@ def sample(
     near = problem.params(layout.pack(estimate, problem.frame, inward=True))
     sites = Sites(layout, problem.frame, priors)
     candidates = [_unconstrained(sites, params) for params in (_labellings(problem, near) if priors else [near])]
-    hot, data = chains * (warmup + draws) >= _LONG_RUN, problem.data
-    if hot and engine.is_costly:  # filtering the padding would take longer than compiling for this length
+    optimised, data = chains * (warmup + draws) >= _LONG_RUN, problem.data
+    if optimised and engine.is_costly:  # filtering the padding would take longer than compiling for this length
         data = data.rows(slice(problem.rows))
     target = jax.tree.map(np.asarray, Target(problem.frame, data, dict(priors), candidates[0][0]))
 
@@ -210,12 +211,10 @@ def sample(
         return _begin(warmup, accept, ParamInfo(white, np.float64(value), root.T @ gradient), key)
 
     states: Any = [begin(key) for key in np.asarray(jax.random.split(jax.random.PRNGKey(seed), chains))]
+    stride = functools.partial(_stride, engine, layout, warmup, accept, target, centre, root, optimised=optimised)
     strides = []
     for done in range(0, warmup + draws, _STRIDE):
-        arguments = [(target, centre, root, state) for state in states]
-        states, parts = zip(
-            *run_each(_stride, (engine, layout, warmup, accept), arguments, workers=workers, hot=hot), strict=True
-        )
+        states, parts = zip(*map_in_threads(stride, states, workers), strict=True)
         strides.append(jax.tree.map(lambda *each: np.stack(each), *parts))
         advance(chains * min(_STRIDE, warmup + draws - done))
     run = jax.tree.map(lambda *each: np.concatenate(each, axis=1)[:, warmup : warmup + draws], *strides)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,8 +11,9 @@ from jaxtyping import Array, Float, Int
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import Expectations, Weights
-from regimejax.estimation import lbfgs
-from regimejax.estimation.local import Outcome, finish, observations
+from regimejax.estimation.optimisers.lbfgs import Descent
+from regimejax.estimation.optimisers.local import observations, with_collapse
+from regimejax.estimation.solution import CONVERGED, ITERATION_LIMIT, NOT_FINITE, Solution
 from regimejax.parameters.layout import Frame, Layout, Vector
 from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
@@ -34,13 +36,11 @@ def applies_to(engine: Engine) -> bool:
 
 
 @program(0, 1, 2, repeats=True)
-def search(
-    engine: Expectations, layout: Layout, balanced: bool, start: Vector, frame: Frame, data: Data
-) -> tuple[Outcome, Float[Array, " iterations"]]:
-    """Iterate from a vector. Also returns the log-likelihood at each iteration, followed by NaN.
+def search(engine: Expectations, layout: Layout, balanced: bool, start: Vector, frame: Frame, data: Data) -> Solution:
+    """Iterate from a vector. The history is followed by NaN, and no gradient is computed.
 
     Blocks of parameters with a closed-form step take it, unless the user has fixed some of their entries or there
-    are several sequences. The rest climb the expected log-likelihood by L-BFGS, which never descends.
+    are several sequences. The rest raise the expected log-likelihood by L-BFGS, which never descends.
     """
     count = observations(data)
     pristine = {slot.name for slot in layout.slots if slot.unrestricted and data.sequences is None}
@@ -55,13 +55,18 @@ def search(
                 params = params | step(params, data, weights)
             vector = layout.pack(params, frame, inward=False)
 
-        def objective(own: Vector) -> Array:
+        def objective(own: Vector) -> tuple[Array, None]:
             params = layout.unpack(vector.at[rest].set(own), frame)
-            return -sequences.expected_loglikelihood(engine, params, data, weights) / count
+            return -sequences.expected_loglikelihood(engine, params, data, weights) / count, None
 
         if not len(rest):
             return vector
-        return vector.at[rest].set(lbfgs.minimize(objective, vector[rest], _INNER_ITERATIONS, 1e-8).vector)
+        both, first = (
+            jax.value_and_grad(objective, has_aux=True),
+            Descent.at(vector[rest], None, _INNER_ITERATIONS, 1e-8),
+        )
+        last = lax.while_loop(Descent.continues, lambda own: own.advanced(both, jnp.eye(len(rest))), first)
+        return vector.at[rest].set(last.vector)
 
     def body(run: _Run) -> _Run:
         value, weights = sequences.expectations(engine, layout.unpack(run.proposed, frame), data)
@@ -74,6 +79,6 @@ def search(
     last = lax.while_loop(lambda run: gaining(run) & (run.done < ITERATIONS), body, first)
     vector, _, history, done = last
     value = history[done - 1]
-    status = jnp.where(gaining(last), lbfgs.ITERATION_LIMIT, lbfgs.CONVERGED)
-    status = jnp.where(jnp.isfinite(value), status, lbfgs.NOT_FINITE)
-    return finish(layout, Outcome(vector, jnp.where(jnp.isfinite(value), value, -jnp.inf), status, done - 1)), history
+    status = jnp.where(jnp.isfinite(value), jnp.where(gaining(last), ITERATION_LIMIT, CONVERGED), NOT_FINITE)
+    entries, value = layout.flatten(layout.unpack(vector, frame)), jnp.where(jnp.isfinite(value), value, -jnp.inf)
+    return with_collapse(layout, Solution(vector, entries, value, jnp.nan * vector, status, done - 1, False, history))

@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import check_domain
-from regimejax.estimation import priors as prior_rules
-from regimejax.estimation.local import baseline_of
-from regimejax.estimation.priors import Prior
+from regimejax.estimation.bayes import priors as prior_rules
+from regimejax.estimation.bayes.priors import Prior
+from regimejax.estimation.problem import baseline_of
 from regimejax.models.base import Model, engine_of
 from regimejax.numerics.arrays import is_traced
 from regimejax.parameters.baseline import Baseline

@@ -7,11 +7,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from regimejax.engines import sequences
 from regimejax.engines.base import Engine
 from regimejax.engines.labels import Key
-from regimejax.estimation.attempts import probabilities, smoothed_at
+from regimejax.estimation.estimate import smoothed_at
+from regimejax.estimation.labels.symmetries import Symmetries, agreement
 from regimejax.estimation.problem import Problem
-from regimejax.estimation.symmetries import Reference, Symmetries
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.common import Symmetry
 from regimejax.parts.data import Data
@@ -34,8 +35,8 @@ class Chains(NamedTuple):
 
 
 @program(0)
-def _agreements(engine: Engine, draws: Params, data: Data, reference: Reference) -> Float[Array, "draws K K"]:
-    return lax.map(lambda params: reference.agreement(probabilities.function(engine, params, data)), draws)
+def _agreements(engine: Engine, draws: Params, data: Data, reference: Float[Array, "T K"]) -> Float[Array, "draws K K"]:
+    return lax.map(lambda params: agreement(reference, sequences.smooth(engine, params, data).smoothed), draws)
 
 
 class Relabelled(NamedTuple):
@@ -66,7 +67,7 @@ def relabelled(problem: Problem, priors: Mapping[str, Any], values: Draws, mode:
     if not (symmetries.relabellings or symmetries.reflections):
         return Relabelled(values, 0.0, symmetries)
     at_mode = smoothed_at(problem, mode) * problem.counted[:, None]
-    reference = Reference(np.pad(at_mode, ((0, problem.data.length - problem.rows), (0, 0))), mode)
+    reference = np.pad(at_mode, ((0, problem.data.length - problem.rows), (0, 0)))
     agreements = over_rows(lambda rows: _agreements(engine, layout.unflatten(rows), problem.data, reference), flat)
     labellings = [symmetries.matched(draw, each, mode) for draw, each in zip(draws, agreements, strict=True)]
     matched = [labelling(draw) for labelling, draw in zip(labellings, draws, strict=True)]

@@ -1,0 +1,1 @@
+"""Posterior sampling. Only `draws` can be imported without NumPyro."""

@@ -1,0 +1,62 @@
+"""The one estimator. A fit, a study's replication, a bootstrap draw and a backtest's window all pass through it."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from regimejax.engines import sequences
+from regimejax.engines.base import Engine
+from regimejax.engines.outputs import Smoothed
+from regimejax.estimation.batch import Batch
+from regimejax.estimation.information.inference import inference_at
+from regimejax.estimation.labels.occupancy import occupancy_of
+from regimejax.estimation.labels.symmetries import agreement
+from regimejax.estimation.optimisers.local import optimise
+from regimejax.estimation.problem import Problem
+from regimejax.estimation.solution import PENDING, Solution
+from regimejax.parameters.declaration import Params
+from regimejax.parameters.layout import Frame, Layout
+from regimejax.parts.data import Data
+from regimejax.runtime.programs import program
+
+
+@program(0, 1)
+def smooth(engine: Engine, layout: Layout, entries: Float[Array, " P"], _: Frame, data: Data) -> Smoothed:
+    return sequences.smooth(engine, layout.unflatten(entries), data)
+
+
+def smoothed_at(problem: Problem, params: Params) -> Float[np.ndarray, "rows K"]:
+    """One sample's smoothed probabilities, from the program that its fit has compiled."""
+    return Batch.of([problem]).map(smooth, problem.layout.flatten(params)[None]).smoothed[0, : problem.rows]
+
+
+def estimate(
+    batch: Batch,
+    starts: Solution,
+    covariance: str | None = "hessian",
+    reference: Float[Any, "M T K"] | None = None,
+    inverse_information: Float[Any, "n n"] | None = None,
+) -> Solution:
+    """Maximise each member's likelihood, and say what the maximum is worth. It is pure, and raises nothing.
+
+    Args:
+        batch: The samples.
+        starts: One for each. Those that are not pending stay where they are, so a solution can be resubmitted.
+        covariance: As in `fit`, or None for no inference.
+        reference: The probabilities of the regimes whose labels the solution's should have.
+        inverse_information: What the members' is expected to be, for one observation. Searches start from it.
+    """
+    solution = starts
+    if solution.paths is None:
+        solution = batch.where(
+            starts.status == PENDING,
+            lambda part, own: optimise(part, own.vector, inverse_information=inverse_information),
+            starts,
+            starts,
+        )
+        paths = batch.map(smooth, solution.entries)
+        solution = solution._replace(paths=paths, occupancy=occupancy_of(batch, paths.smoothed))
+        if reference is not None:
+            solution = solution._replace(order=agreement(reference, paths.smoothed).argmax(-1))
+    return solution if covariance is None else solution._replace(inference=inference_at(batch, solution, covariance))

@@ -1,0 +1,1 @@
+"""From the derivatives at an estimate to its covariance."""

@@ -1,0 +1,1 @@
+"""Which regime is which, and how many rows each holds."""

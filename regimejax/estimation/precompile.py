@@ -1,0 +1,50 @@
+"""Compiling an estimator's programs side by side, and which of a single fit's skip the quick tier."""
+
+import collections
+import dataclasses
+import functools
+import weakref
+from collections.abc import Callable
+
+import numpy as np
+
+from regimejax.estimation.batch import Batch, Schedule
+from regimejax.estimation.estimate import smooth
+from regimejax.estimation.information.derivatives import derivatives
+from regimejax.estimation.optimisers.local import optimise
+from regimejax.estimation.problem import Problem
+from regimejax.parameters.layout import Layout
+from regimejax.runtime.threads import map_in_threads
+
+_FITS_IN_A_LOOP = 2  # earlier fits of a model, after which more are expected
+_MANY_STARTS = 12
+_MANY_ROWS = 100_000  # from which one pass of the smoother repays its full optimisation
+
+_fits: weakref.WeakKeyDictionary[Layout, collections.Counter] = weakref.WeakKeyDictionary()
+"""How often this process has fitted each model, by the padded length and whether it was taken for a loop."""
+
+
+def compile_together(batch: Batch, method: str, with_errors: bool, workers: int | None) -> None:
+    engine, layout = batch.engine, batch.layout
+    if not (engine.filtering.finite_state or engine.filtering.is_truncated):
+        return  # its grid may yet change
+    batch, vectors = (
+        dataclasses.replace(batch, schedule=batch.schedule._replace(dry=True)),
+        np.zeros((len(batch), layout.size)),
+    )
+    jobs: list[Callable] = [functools.partial(optimise, batch, vectors)] * (method == "lbfgs")
+    jobs += [functools.partial(derivatives, batch, vectors)] * (with_errors and layout.size > 0)
+    jobs.append(functools.partial(batch.map, smooth, np.zeros((len(batch), len(layout.free)))))
+    map_in_threads(lambda job: job(), jobs, workers)
+
+
+def prepared_schedule(problem: Problem, starts: int, method: str, with_errors: bool, workers: int | None) -> Schedule:
+    """The schedule of one fit. Its programs are compiled on first use, and again once a model is fitted in a loop."""
+    engine, fits = problem.engine, _fits.setdefault(problem.layout, collections.Counter())
+    optimised = fits.total() >= _FITS_IN_A_LOOP or problem.rows >= _MANY_ROWS
+    is_long = starts >= (2 if engine.is_costly or engine.terms.recursive else _MANY_STARTS)
+    schedule = Schedule(1, workers, optimised, optimised or is_long)
+    fits[problem.data.length, optimised] += 1
+    if fits[problem.data.length, optimised] == 1:
+        compile_together(Batch.of([problem], schedule), method, with_errors, workers)
+    return schedule

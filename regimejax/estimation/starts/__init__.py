@@ -1,0 +1,1 @@
+"""Where searches begin, and how many are needed."""
