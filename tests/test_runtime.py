@@ -238,7 +238,7 @@ def test_any_number_of_jobs_runs_in_chunks_of_one_size(count, workers):
         sizes.add(len(numbers))
         return 1.0 * numbers
 
-    found = batches.map_in_chunks(DOUBLED, (), np.float64(2), jobs, count, 8, workers, False)
+    found = batches.map_in_chunks(DOUBLED, (), np.float64(2), jobs, count, (8, 5), workers, False)
     assert (found.tolist(), sizes) == (list(range(0, 2 * count, 2)), {8})
 
 

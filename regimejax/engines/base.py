@@ -20,7 +20,7 @@ MAX_CELLS = 60_000_000
 """The most numbers that one of a filter's arrays may hold. Differentiating such a filter takes about 8 GB."""
 
 _FEW_EDGES = 16
-_MOST_CACHED = 20_000
+_MOST_CACHED = 8200
 
 
 class Outlook(NamedTuple):

@@ -77,9 +77,19 @@ class Batch:
         return len(self.data.y)
 
     def launch(
-        self, each: Program, static: tuple, shared: Any, jobs: tuple, owners: Int[np.ndarray, " J"], size: int
+        self,
+        each: Program,
+        static: tuple,
+        shared: Any,
+        jobs: tuple,
+        owners: Int[np.ndarray, " J"],
+        size: int,
+        most: int,
     ) -> Any:
-        """`each(engine, layout, *static, shared, (*jobs, frame, data), active)`, with each job's own member."""
+        """`each(engine, layout, *static, shared, (*jobs, frame, data), active)`, with each job's own member.
+
+        A launch has room for `size` jobs, and is given at `most` so many.
+        """
         leading, members, schedule = (self.engine, self.layout, *static), (self.frame, self.data), self.schedule
         if is_traced(shared, jobs, members):
             return each.function(*leading, shared, (*jobs, *take(members, owners)), np.ones(len(owners), bool))
@@ -91,12 +101,12 @@ class Batch:
             len(owners) * (not schedule.dry),
             schedule.optimised or (each.repeats and schedule.long_search),
         )
-        return batches.map_in_chunks(each, leading, shared, chunk, count, size, schedule.workers, optimised)
+        return batches.map_in_chunks(each, leading, shared, chunk, count, (size, most), schedule.workers, optimised)
 
     def map(self, each: Program, *jobs: Any, owners: Int[np.ndarray, " J"] | None = None) -> Any:
         """`each(engine, layout, *job, frame, data)` for each job, of which by default each member has one."""
         owners = np.arange(len(self)) if owners is None else owners
-        return self.launch(_in_lanes, (each,), None, jobs, owners, self.schedule.lanes)
+        return self.launch(_in_lanes, (each,), None, jobs, owners, self.schedule.lanes, self.schedule.lanes)
 
     def apply(self, function: Callable[..., Any], *own: Any) -> Any:
         """`function(*own, frame)` for each member. It is written for NumPy too, so the host compiles nothing."""

@@ -19,6 +19,7 @@ from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Frame, Layout, Vector, layout_of, resolve_fixed
 from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
+from regimejax.runtime.sizes import rounded_rows
 
 UNMEASURED: Any = None
 """The baseline of a frame that `framed` is yet to fill in."""
@@ -66,7 +67,8 @@ class Problem:
         design = Design.of(data.y, data.x, engine.lags, data.position)
         pooled = least_squares(design, None, engine.terms.intercept)
         frame = Frame(Baseline.of(design, pooled, data.z, engine.lags, engine.terms.intercept), values)
-        padded = data.padded(length).with_holes() if engine.filtering.knows_holes else data.padded(length)
+        padded = data.padded(length or rounded_rows(data.length, runs_long=engine.terms.recursive))
+        padded = padded.with_holes() if engine.filtering.knows_holes else padded
         problem = cls(model, engine, layout, resolved, frame, padded, data.length)
         vars(problem).update(design=design, pooled=pooled)
         return problem
@@ -109,9 +111,7 @@ class Problem:
         return {name: np.asarray(value) for name, value in self.layout.unpack(vector, self.frame).items()}
 
     def guess(self, number: int, seed: Any) -> Guess:
-        engine = self.engine
-        rng = np.random.default_rng([*np.atleast_1d(seed), number] if number > 1 else number)
-        tied = {d.name for d in engine.declarations if np.any(d.shared)}
+        engine, seeds = self.engine, seed if isinstance(seed, tuple) else (seed,)
         return Guess(
             self.design,
             self.pooled,
@@ -119,10 +119,10 @@ class Problem:
             engine.chain.own,
             engine.terms.intercept,
             number,
-            rng,
+            (*seeds, number) if number > 1 else number,
             engine.chain.consecutive,
             self.fixed,
-            tied,
+            self.layout.tied,
             None if self.data.position is None else self.data.position[: self.rows],
         )
 

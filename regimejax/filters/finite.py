@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from regimejax.numerics.arrays import finite_max, log_normalize, log_sum, rows_a_turn
+from regimejax.numerics.arrays import finite_max, log_normalize, log_sum, rows_a_turn, stored
 
 _SMALLEST = 1e-100  # the scaled recursion is trusted above this, which leaves room for second derivatives
+_FEW_REGIMES = 4
 _LEAST_EXPONENT = -460  # of two, well below that, so that a pass which has failed stays finite
 
 
@@ -121,9 +122,15 @@ def _rescaling(mass: Float[Array, " S"]) -> tuple[Int[Array, ""], Float[Array, "
 def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
     """Whether underflow left it exact, and what `_in_logs` returns, by Baum's recursions without exp or log."""
     regimes, states, periods = kernel.edge.shape
+    kernel = kernel._replace(edge=stored(kernel.edge), node=stored(kernel.node))
     edge_shift, node_shift = finite_max(kernel.edge, (0, 1)), finite_max(kernel.node, 0)
     edge, node = jnp.exp(kernel.edge - edge_shift), jnp.exp(kernel.node - node_shift)
-    mixing, rows = (states == regimes) & (edge.min() >= states * _SMALLEST), (_scanned(edge), _spread(node, states))
+    mixing = (states == regimes) & (edge.min() >= states * _SMALLEST)
+    # Transposing the densities would leave the loop that computes them two or three entries to vectorise over.
+    rows = (_scanned(edge), tuple(node) if regimes <= _FEW_REGIMES else node.T)
+
+    def densities(row: tuple) -> Float[Array, " S"]:
+        return jnp.repeat(jnp.asarray(row[1]), states // regimes)
 
     def moves(row: tuple) -> Float[Array, "K S"]:
         return edge[..., 0] if row[0] is None else row[0]
@@ -131,14 +138,16 @@ def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
     def forward(carry: tuple[Array, Array, Array], row: tuple) -> tuple[tuple[Array, Array, Array], Array]:
         before, exponents, least = carry
         exponent, scale = _rescaling(before)
-        after = (before * moves(row)).reshape(states, regimes).sum(1) * row[1] * scale
+        after = (before * moves(row)).reshape(states, regimes).sum(1) * densities(row) * scale
         # Mass that underflows is harmless if every state keeps a sizeable mass, or regains one at the next step.
         mass = lax.stop_gradient(jnp.where(mixing, after.sum(), after.min()))
         return (after, exponents + exponent, jnp.where(mass < least, mass, least)), before
 
     def backward(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
         (later, total), before = carry, row[2]
-        weights = jnp.repeat(later * (row[1] * _rescaling(before)[1]), regimes).reshape(regimes, states) * moves(row)
+        weights = jnp.repeat(later * (densities(row) * _rescaling(before)[1]), regimes).reshape(
+            regimes, states
+        ) * moves(row)
         edges = before * weights
         return (weights.sum(0), total + edges), edges.sum(1) if periods == 1 else edges
 

@@ -111,3 +111,14 @@ def window(values: Float[Array, "..."], start: Any, size: int, axis: int = 0) ->
 def rows_a_turn(rows: int, terms: int) -> int:
     """How far to unroll a scan with so many terms a row. With few, a turn of the loop costs more than its work."""
     return 2 if terms <= _FEW_TERMS and rows % 2 == 0 else 1
+
+
+@jax.custom_jvp
+def stored(values: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The same values, computed once. XLA repeats cheap operations in each loop that reads them, but no division."""
+    if values.dtype != np.float64:
+        return values
+    return values / jax.lax.select(values == values, jnp.ones_like(values), values)
+
+
+stored.defjvps(lambda tangent, *_: tangent)

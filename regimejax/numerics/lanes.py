@@ -19,6 +19,7 @@ from jax.extend import core
 from jaxtyping import Array
 
 from regimejax.numerics import logarithm
+from regimejax.numerics.arrays import stored
 
 _MOST_WRITTEN_OUT = 16  # terms of a sum
 _LONG = 64  # entries in a lane, from which an array is taken to run over time
@@ -53,16 +54,9 @@ def _rule(names: str) -> Callable[[Rule], Rule]:
     return register
 
 
-def _stored(array: Array) -> Array:
-    """The same values, computed once. XLA repeats cheap operations in each loop that reads them, but no division."""
-    if array.dtype != np.float64:
-        return array
-    return array / lax.select(array == array, jnp.ones_like(array), array)
-
-
 def _spread_to(value: _Value, shape: tuple[int, ...], axes: Sequence[int], lanes: int) -> Array:
     grows = math.prod(shape) > max(_LONG, jnp.size(value.array) // (lanes if value.batched else 1))
-    array = _stored(value.array) if grows and value.batched else value.array
+    array = stored(value.array) if grows and value.batched else value.array
     return lax.broadcast_in_dim(array, (*shape, lanes), (*axes, len(shape)) if value.batched else axes)
 
 
@@ -163,7 +157,7 @@ def _reduce(operation: Operation, inputs: Sequence[_Value], lanes: int) -> Any:
     if not array.size:
         return operation.primitive.bind(array, **operation.params)
     if array.size > _LONG * lanes and operation.primitive.name == "reduce_max":
-        array = _stored(array)  # what is shifted by its maximum is read again
+        array = stored(array)  # what is shifted by its maximum is read again
     for axis in sorted(operation.params["axes"], reverse=True):
         array = _reduced(_JOINS[operation.primitive.name], array, axis)
     return array

@@ -32,8 +32,12 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
 log.defjvps(lambda tangent, _, x: tangent / x)
 
 
+@jax.custom_jvp
 def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """log(1 + x), with the digits that the sum rounds away put back to first order."""
     total = 1 + x
     lost = jnp.where(x > 1, 1 - (total - x), x - (lax.max(total, 0.0) - 1))
     return log(total) + jnp.where((total > 0) & (total < jnp.inf), lost / total, 0.0)
+
+
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from regimejax.numerics import logarithm
 from regimejax.numerics.arrays import namespace
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
@@ -114,7 +115,8 @@ def log_student_pdf(
 ) -> Float[Array, "..."]:
     """The log density of a Student t at a squared residual, where `spread` is df times the squared scale."""
     xp, (ratio, series) = namespace(squared, spread, df), _gamma_ratio_parts(df)
-    return 0.5 * xp.log(ratio / (math.pi * spread)) + series - 0.5 * (df + 1) * xp.log1p(squared / spread)
+    tail = (np.log1p if xp is np else logarithm.log1p)(squared * (1 / spread))
+    return 0.5 * xp.log(ratio / (math.pi * spread)) + series - 0.5 * (df + 1) * tail
 
 
 def log_gamma(x: Float[Any, "..."]) -> Float[Any, "..."]:

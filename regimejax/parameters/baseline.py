@@ -1,6 +1,7 @@
 """What declarations know of the data: its scale, and a tentative division into regimes."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,11 +40,34 @@ class Baseline(NamedTuple):
         return cls(y_mean, y_scale, noise, mean[:columns], scale[:columns], lag_scale, z_mean, z_scale)
 
 
+@functools.lru_cache(maxsize=8)
+def _windows(length: int, reach: int) -> Int[np.ndarray, "3 T"]:
+    index = np.arange(length)
+    low, high = np.maximum(index - reach, 0), np.minimum(index + reach + 1, length)
+    return np.array([low, high, high - low])
+
+
 def _moving_average(values: Float[np.ndarray, " T"], reach: int) -> Float[np.ndarray, " T"]:
-    sums = np.concatenate([[0.0], np.cumsum(values)])
-    index = np.arange(len(values))
-    low, high = np.maximum(index - reach, 0), np.minimum(index + reach + 1, len(values))
-    return (sums[high] - sums[low]) / (high - low)
+    sums, (low, high, counts) = np.concatenate([[0.0], values.cumsum()]), _windows(len(values), reach)
+    return (sums[high] - sums[low]) / counts
+
+
+class _Seed(np.random.bit_generator.ISeedSequence):
+    """Mixing a seed's entropy takes a tenth of a start's time, and many series share their seeds."""
+
+    def __init__(self, seed: tuple[int, ...] | int) -> None:
+        self._mixed = functools.cache(np.random.SeedSequence(seed).generate_state)
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        return self._mixed(n_words, dtype)
+
+
+_seed = functools.lru_cache(maxsize=64)(_Seed)
+
+
+def _generator(seed: tuple[int, ...] | int) -> np.random.Generator:
+    """The same as `np.random.default_rng(seed)`."""
+    return np.random.Generator(np.random.PCG64(_seed(seed)))  # type: ignore[arg-type]
 
 
 class Guess:
@@ -61,14 +85,14 @@ class Guess:
         regimes: int,
         intercept: bool,
         number: int,
-        rng: np.random.Generator,
+        seed: tuple[int, ...] | int,
         consecutive: bool,
         fixed: dict[str, Float[np.ndarray, "..."]],
         tied: set[str],
         position: Int[np.ndarray, " T"] | None = None,
     ) -> None:
         self.design, self.pooled, self.baseline = design, pooled, baseline
-        self.regimes, self.intercept, self.number, self.rng = regimes, intercept, number, rng
+        self.regimes, self.intercept, self.number, self.rng = regimes, intercept, number, _generator(seed)
         self.fixed, self.tied, self._shrinkage = fixed, tied, 0.02
         self.labels = self._in_blocks(position) if consecutive else self._by_feature()
 
@@ -89,8 +113,8 @@ class Guess:
         residuals = self.pooled.residuals / self.baseline.noise
         series = residuals.shape[1]
         mixture = np.ones(series) if self.number < 2 else self.rng.normal(size=series)
-        level = residuals @ mixture / np.linalg.norm(mixture)
-        volatility = np.abs(residuals).mean(1)
+        level = residuals @ mixture / math.sqrt(mixture @ mixture)
+        volatility = np.abs(residuals).sum(1) / series
         columns = self.design.regressors.shape[1]
         kind = self.number % (5 if columns else 3)
         if kind == 0:
@@ -106,14 +130,14 @@ class Guess:
 
     def _shares(self) -> Float[np.ndarray, " K-1"]:
         even = np.full(self.regimes, 1 / self.regimes)
-        return np.cumsum(even if self.number < 2 else 0.1 * even + 0.9 * self.rng.dirichlet(2 * even / even))[:-1]
+        return (even if self.number < 2 else 0.1 * even + 0.9 * self.rng.dirichlet(2 * even / even)).cumsum()[:-1]
 
     def _by_feature(self) -> Int[np.ndarray, " T"]:
         reach = (4, 1)[self.number] if self.number < 2 else self._one_of(0, 1, 2, 4, 8, 16)
         feature = _moving_average(self._feature(), reach)
         ranks = np.empty(len(feature))
-        ranks[np.argsort(feature, kind="stable")] = np.arange(len(feature)) / len(feature)
-        labels = np.searchsorted(self._shares(), ranks, side="right")
+        ranks[feature.argsort(kind="stable")] = np.arange(len(feature)) / len(feature)
+        labels = self._shares().searchsorted(ranks, side="right")
         # Fixed entries can give the regimes meanings, so later guesses try other names for the same groups.
         return labels if self.number < 2 else self.rng.permutation(self.regimes)[labels]
 
@@ -132,7 +156,7 @@ class Guess:
     def fits(self) -> LeastSquares:
         """One regression for each regime, stacked along a leading axis."""
         each = [least_squares(self.design, weights, self.intercept) for weights in self.weights]
-        return LeastSquares(*(np.array(field) for field in zip(*each, strict=True)))  # type: ignore[arg-type]
+        return LeastSquares(*map(np.array, zip(*each, strict=True)))  # type: ignore[arg-type]
 
     @functools.cached_property
     def _pull(self) -> float:
@@ -155,14 +179,26 @@ class Guess:
 
     def levels(self, slopes: Float[np.ndarray, "K N r"]) -> Float[np.ndarray, "K N"]:
         """The intercepts that go with these slopes on the leading regressors."""
+        if not slopes.shape[-1]:
+            return self._means
         weights = self.weights[..., None] * self.design.usable
         fitted = self.design.regressors[:, : slopes.shape[-1]] @ np.swapaxes(slopes, 1, 2)
         return (weights * (self.design.y - fitted)).sum(1) / weights.sum(1)
 
+    def _residuals(self) -> Float[np.ndarray, "K T N"]:
+        """Those of `fits`, which without regressors need no regression."""
+        if self.design.regressors.shape[1]:
+            return np.asarray(self.fits.residuals)
+        return (self.design.y - self.intercept * self._means[:, None]) * self.design.usable
+
+    @functools.cached_property
+    def _means(self) -> Float[np.ndarray, "K N"]:
+        return (self.weights @ self.design.y) / (self.weights @ self.design.usable)
+
     @functools.cached_property
     def covariances(self) -> Float[np.ndarray, "K N N"]:
         """The regimes' residual covariances, shrunk a little toward the pooled variances."""
-        residuals = np.asarray(self.fits.residuals)
+        residuals = self._residuals()
         weights = self.weights * self.design.usable.max(1)
         raw = np.swapaxes(residuals * weights[..., None], 1, 2) @ residuals / weights.sum(1)[:, None, None]
         return (1 - self._shrinkage) * raw + self._shrinkage * np.diag(self.baseline.noise**2)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from regimejax.numerics.arrays import largest, namespace
 from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.bounds import Bounds, with_bounds
-from regimejax.parameters.constraints import OPEN, Held
+from regimejax.parameters.constraints import OPEN, Held, Positive, Real
 from regimejax.parameters.declaration import Declaration, Ends, Params, as_values, check_names, check_values
 from regimejax.parameters.joint import Budget, Covariance, Simplex
 from regimejax.parameters.weights import LARGEST, Weight, as_column
@@ -20,6 +20,7 @@ from regimejax.runtime.identity import Static
 Vector = Float[Any, " n"]
 
 _INWARD = 0.03
+_PLAIN = (Real, Positive, Simplex)
 _LARGEST_SELECTOR = 4096
 
 
@@ -66,6 +67,8 @@ class Slot:
             bool(np.any(declaration.shared)),
             bool(free.all()),
         )
+        self.is_plain = self._all_free and self.unrestricted and not self._tied and type(self.constraint) in _PLAIN
+        """Whether its coordinates reach every value of its own that is clear of the folds, whatever the others'."""
         self.has_coordinate = free
         if isinstance(self.constraint, Simplex):
             self.has_coordinate = free & ~self.constraint.remainders(free)
@@ -122,6 +125,8 @@ class Slot:
         return low.reshape(self.free.shape), xp.maximum(high, low).reshape(self.free.shape)
 
     def held(self, frame: Frame, known: Params) -> Held:
+        if self.is_plain:
+            return Held(self.free, self._zeros, 0.0)
         d, fixed = self.declaration, self._zeros
         if self.name in frame.fixed:
             fixed = frame.fixed[self.name] / d.unit_in(frame.baseline)
@@ -156,16 +161,13 @@ class Slot:
             value = namespace(value).clip(value, *self.declaration.bounds)
         return self.with_fixed(value, frame)
 
-    def coordinates(self, value: Any, frame: Frame, known: Params, inward: bool) -> Vector:
-        xp = namespace(value, frame, known)
-        value = self.with_fixed(value + self._zeros, frame)
-        value = self.tie(value - self.declaration.origin_in(frame.baseline, known))
-        u = self.constraint.inverse(value / self.declaration.unit_in(frame.baseline), self.held(frame, known))
-        own = xp.reshape(u, -1)[self.owners]
-        if not inward:
-            return own
-        edge = self.nearest_edge(own)
-        return xp.where(xp.abs(own - edge) < _INWARD, edge + _INWARD, own)
+    def coordinates(self, value: Any, frame: Frame, known: Params) -> Vector:
+        d, value = self.declaration, self.with_fixed(value + self._zeros, frame)
+        value = self.tie(value if d.origin is None else value - d.origin(frame.baseline, known))
+        u = self.constraint.inverse(
+            value if d.unit is None else value / d.unit(frame.baseline), self.held(frame, known)
+        )
+        return u.reshape(-1)[self.owners]
 
 
 class Layout(Static):
@@ -181,6 +183,7 @@ class Layout(Static):
         for declaration in sorted(declarations, key=lambda d: (d.name not in needed, d.origin is not None)):
             self.slots.append(Slot(declaration, free[declaration.name], self.size, ranges))
             self.size = self.slots[-1].span.stop
+        self.tied = {d.name for d in declarations if np.any(d.shared)}
         self.free = self.flatten({slot.name: slot.free for slot in self.slots})
         self.identity = (self.free.tobytes(), _as_bytes(self.bounds))
         """What tells it from the other layouts of its engine, which a compiled program must be given too."""
@@ -204,8 +207,14 @@ class Layout(Static):
             if value is None:
                 assert guess is not None
                 value = slot.declaration.start(guess, known)
-            pieces.append(slot.coordinates(value, frame, known, inward))
-            if slot is not self.slots[-1]:
+            own = slot.coordinates(value, frame, known)
+            edge = slot.nearest_edge(own)
+            on_fold = abs(own - edge) < _INWARD
+            is_clear = isinstance(own, np.ndarray) and not on_fold.any()
+            pieces.append(namespace(own).where(on_fold, edge + _INWARD, own) if inward and not is_clear else own)
+            if is_clear and slot.is_plain:
+                known[slot.name] = value + np.zeros(slot.free.shape)
+            elif slot is not self.slots[-1]:
                 known[slot.name] = slot.natural(pieces[-1], frame, known)
         return namespace(pieces).concatenate(pieces)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from regimejax.numerics import logarithm
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Dims
 from regimejax.parts.errors import Errors
@@ -80,7 +81,7 @@ def single_series(
     """The density of one series that is mean + scale x error. The errors' parameters have the shape (H, 1)."""
     shock = rows.residuals(mean) * (1 / scale)
     return Located(
-        errors.log_density(shock) - jnp.log(scale),
+        errors.log_density(shock) - (jnp.log if scale.shape[-1] == 1 else logarithm.log)(scale),
         carry,
         mean=jnp.broadcast_to(mean, shock.shape)[:, None],
         scale=scale[:, None],

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from regimejax.numerics.arrays import window
+from regimejax.numerics.arrays import rows_a_turn, window
 from regimejax.numerics.regression import lagged
 from regimejax.parts.data import Data
 
@@ -105,6 +105,8 @@ class Rows:
             carry, output = step(carry, period)
             return carry, (output, carry)
 
-        outputs, carries = lax.scan(one, self.carry, jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), inputs))[1]
+        periods = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), inputs)
+        unroll = rows_a_turn(self.length, sum(map(jnp.size, jax.tree.leaves(self.carry))))
+        outputs, carries = lax.scan(one, self.carry, periods, unroll=unroll)[1]
         last = jax.tree.map(lambda a: a[self._data.end - 1], carries)
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), outputs), last

@@ -1,6 +1,7 @@
 """What models and their parts have in common: they hold settings only, and are known by their class."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -83,10 +84,15 @@ def notes_of(structure: Structure) -> dict[str, Mapping[str, Any]]:
     return {field.name: field.metadata for field in dataclasses.fields(structure)}
 
 
+@functools.lru_cache(maxsize=256)
+def _setting_names(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
+
+
 def signature(value: Any) -> Any:
     """A key that is equal for equal structures."""
     if isinstance(value, Structure):
-        return (type(value), *map(signature, settings_of(value).values()))
+        return (type(value), *(signature(getattr(value, name)) for name in _setting_names(type(value))))
     return value
 
 

@@ -55,18 +55,19 @@ def map_in_chunks(
     shared: Any,
     jobs: Callable[[Int[np.ndarray, " C"]], Any],
     count: int,
-    size: int,
+    sizes: tuple[int, int],
     workers: int | None,
     optimised: bool,
 ) -> Any:
     """The results of `count` jobs, from launches of `each(*static, shared, jobs(numbers), active)`.
 
-    Every launch has `size` jobs, of which the first are active and the rest are copies, so one program serves any
-    count. With a count of zero it is only compiled.
+    `sizes` are the jobs in every launch, and the most of them that are active. The rest are copies, so one program
+    serves any count. With a count of zero it is only compiled.
     """
     devices = jax.local_device_count() if mode() == "shard" else 1
     threads = (workers or cores()) if mode() == "threads" else 1
-    share, leading = min(size, max(-(-count // (devices * threads)), 1)), static
+    size, most = sizes
+    share, leading = min(most, max(-(-count // (devices * threads)), 1)), static
     if devices > 1:
         each, leading = _sharded, (each, static, devices)
 

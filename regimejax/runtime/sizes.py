@@ -3,12 +3,13 @@
 _CELLS_AT_ONCE = 1 << 20
 
 
-def rounded_rows(rows: int) -> int:
+def rounded_rows(rows: int, runs_long: bool = False) -> int:
     """One of four sizes in each octave, which wastes at most a fifth of the work.
 
-    In the middle range a growing sample would compile for longer than it runs, so there are two.
+    In the middle range a growing sample would compile for longer than it runs, so there are two, unless it is
+    known that the program `runs_long`.
     """
-    sizes = 2 if 512 < rows <= 4096 else 4
+    sizes = 2 if 512 < rows <= 4096 and not runs_long else 4
     step = max((1 << (rows - 1).bit_length()) // (2 * sizes), 32)
     return -(-rows // step) * step
 

@@ -16,6 +16,7 @@ from regimejax.estimation.batch import Batch
 from regimejax.estimation.optimisers.lbfgs import Descent
 from regimejax.estimation.optimisers.queue import run_queue
 from regimejax.estimation.solution import COLLAPSED, Solution
+from regimejax.numerics.arrays import stored
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Frame, Layout, Vector
 from regimejax.parts.data import Data
@@ -70,7 +71,7 @@ def value_and_score(engine: Engine, layout: Layout, vector: Vector, frame: Frame
     """((log-likelihood, entries), gradient). The search and the Hessian share one trace of it."""
 
     def value(vector: Vector) -> tuple[Array, Array]:
-        params = layout.unpack(vector, frame)
+        params = jax.tree.map(stored, layout.unpack(vector, frame))
         return likelihood_of(engine, layout)(params, data), layout.flatten(params)
 
     return jax.value_and_grad(value, has_aux=True)(vector)
@@ -143,7 +144,9 @@ def optimise(
     inverse = np.eye(size) if inverse_information is None else inverse_information
     queued = min(max(_MOST_QUEUED // (batch.data.length * sum(batch.data.dims)), 1), _JOBS_A_LANE)
     owners = np.arange(len(batch)) if owners is None else owners
-    return batch.launch(_search, (lanes,), inverse, jobs, owners, lanes * queued)
+    # Searches differ in length, so threads without lanes take them one at a time.
+    most = 1 if lanes == 1 and limit is None and batch.schedule.workers != 1 else lanes * queued
+    return batch.launch(_search, (lanes,), inverse, jobs, owners, lanes * queued, most)
 
 
 def evaluate(batch: Batch, vectors: Float[Any, "M points n"]) -> Solution:

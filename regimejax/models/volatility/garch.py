@@ -44,6 +44,9 @@ class _Positive(Recursion):
     @abc.abstractmethod
     def _weights(self, regimes: int, law: ErrorLaw) -> list[Declaration]: ...
 
+    def is_linear(self, carry: Pending) -> bool:
+        return carry.levels.shape[1] == 1 and carry.waiting is None
+
     def _placed(self, law: ErrorLaw, params: Named) -> Params:
         """The parameters that have been placed so far, with the constants."""
         shape = {name: params[name] for name in shape_names(law) if name in params}

@@ -7,6 +7,7 @@ import abc
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -17,6 +18,7 @@ from regimejax.parts.capabilities.common import Nested, Nesting
 from regimejax.parts.catalogue import Flag
 from regimejax.parts.checks import one_of
 from regimejax.parts.data import Dims
+from regimejax.parts.rows import Rows
 from regimejax.parts.structure import setting
 from regimejax.parts.volatility import News, Volatility
 
@@ -115,6 +117,27 @@ class Recursion(Volatility, Nesting):
             return Pending(levels, None)
         waiting = carry.waiting & ~news.seen
         return Pending(jnp.where(waiting, carry.levels, levels), waiting)
+
+    def is_linear(self, carry: Pending) -> bool:
+        """Whether the next level is this one times a slope plus a shift, and neither depends on the level."""
+        return False
+
+    def linear_variances(
+        self, params: Params, rows: Rows, residuals: Float[Array, "K T"]
+    ) -> tuple[Float[Array, "K T"], Pending]:
+        """What `advance` gives row by row. Only a product and a sum stay in the loop, which triples its speed."""
+        seen, unused = rows.seen[0], rows.carry.levels[:, 0]
+
+        def impact(residual: Array) -> Array:
+            return self._impact(params, unused, News(residual, residual**2, unused, jnp.array(True)))[:, 0]
+
+        def step(carry: Pending, row: tuple[Array, Array]) -> tuple[Pending, Array]:
+            return Pending(row[0][:, None] * carry.levels + row[1][:, None], None), carry.levels[:, 0]
+
+        slopes = self._beta(params)[:, None] + jnp.where(seen, 0.0, self._mean_impact(params))
+        shifts = params["omega"][:, None] + jnp.where(seen, jax.vmap(impact, 1, 1)(residuals), 0.0)
+        levels, carry = rows.scan(step, (slopes, shifts))
+        return self._variance_of(levels), carry
 
     def guessed_share(self, params: Params, missing: Bool[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
         """The largest weight, in any regime's level, of the residuals that missing rows lack."""

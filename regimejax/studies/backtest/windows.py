@@ -137,7 +137,7 @@ class Forecaster:
     step: int
     token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
 
-    @property
+    @functools.cached_property
     def largest(self) -> Candidate:
         return max(self.candidates, key=lambda each: each.engine.regimes)
 
@@ -174,12 +174,14 @@ class Forecaster:
         """How many windows follow one leader. The blocks are aligned, so no result depends on how they are run."""
         return 2 * min(each.lanes if each else 1 for each in self._lanes)
 
-    def _posed(self, candidate: Candidate, span: Span) -> tuple[Problem, Sample] | ValueError:
-        spare = max(each.engine.lags for each in self.candidates) - candidate.engine.lags
+    def _posed(self, number: int, span: Span) -> tuple[Problem, Sample] | ValueError:
+        candidate = self.candidates[number]
+        engines = [each.engine for each in self.candidates]
+        spare = max(each.lags for each in engines) - engines[number].lags
         try:
-            for each in self.candidates:
-                if each.engine.terms.lookahead:
-                    _check_blind(each.engine, *span.data(each.sample.data, self.clock))
+            for each, engine in zip(self.candidates, engines, strict=True):
+                if engine.terms.lookahead:
+                    _check_blind(engine, *span.data(each.sample.data, self.clock))
             seen = candidate.sample.rows(self.clock.rows(span.begin, span.end)).sparing(spare)
             return posed(candidate.model, seen, self.fixed, span.length, self.bounds), seen
         except ValueError as error:
@@ -190,7 +192,7 @@ class Forecaster:
     ) -> list[Fitted | ValueError]:
         """One candidate's in some windows. Each also starts from an earlier one's estimate and information."""
         options, inverse = self.candidates[number].options, None
-        results: list[Any] = [self._posed(self.candidates[number], span) for span in spans]
+        results: list[Any] = [self._posed(number, span) for span in spans]
         places = [place for place, each in enumerate(results) if not isinstance(each, ValueError)]
         if not (problems := [results[place][0] for place in places]):
             return results
@@ -218,7 +220,7 @@ class Forecaster:
         data, tested = span.data(self.candidates[chosen.number].sample.data, self.clock)
         outputs = _score(engine_of(chosen.model, data.dims), chosen.params, data.padded(span.length))
         mean, values, predicted = (np.asarray(a)[: data.length][tested] for a in outputs)
-        return Scores(mean, values), np.pad(predicted, ((0, 0), (0, self.largest.engine.regimes - predicted.shape[1])))
+        return Scores(mean, values), predicted @ np.eye(predicted.shape[1], self.largest.engine.regimes)
 
     def run(self, task: tuple[list[int], dict[int, Params]]) -> list[Window]:
         """Windows of one block by their numbers, with the estimates whose labels they are to match."""
@@ -241,7 +243,7 @@ class Forecaster:
             return Window(Scores(mean, values[:, 0]), shares, row | {"status": str(error), "nparams": np.nan}, {})
         number = self._best(estimates)
         (found, seen), candidate = estimates[number], self.candidates[number]
-        (model, sample, options), engine = candidate, candidate.engine
+        (model, sample, options), engine = candidate, found.problem.engine
         chosen = Chosen(number, found.problem.model, found.params)
         notes = doubts.collapses(found, seen) + doubts.few_rows(engine, found.occupancy, seen)
         notes += doubts.higher_optima(found)
