@@ -25,7 +25,7 @@ import regimejax as rj
 from benchmarks.common import MARKOV, OUTPUT, machine, show
 from benchmarks.designs import APART, FAMILIES, LATENT, Family
 from regimejax.engines import launch
-from regimejax.estimation.labels.symmetries import Reference, Symmetries
+from regimejax.estimation.labels.symmetries import Symmetries, agreement
 from regimejax.models.base import blueprint_of, engine_of
 from regimejax.parts.data import unobserved
 from regimejax.results.estimates import basis_of
@@ -88,8 +88,8 @@ def draw(family: Family, truth: dict, number: int) -> tuple[dict, dict, np.ndarr
 
 def as_labelled(fit: rj.Fit, truth: dict, states: np.ndarray) -> dict:
     """The truth with its regimes numbered as the fit's are."""
-    agreement = Reference(fit.smoothed.to_numpy(), fit.params).agreement(np.eye(fit.smoothed.shape[1])[states])
-    return Symmetries(basis_of(fit).engine, {}).matched(truth, agreement, fit.params)(truth)
+    shares = agreement(fit.smoothed.to_numpy(), np.eye(fit.smoothed.shape[1])[states])
+    return Symmetries(basis_of(fit).engine, {}).matched(truth, shares, fit.params)(truth)
 
 
 def covered(fit: rj.Fit, table: pd.DataFrame, truth: dict) -> dict[str, bool]:

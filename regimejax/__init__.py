@@ -32,6 +32,7 @@ from regimejax.models.volatility import ARCH, EGARCH, GARCH, GJR, TGARCH
 from regimejax.parts.parameter import Parameter
 from regimejax.results.fit import Fit
 from regimejax.results.fitting import evaluate, fit
+from regimejax.results.fitting_many import fit_many
 from regimejax.results.forecast import Forecast
 from regimejax.results.loading import load
 from regimejax.results.posterior import Posterior
@@ -39,7 +40,6 @@ from regimejax.results.sampling import numpyro_model, sample_posterior
 from regimejax.results.summary import table
 from regimejax.studies.backtest import backtest
 from regimejax.studies.bootstrap import bootstrap
-from regimejax.studies.many import fit_many
 from regimejax.studies.monte_carlo import monte_carlo
 from regimejax.studies.ratio import likelihood_ratio
 

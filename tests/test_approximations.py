@@ -15,12 +15,12 @@ from scipy import stats
 import regimejax as rj
 from regimejax.engines import launch
 from regimejax.engines.facts import Terms
+from regimejax.hypotheses.ols import ols_scores
 from regimejax.numerics.regression import Design
 from regimejax.parts.data import unobserved
 from regimejax.results.diagnostics import tests as diagnostic_tests
 from regimejax.results.estimates import basis_of
 from regimejax.results.estimation_effect import Estimation
-from regimejax.studies.backtest.ols import ols_scores
 
 GARCH = BY_NAME["student-garch"]
 PERSISTENT = GARCH.params | {"alpha": np.full((2, 1), 0.2), "beta": np.full(2, 0.7)}

@@ -16,7 +16,7 @@ import pytest
 
 import regimejax as rj
 from regimejax.results.storage import archives
-from regimejax.studies.executors import run_remotely
+from regimejax.runtime.executors import run_remotely
 
 PARAMS = {"intercept": [0.8, 0.7], "sigma": [0.4, 1.1], "transition": [[0.9, 0.1], [0.1, 0.9]]}
 

@@ -9,14 +9,13 @@ from regimejax.cli import inputs, models, outputs
 from regimejax.cli.inputs import Inputs, Options, take
 from regimejax.data.bundled import gdp_growth
 from regimejax.data.calendar.labels import times_of
+from regimejax.data.calendar.written import label
 from regimejax.hypotheses import selection
 from regimejax.hypotheses.breaks import break_tests
 from regimejax.hypotheses.switching import switching_test
-from regimejax.results import fitting
+from regimejax.results import fitting, fitting_many
 from regimejax.results.forecast import lower_level
-from regimejax.results.labels import label
 from regimejax.results.loading import opened
-from regimejax.studies import many
 from regimejax.studies.backtest import backtest as run_backtest
 
 
@@ -75,7 +74,7 @@ def fit_many(options: Options) -> None:
     data = inputs.data(path, options, apart=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # they are printed in full
-        fits = many.fit_many(models.model(options, 1), *data, groups=data.groups, **settings)
+        fits = fitting_many.fit_many(models.model(options, 1), *data, groups=data.groups, **settings)
     table = fits.table()
     texts = {
         "csv": lambda: outputs.as_csv(outputs.with_inert_rows(table)),

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from regimejax._warnings import FitWarning
+from regimejax.data.calendar.written import label
 from regimejax.data.reading import read_table
-from regimejax.results.labels import label
 
 Options = dict[str, Any]
 """The flags that were given. Each function takes out those that it uses."""

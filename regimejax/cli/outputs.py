@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from regimejax.data.calendar.written import label
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
-from regimejax.results.labels import label
 from regimejax.results.many import Fits
 from regimejax.results.storage.archives import replacing
 from regimejax.results.storage.models import encode_model

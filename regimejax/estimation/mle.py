@@ -11,7 +11,7 @@ from jaxtyping import Float
 from regimejax.engines import launch
 from regimejax.engines.labels import Key
 from regimejax.estimation.batch import Batch, Schedule, alike
-from regimejax.estimation.estimate import estimate
+from regimejax.estimation.estimate import estimate, smooth
 from regimejax.estimation.labels.symmetries import Labelling, Reference, agreement
 from regimejax.estimation.precompile import prepared_schedule
 from regimejax.estimation.problem import Problem
@@ -127,9 +127,14 @@ def _completed(
     else:
         solution = estimate(batch, stack([each.solution._replace(history=None) for each in found]), None)
         assert solution.paths is not None
+        divisions: Any = [each.probabilities for each in references]
+        if divisions[0] is None:
+            divisions = batch.map(smooth, np.array([batch.layout.flatten(each.params) for each in references])).smoothed
         labellings = [
-            symmetries.matched(each.params, agreement(own.probabilities, paths[: len(own.probabilities)]), own.params)
-            for each, own, paths in zip(found, references, solution.paths.smoothed, strict=True)
+            symmetries.matched(
+                each.params, agreement(theirs[: each.problem.rows], ours[: each.problem.rows]), own.params
+            )
+            for each, own, theirs, ours in zip(found, references, divisions, solution.paths.smoothed, strict=True)
         ]
         if any(labelling.steps for labelling in labellings):
             solution = stack(list(map(_relabelled, found, labellings)))

@@ -72,7 +72,7 @@ def _on_edge(slot: Slot, large: Problem, typical: Params, in_other_form: bool) -
     if typical[slot.name].shape != slot.free.shape:
         # More lags of a variance are zero under the null, but more pieces of a correlation are merely equal.
         return not isinstance(slot.constraint, Interval)
-    own = slot.coordinates(typical[slot.name], large.frame, typical, inward=False)
+    own = slot.coordinates(typical[slot.name], large.frame, typical)
     return bool((np.abs(own - slot.nearest_edge(own)) < _AT_EDGE).any())
 
 

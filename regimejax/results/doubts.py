@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from regimejax.data.calendar.written import label
 from regimejax.data.frequency import frequency_doubts
 from regimejax.data.sample import Sample
 from regimejax.engines.base import Engine
@@ -14,7 +15,7 @@ from regimejax.estimation.problem import Problem
 from regimejax.estimation.solution import COLLAPSED, STATUS_NAMES, Occupancy
 from regimejax.estimation.starts import effort
 from regimejax.estimation.starts.multistart import distinct_optima, is_sound
-from regimejax.results.labels import Columns, entries, label, listed, own_labels
+from regimejax.results.labels import Columns, entries, listed, own_labels
 
 HIGHER = "a higher one may exist"
 JUMPS = "the likelihood jumps at the knots, which its derivatives cannot see"

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
 
+from regimejax.data.calendar.written import label
 from regimejax.data.sample import Sample
 from regimejax.engines.base import Engine, counted_rows
 from regimejax.parameters.declaration import Params
-from regimejax.results.labels import Columns, axis_labels, label
+from regimejax.results.labels import Columns, axis_labels
 
 
 def _times(index: pd.Index) -> Shaped[np.ndarray, " T"]:

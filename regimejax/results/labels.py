@@ -30,13 +30,6 @@ class Columns(NamedTuple):
         return cls(sample.y_names, sample.x_names, sample.z_names, sample.regime_names)
 
 
-def label(value: Any) -> str:
-    """An index label, with midnight left off dates."""
-    if isinstance(value, tuple):
-        return f"({', '.join(map(label, value))})"
-    return f"{value:%Y-%m-%d}" if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)
-
-
 def own_labels(engine: Engine, columns: Columns) -> tuple:
     """The labels of the regimes that parameters belong to. In a system those are each series' own."""
     if len(columns.regimes) == engine.chain.own:

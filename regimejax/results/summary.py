@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from regimejax.data.calendar.written import label
 from regimejax.engines import launch
 from regimejax.engines.capabilities import guessed_rows
 from regimejax.estimation.labels.symmetries import Symmetries
@@ -16,7 +17,6 @@ from regimejax.models.base import blueprint_of, engine_of
 from regimejax.results import ordering
 from regimejax.results.basis import Basis
 from regimejax.results.estimates import Estimates, basis_of
-from regimejax.results.labels import label
 
 _WIDTH = 100
 

@@ -25,6 +25,11 @@ def mode() -> str:
     return "shard" if jax.local_device_count() > 1 else "vmap"
 
 
+def threads_for(workers: int | None) -> int:
+    """An accelerator is parallel in itself."""
+    return (workers or cores()) if mode() == "threads" else 1
+
+
 def take(tree: Any, index: Any) -> Any:
     """Some members of a batch, or one."""
     leaves, structure = jax.tree.flatten(tree)
@@ -64,8 +69,7 @@ def map_in_chunks(
     `sizes` are the jobs in every launch, and the most of them that are active. The rest are copies, so one program
     serves any count. With a count of zero it is only compiled.
     """
-    devices = jax.local_device_count() if mode() == "shard" else 1
-    threads = (workers or cores()) if mode() == "threads" else 1
+    devices, threads = jax.local_device_count() if mode() == "shard" else 1, threads_for(workers)
     size, most = sizes
     share, leading = min(most, max(-(-count // (devices * threads)), 1)), static
     if devices > 1:

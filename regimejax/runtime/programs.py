@@ -81,7 +81,8 @@ class Program(identity.Static, Generic[R]):
             description = f"{identity.describe((self, static))} {identity.describe_tree(tree)} {types}"
         except identity.Opaque:
             description = None
-        return Executable(lower, description)
+        costly = any(each.is_costly for each in static if isinstance(each, identity.Static))
+        return Executable(lower, description, costly)
 
     def _ready(self, arguments: tuple, optimised: bool) -> tuple[Executable, list]:
         """The code for these arguments, and those of them that it takes."""

@@ -149,6 +149,12 @@ def _statistic_differs(plan: Plan, table: Table) -> bool:
     return False
 
 
+def refuse(path: str | os.PathLike, kind: str, different: list[str]) -> None:
+    if different:
+        others = ", ".join(different)
+        raise ValueError(f"{path} belongs to a different {kind} (other {others}); name another file or delete it")
+
+
 class Checkpoint:
     """The file of one study. A file of any other study is refused and left as it is.
 
@@ -177,24 +183,21 @@ class Checkpoint:
             _upgraded(header, table)
         header["study"] = _WHERE_ABSENT | header["study"]
         self.plan = plan = _as_saved(self.plan, header, arrays["study/parameters"])
-        self._refuse([name for name, value in _settings(plan).items() if header["study"].get(name, value) != value])
+        refuse(
+            self.path,
+            "study",
+            [name for name, value in _settings(plan).items() if header["study"].get(name, value) != value],
+        )
         self._numbers = _numbers(plan)
         for name, values in self._numbers.items():
             saved = arrays[f"study/{name}"]
             if saved.shape != values.shape or not np.allclose(saved, values, 1e-8, 1e-300, equal_nan=True):
-                self._refuse([name])
+                refuse(self.path, "study", [name])
         if table["done"].any() and _functions_differ(plan, table):
-            self._refuse(["functions"])
+            refuse(self.path, "study", ["functions"])
         if table["done"].any() and _statistic_differs(plan, table):
-            self._refuse(["statistic"])
+            refuse(self.path, "study", ["statistic"])
         return table
-
-    def _refuse(self, different: list[str]) -> None:
-        if different:
-            raise ValueError(
-                f"{self.path} belongs to a different study (other {', '.join(different)}); "
-                "name another file or delete it"
-            )
 
     def save(self, table: Table) -> None:
         header = {"format": FORMAT, "version": VERSION, "conventional": self.plan.source.conventional}

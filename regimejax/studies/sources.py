@@ -19,7 +19,7 @@ from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.models.base import Model, blueprint_of, engine_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data, as_matrix
-from regimejax.runtime.programs import program
+from regimejax.runtime.programs import Program, program
 
 BLOCK = 32
 """Samples are drawn in aligned blocks of this many, so that no result depends on how a study is divided."""
@@ -36,51 +36,36 @@ class Drawn(NamedTuple):
     states: Int[np.ndarray, " T"]
 
 
-def _each_key(one: Callable[[PRNGKeyArray], Draw], seed: Int[Array, ""], first: Int[Array, ""]) -> Draw:
-    return jax.vmap(lambda number: one(jax.random.fold_in(jax.random.key(seed), number)))(first + jnp.arange(BLOCK))
-
-
-@program(0, 1, 2)
-def _fresh(
-    engine: Engine,
-    make_x: Covariates,
-    make_z: Covariates,
-    params: Params,
-    data: Data,
-    seed: Int[Array, ""],
-    first: Int[Array, ""],
-) -> Draw:
-    def one(key: PRNGKeyArray) -> Draw:
-        main, *keys = jax.random.split(key, 3)
-        x, z = (
-            given if make is None else as_matrix(make(key, data.length), name, data.length)
-            for given, make, key, name in zip(data[1:3], (make_x, make_z), keys, "xz", strict=True)
-        )
-        drawn = sequences.simulate(engine, params, main, data._replace(x=x, z=z[:, : engine.dims.z]), None, False)
-        return Data(drawn.y, x, z), drawn.states
-
-    return _each_key(one, seed, first)
-
-
 @program(0, 1)
-def _like(engine: Engine, kept: int, params: Params, data: Data, seed: Int[Array, ""], first: Int[Array, ""]) -> Draw:
-    def one(key: PRNGKeyArray) -> Draw:
-        y, states = simulate_like(engine, kept, params, key, data)
-        return Data(y, data.x, data.z), states
+def _block_of(draw: Program, static: tuple, arguments: tuple, seed: Int[Array, ""], first: Int[Array, ""]) -> Draw:
+    def one(number: Array) -> Draw:
+        return draw.function(*static, *arguments, jax.random.fold_in(jax.random.key(seed), number))
 
-    return _each_key(one, seed, first)
+    return jax.vmap(one)(first + jnp.arange(BLOCK))
 
 
-@program(0)
-def _flipped(
-    engine: Residuals, params: Params, data: Data, path: Int[Array, " T"], seed: Int[Array, ""], first: Int[Array, ""]
-) -> Draw:
-    def one(key: PRNGKeyArray) -> Draw:
-        signs = jax.random.rademacher(key, (data.length,), float)
-        y = sequences.by_row(functools.partial(engine.flip_residuals, params), data, path, signs)
-        return Data(y, data.x, data.z), path
+@program()
+def _fresh(engine: Engine, makers: tuple[Covariates, ...], params: Params, data: Data, key: PRNGKeyArray) -> Draw:
+    main, *keys = jax.random.split(key, 3)
+    x, z = (
+        given if make is None else as_matrix(make(key, data.length), name, data.length)
+        for given, make, key, name in zip(data[1:3], makers, keys, "xz", strict=True)
+    )
+    drawn = sequences.simulate(engine, params, main, data._replace(x=x, z=z[:, : engine.dims.z]), None, False)
+    return Data(drawn.y, x, z), drawn.states
 
-    return _each_key(one, seed, first)
+
+@program()
+def _like(engine: Engine, kept: int, params: Params, data: Data, key: PRNGKeyArray) -> Draw:
+    y, states = simulate_like(engine, kept, params, key, data)
+    return Data(y, data.x, data.z), states
+
+
+@program()
+def _flipped(engine: Residuals, params: Params, data: Data, path: Int[Array, " T"], key: PRNGKeyArray) -> Draw:
+    signs = jax.random.rademacher(key, (data.length,), float)
+    y = sequences.by_row(functools.partial(engine.flip_residuals, params), data, path, signs)
+    return Data(y, data.x, data.z), path
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +111,7 @@ class Fresh(Source):
     make_z: Covariates
 
     def _block(self, params: Params, seed: int, first: int) -> Draw:
-        return _fresh(self.engine, self.make_x, self.make_z, params, self.data, seed, first)
+        return _block_of(_fresh, (self.engine, (self.make_x, self.make_z)), (params, self.data), seed, first)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,7 +121,7 @@ class Parametric(Source):
     def _block(self, params: Params, seed: int, first: int) -> Draw:
         # Padding changes the random numbers of several series, and an old checkpoint must get its own again.
         data = self.data.padded() if self.conventional else self.data
-        return _like(self.engine, kept_rows(self.engine, self.data), params, data, seed, first)
+        return _block_of(_like, (self.engine, kept_rows(self.engine, self.data)), (params, data), seed, first)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,4 +133,5 @@ class Wild(Source):
 
     def _block(self, params: Params, seed: int, first: int) -> Draw:
         data = self.data.padded()
-        return _flipped(self.engine, params, data, np.pad(self.path, (0, data.length - len(self.path))), seed, first)
+        path = np.pad(self.path, (0, data.length - len(self.path)))
+        return _block_of(_flipped, (self.engine,), (params, data, path), seed, first)

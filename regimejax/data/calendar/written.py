@@ -1,7 +1,9 @@
 """Dates as somebody wrote them: the cells of a file's column, or the labels of an index."""
 
 from datetime import datetime
-from typing import Protocol
+from typing import Any, Protocol
+
+import pandas as pd
 
 EXCEL_EPOCH = datetime(1899, 12, 30)
 
@@ -20,3 +22,10 @@ class Written(Protocol):
 
     def cite(self, index: int) -> str:
         """The place and the text, to open a message with."""
+
+
+def label(value: Any) -> str:
+    """An index label, with midnight left off dates."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(label, value))})"
+    return f"{value:%Y-%m-%d}" if isinstance(value, pd.Timestamp) and value == value.normalize() else str(value)

@@ -33,7 +33,8 @@ class Labelling:
 class Reference(NamedTuple):
     """The labelling to match: how it divides the rows among the regimes, and its parameters' signs."""
 
-    probabilities: Float[np.ndarray, "T K"]
+    probabilities: Float[np.ndarray, "T K"] | None
+    """If None, it divides them as its parameters do."""
     params: Params
 
 

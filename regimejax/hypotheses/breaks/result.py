@@ -11,13 +11,13 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from regimejax._warnings import announce
+from regimejax.data.calendar.written import label
 from regimejax.hypotheses.breaks import dating, limits
 from regimejax.hypotheses.breaks.statistics import Breaking, one_break_summaries
 from regimejax.hypotheses.linear import Linear, coefficients, standardised
 from regimejax.parts.checks import flag, whole_number
 from regimejax.results import plots
 from regimejax.results.estimates import probability
-from regimejax.results.labels import label
 from regimejax.results.summary import Block, Summary
 
 if TYPE_CHECKING:

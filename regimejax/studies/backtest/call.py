@@ -1,7 +1,6 @@
 """From the arguments of `backtest` to its forecasters."""
 
 import os
-import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, get_args
 
@@ -9,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from regimejax._warnings import announce
+from regimejax.data.calendar.written import label
+from regimejax.data.clock import Clock
 from regimejax.data.sample import Sample, align
 from regimejax.estimation.mle import Options
 from regimejax.hypotheses.comparison import Criterion
+from regimejax.hypotheses.ols import joined, ols_in_sample, ols_scores
 from regimejax.hypotheses.premises import unlike_likelihoods
 from regimejax.models.base import Model, blueprint_of, require_model
 from regimejax.numerics.regression import Design
@@ -19,15 +21,11 @@ from regimejax.parameters.bounds import resolve_bounds
 from regimejax.parameters.layout import resolve_fixed
 from regimejax.parts.checks import one_of, whole_number, worker_count
 from regimejax.results.fitting import bound
-from regimejax.results.labels import label
 from regimejax.results.ordering import key_for, with_names
-from regimejax.runtime.progress import progress_bar
+from regimejax.runtime.executors import checked_executor, tracking
 from regimejax.studies.backtest.checkpoints import Checkpoint, Done
-from regimejax.studies.backtest.clock import Clock
-from regimejax.studies.backtest.ols import joined, ols_in_sample, ols_scores
 from regimejax.studies.backtest.result import Backtest, Benchmarks, Run
 from regimejax.studies.backtest.windows import Candidate, Forecaster
-from regimejax.studies.executors import checked_executor, now_and_then
 from regimejax.studies.rivals import Rival
 
 Kind = Literal["fixed", "rolling", "expanding"]
@@ -66,38 +64,6 @@ def _benchmarks(like: Candidate, clock: Clock, first: int, spans: Sequence[int])
         order = np.argsort(np.concatenate([clock.rows(t, t + 1) for t in periods]))
         scores[f"rolling OLS({span})"] = joined(each, order)
     return Benchmarks(scores, ols_in_sample(design, terms, clock.rows(0, first)))
-
-
-def _finished(
-    forecasters: dict[str, Forecaster],
-    executor: Any,
-    checkpoint: str | os.PathLike | None,
-    progress: bool | None,
-    workers: int | None,
-) -> Done:
-    keeper = None if checkpoint is None else Checkpoint(checkpoint, forecasters)
-    done: Done = {name: {} for name in forecasters} if keeper is None else keeper.resume()
-    total, lock = sum(len(each.spans) for each in forecasters.values()), threading.RLock()
-
-    def save() -> None:
-        if keeper is not None:
-            with lock:
-                keeper.save(done)
-
-    maybe_save = now_and_then(save)
-    with progress_bar(total, "window", progress, sum(map(len, done.values()))) as bar:
-
-        def after_each() -> None:
-            with lock:
-                bar.update()
-                maybe_save()
-
-        try:
-            for name, forecaster in forecasters.items():
-                forecaster.finish(done[name], after_each, executor, workers)
-        finally:
-            save()
-    return done
 
 
 def backtest(
@@ -169,8 +135,15 @@ def backtest(
         )
         kind, step = one_of(windows[name], "window", *get_args(Kind)), whole_number(steps[name], "refit_every", 1)
         forecasters[name] = Forecaster(candidates, rival.fixed, rival.bounds, criterion, kind, clock, first, step)
-    workers = worker_count(workers)
-    done = _finished(forecasters, checked_executor(executor), checkpoint, progress, workers)
+    workers, executor = worker_count(workers), checked_executor(executor)
+    keeper = None if checkpoint is None else Checkpoint(checkpoint, forecasters)
+    done: Done = {name: {} for name in forecasters} if keeper is None else keeper.resume()
+    total, finished = sum(len(each.spans) for each in forecasters.values()), sum(map(len, done.values()))
+    with tracking(None if keeper is None else lambda: keeper.save(done), total, finished, "window", progress) as count:
+        for name, forecaster in forecasters.items():
+            for some in forecaster.remaining(done[name], executor, workers):
+                done[name] |= some
+                count(len(some))
     runs = {name: Run.of(each, done[name], workers) for name, each in forecasters.items()}
     leader, test = forecasters[labels[0]], sample.rows(clock.rows(first))
     subject = leader.candidates[0].model if lone and len(leader.candidates) == 1 else ", ".join(labels)

@@ -1,5 +1,6 @@
 """A backtest's finished windows, in a file from which it can resume."""
 
+import functools
 import hashlib
 import json
 import os
@@ -8,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from regimejax.hypotheses.ols import Scores
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
 from regimejax.results.storage.archives import read_archive, write_archive
 from regimejax.results.storage.models import decode_model, encode_model, holds_own_code
-from regimejax.studies.backtest.ols import Scores
 from regimejax.studies.backtest.windows import Chosen, Forecaster, Window
+from regimejax.studies.checkpoints import refuse
 
 FORMAT = "regimejax.backtest"
 VERSION = 1
@@ -92,13 +94,7 @@ class Checkpoint:
         self._path, self._forecasters = path, forecasters
         self._settings = {label: _settings(each) for label, each in forecasters.items()}
         self._texts: dict[str, dict[str, str]] = {label: {} for label in forecasters}
-
-    def _refuse(self, different: list[str]) -> None:
-        if different:
-            raise ValueError(
-                f"{self._path} belongs to a different backtest (other {', '.join(different)}); "
-                "name another file or delete it"
-            )
+        self._refuse = functools.partial(refuse, path, "backtest")
 
     def resume(self) -> Done:
         if not os.path.exists(self._path):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from regimejax.data.clock import Clock
 from regimejax.engines import launch, sequences
 from regimejax.engines.base import Engine
 from regimejax.engines.outputs import State
@@ -18,7 +19,6 @@ from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
 from regimejax.runtime.sizes import rounded_horizon
 from regimejax.runtime.threads import map_in_threads
-from regimejax.studies.backtest.clock import Clock
 from regimejax.studies.backtest.windows import Chosen, Span
 
 Pair = Float[np.ndarray, "2 T N"]

@@ -12,13 +12,13 @@ from regimejax._warnings import announce
 from regimejax.engines.base import counted_rows
 from regimejax.hypotheses.comparison import t_statistic
 from regimejax.hypotheses.coverage import FEWEST_PERIODS, coverage_tests
+from regimejax.hypotheses.ols import Scores, joined
 from regimejax.results import plots
 from regimejax.results.estimates import probability
 from regimejax.results.forecast import as_shortfall, lower_level
 from regimejax.results.labels import Columns, Labelled, by_regime, by_series
 from regimejax.results.summary import Block, Summary
 from regimejax.studies.backtest.laws import Laws
-from regimejax.studies.backtest.ols import Scores, joined
 from regimejax.studies.backtest.windows import Forecaster, Window
 
 if TYPE_CHECKING:

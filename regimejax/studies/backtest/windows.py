@@ -4,35 +4,34 @@ import dataclasses
 import functools
 import itertools
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from regimejax.data.clock import Clock
 from regimejax.data.sample import Sample
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine, counted_rows
 from regimejax.engines.capabilities import guessed_rows
-from regimejax.estimation.batch import Batch, Schedule, alike
-from regimejax.estimation.estimate import smooth
+from regimejax.estimation.batch import Schedule
 from regimejax.estimation.information.derivatives import inverse_of
 from regimejax.estimation.labels.symmetries import Reference
 from regimejax.estimation.mle import Estimate, Options, estimate_each, schedule_of_one
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.solution import STATUS_NAMES
 from regimejax.hypotheses.comparison import Criterion, ranking
+from regimejax.hypotheses.ols import Scores
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
 from regimejax.results import doubts
 from regimejax.results.fitting import as_fit, posed
 from regimejax.results.ordering import disorder
+from regimejax.runtime.executors import completed
 from regimejax.runtime.programs import program
 from regimejax.runtime.sizes import rounded_rows
-from regimejax.studies.backtest.clock import Clock
-from regimejax.studies.backtest.ols import Scores
-from regimejax.studies.executors import completed, threads_for
 
 _LENGTHS = 4
 _MANY_WINDOWS = 64  # from which programs that fill the vector lanes repay their compilation
@@ -59,16 +58,6 @@ def _check_blind(engine: Engine, data: Data, tested: Bool[np.ndarray, " T"]) -> 
                 f"start='sample' uses the first {needed} observations, so with fewer in a window it would see the "
                 "periods that it forecasts; raise `train`, or use start='unconditional'"
             )
-
-
-def _references(problems: list[Problem], like: Params, schedule: Schedule) -> list[Reference]:
-    """How earlier estimates divide the rows of each window."""
-    found: dict[int, Reference] = {}
-    for group in alike(problems):
-        batch = Batch.of([problems[member] for member in group], schedule)
-        smoothed = batch.map(smooth, np.tile(batch.layout.flatten(like), (len(group), 1))).smoothed
-        found |= {m: Reference(own[: problems[m].rows], like) for m, own in zip(group, smoothed, strict=True)}
-    return [found[member] for member in range(len(problems))]
 
 
 class Candidate(NamedTuple):
@@ -201,7 +190,7 @@ class Forecaster:
             options = options._replace(earlier=leader[0].params)
             inverse = inverse_of(known.information / leader[0].problem.counted.sum())
         if like is not None and options.order is None:
-            references = _references(problems, like, schedule)
+            references = [Reference(None, like)] * len(problems)
         estimates = estimate_each(problems, [options] * len(problems), schedule, references, inverse)
         for place, found in zip(places, estimates, strict=True):
             try:
@@ -222,7 +211,7 @@ class Forecaster:
         mean, values, predicted = (np.asarray(a)[: data.length][tested] for a in outputs)
         return Scores(mean, values), predicted @ np.eye(predicted.shape[1], self.largest.engine.regimes)
 
-    def run(self, task: tuple[list[int], dict[int, Params]]) -> list[Window]:
+    def run(self, task: tuple[list[int], dict[int, Params]]) -> dict[int, Window]:
         """Windows of one block by their numbers, with the estimates whose labels they are to match."""
         (numbers, like), by_candidate = task, []
         first = numbers[0] // self._block * self._block
@@ -230,7 +219,7 @@ class Forecaster:
             leader = self._estimates(number, [self.spans[first]], like.get(number))
             rest = self._estimates(number, [self.spans[n] for n in numbers if n != first], like.get(number), leader[0])
             by_candidate.append(leader * (first in numbers) + rest)
-        return [self._window(self.spans[n], each) for n, *each in zip(numbers, *by_candidate, strict=True)]
+        return {n: self._window(self.spans[n], each) for n, *each in zip(numbers, *by_candidate, strict=True)}
 
     def _window(self, span: Span, results: list[Fitted | ValueError]) -> Window:
         estimates = {number: each for number, each in enumerate(results) if not isinstance(each, ValueError)}
@@ -268,22 +257,15 @@ class Forecaster:
             int(guessed),
         )
 
-    def finish(self, done: dict[int, Window], each: Callable[[], Any], executor: Any, workers: int | None) -> None:
-        """Add the windows that `done` lacks, and call `each` after every one."""
-
-        def keep(numbers: list[int], windows: list[Window]) -> None:
-            for number, window in zip(numbers, windows, strict=True):
-                done[number] = window
-                each()
-
+    def remaining(self, done: dict[int, Window], executor: Any, workers: int | None) -> Iterator[dict[int, Window]]:
+        """The windows that `done` lacks, some at a time, each of which the caller is to add to it."""
         # Windows run alone until one gives the labels to match. That also spares the threads compiling at once.
         like: dict[int, Params] = {}
         for number in range(len(self.spans)):
             if number not in done:
-                keep([number], self.run(([number], {})))
+                yield self.run(([number], {}))
             if like := done[number].like:
                 break
         left = (number for number in range(len(self.spans)) if number not in done)
         tasks = [(list(numbers), like) for _, numbers in itertools.groupby(left, lambda number: number // self._block)]
-        for task, windows in completed(self, tasks, executor, threads_for(workers)):
-            keep(task[0], windows)
+        yield from (windows for _, windows in completed(self, tasks, executor, workers))

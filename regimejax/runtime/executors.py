@@ -1,4 +1,4 @@
-"""Running a study's tasks on our own threads or on a user's executor, which may be a cluster's."""
+"""Running a workflow's tasks on our own threads or on a user's executor, which may be a cluster's."""
 
 import concurrent.futures
 import contextlib
@@ -7,9 +7,9 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, TypeVar
 
-from regimejax.parts.checks import worker_count
-from regimejax.runtime import batches
-from regimejax.runtime.threads import carrying_settings, cores
+from regimejax.runtime.batches import threads_for
+from regimejax.runtime.progress import progress_bar
+from regimejax.runtime.threads import carrying_settings
 
 Item = TypeVar("Item")
 
@@ -17,7 +17,7 @@ _MOST_REMEMBERED = 8
 
 
 class Job(Protocol):
-    """What all the tasks of one study share."""
+    """What all the tasks of one workflow share."""
 
     @property
     def token(self) -> str:
@@ -27,10 +27,6 @@ class Job(Protocol):
 
 
 _received: dict[str, Job] = {}
-
-
-def _run_here(job: Job, item: Any) -> Any:
-    return job.run(item)
 
 
 def run_remotely(job: Job, item: Any) -> Any:
@@ -57,11 +53,6 @@ def checked_executor(executor: Any) -> concurrent.futures.Executor | None:
     return executor
 
 
-def threads_for(workers: int | None) -> int:
-    """An accelerator is parallel in itself."""
-    return (worker_count(workers) or cores()) if batches.mode() == "threads" else 1
-
-
 @contextlib.contextmanager
 def _pool(executor: Any, threads: int) -> Iterator[tuple[concurrent.futures.Executor, int]]:
     """An executor, and how many tasks to keep in it."""
@@ -72,13 +63,13 @@ def _pool(executor: Any, threads: int) -> Iterator[tuple[concurrent.futures.Exec
         yield pool, 2 * threads
 
 
-def completed(job: Job, items: Iterable[Item], executor: Any, threads: int) -> Iterator[tuple[Item, Any]]:
+def completed(job: Job, items: Iterable[Item], executor: Any, workers: int | None) -> Iterator[tuple[Item, Any]]:
     """Each item with its result, as they finish."""
     is_local = executor is None or isinstance(executor, concurrent.futures.ThreadPoolExecutor)
-    task = carrying_settings(_run_here) if is_local else run_remotely
+    task = carrying_settings(type(job).run) if is_local else run_remotely
     waiting = iter(items)
     running: dict[concurrent.futures.Future, Item] = {}
-    with _pool(executor, threads) as (pool, room):
+    with _pool(executor, threads_for(workers)) as (pool, room):
         try:
             while True:
                 for item in itertools.islice(waiting, room - len(running)):
@@ -93,14 +84,24 @@ def completed(job: Job, items: Iterable[Item], executor: Any, threads: int) -> I
                 future.cancel()
 
 
-def now_and_then(save: Callable[[], None]) -> Callable[[], None]:
-    """A call that saves only so often that at most 5% of the time goes on writing."""
+@contextlib.contextmanager
+def tracking(
+    save: Callable[[], None] | None, total: int, done: int, unit: str, show: bool | None
+) -> Iterator[Callable]:
+    """A call that counts finished work on a progress bar. It saves so often that 5% of the time goes on writing, and
+    once more however the work ends."""
     due = 0.0
 
-    def maybe() -> None:
+    def advance(count: int) -> None:
         nonlocal due
-        if (began := time.monotonic()) >= due:
+        bar.update(count)
+        if save is not None and (began := time.monotonic()) >= due:
             save()
             due = began + max(20 * (time.monotonic() - began), 0.2)
 
-    return maybe
+    with progress_bar(total, unit, show, done) as bar:
+        try:
+            yield advance
+        finally:
+            if save is not None and due:
+                save()

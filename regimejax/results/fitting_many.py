@@ -14,13 +14,14 @@ from regimejax.engines.base import Engine
 from regimejax.estimation.batch import Schedule, alike
 from regimejax.estimation.mle import estimate_each
 from regimejax.models.base import Model, require_model
+from regimejax.parts.checks import worker_count
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
 from regimejax.results.fitting import Request
 from regimejax.results.many import Fits, some_of
+from regimejax.runtime.executors import completed
 from regimejax.runtime.progress import progress_bar
 from regimejax.runtime.sizes import rounded_rows
-from regimejax.studies.executors import completed, threads_for
 
 _MANY = 32  # series, from which programs that fill the vector lanes repay their compilation
 
@@ -125,13 +126,13 @@ def fit_many(
     samples = {name: each for name, each in results.items() if isinstance(each, Sample)}
     if samples:
         example = max(samples.values(), key=lambda each: each.data.length)
-        job, threads = _Job(request, example.data.length, len(results) >= _MANY), threads_for(workers)
+        job = _Job(request, example.data.length, len(results) >= _MANY)
         size = 2 * job.schedule(request.checked(example)[1], example).lanes
         # Series of one padded length go together.
         queue = sorted(samples.items(), key=lambda item: -job.length(without_blank_end(item[1])))
         chunks = [dict(queue[first : first + size]) for first in range(0, len(queue), size)]
         with progress_bar(len(samples), "series", progress) as bar:
-            for chunk, found in completed(job, chunks, executor, threads):
+            for chunk, found in completed(job, chunks, executor, worker_count(workers)):
                 results |= found
                 bar.update(len(chunk))
     fits = Fits(results)

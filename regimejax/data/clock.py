@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Int
 
 from regimejax.data.calendar.labels import times_of
+from regimejax.data.calendar.written import label
 from regimejax.data.sample import Sample
-from regimejax.results.labels import label
 
 
 class Clock(NamedTuple):
