@@ -15,6 +15,7 @@ from scipy import stats
 import regimejax as rj
 from regimejax.engines import launch
 from regimejax.engines.facts import Terms
+from regimejax.filters.exponential import exp
 from regimejax.hypotheses.ols import ols_scores
 from regimejax.numerics.regression import Design
 from regimejax.parts.data import unobserved
@@ -87,6 +88,15 @@ def test_a_steep_tilt_keeps_the_upper_tail_of_its_transforms():
     y = np.array([4.0, -4.0, 5.5, 0.3])
     pit = rj.evaluate(rj.RegimeModel(rj.Regression(), rj.ShockDriven()), params, y).pit
     assert_allclose(stats.norm.ppf(pit), y, atol=1e-6)
+
+
+def test_the_grid_kernels_exponential_equals_numpys():
+    x = np.r_[np.linspace(-708, 709, 20_001), np.linspace(-2, 2, 20_001)]
+    value, slope = jax.jvp(exp, (x,), (np.full_like(x, 1.25),))
+    assert (np.abs(value / np.exp(x) - 1) < 2e-15 * (1 + np.abs(x) / 8)).all()
+    assert_allclose(slope, 1.25 * np.exp(x), rtol=1e-12)
+    beyond = np.array([-709.0, -1e300, -np.inf, 710.0, 1e4, np.nan])
+    assert_allclose(exp(beyond), [0, 0, 0, np.inf, np.inf, np.nan])
 
 
 @pytest.mark.parametrize("method", ["exact", "ccp"])
