@@ -1,15 +1,19 @@
 """Switching through a latent factor."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import regimejax as rj
+from regimejax.filters import banded, grid, transport
+from regimejax.filters.nodes import Grid, rule
 
 Y = 2 * np.random.default_rng(0).normal(size=30)
 PARAMS = {"sigma": np.array([1.0, 2.5]), "persistence": 0.9, "threshold": 0.94, "rho": -0.7}
@@ -140,6 +144,15 @@ def test_simulation_follows_the_true_process_for_either_method():
     assert abs(squares.mean() - 1) < 4 * stats.sem(squares)
 
 
+def test_a_shock_too_large_for_the_scalings_takes_the_whole_kernel():
+    """Regime 0 makes row 10 a shock of 3,000 standard deviations. A threshold that may move allows no scalings."""
+    params, y = PARAMS | {"sigma": np.array([1e-3, 2.5])}, np.where(np.arange(30) == 10, 3.0, 1e-3 * Y)
+    value, gradient = jax.jit(jax.value_and_grad(latent().loglikelihood))(params, y)
+    moving = jax.jit(jax.value_and_grad(lambda p: latent().loglikelihood(p | {"threshold_coef": np.zeros(1)}, y, z=Y)))
+    assert np.isfinite(value)
+    assert_allclose(ravel_pytree((value, gradient))[0], ravel_pytree(moving(params))[0], rtol=1e-9)
+
+
 def test_grid_follows_an_outlier():
     y = np.where(np.arange(30) == 10, -25 * 2.5, Y)
     assert_allclose(latent().loglikelihood(PARAMS, y), latent(nodes=256, width=20).loglikelihood(PARAMS, y), atol=1e-3)
@@ -192,6 +205,100 @@ def test_a_banded_kernel_has_the_dense_ones_derivatives_and_bands():
     (banded, our_bands), (dense, bands) = derivatives(192), derivatives(200)
     assert_allclose(banded, dense, rtol=1e-5, atol=1e-5)
     assert_allclose(our_bands, bands, atol=5e-3)
+
+
+@jax.jit
+def banded_products(mass, values, move):
+    size = mass.shape[1]
+    band = banded.band_for(size, 1.25)
+    applies, first = transport.windows(move, size, band)
+    return applies, transport.products(mass, values, move, transport.Windows(applies, first), None, band)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "step", "starts", "is_banded"),
+    [
+        (0.99, 0.8, (0.0, 0.0), True),
+        (-0.99, 0.8, (13.0, 13.0), True),
+        (0.0, 0.8, (-40.0, -40.0), True),
+        (0.9, 0.8, (-30.0, 75.0), True),
+        (1.0, 0.8, (900.0, 900.0), True),
+        (1.0, 1.39, (2.0, 2.0), True),
+        (1.0, 2.5, (2.0, 2.0), False),
+        (0.9, 0.3, (2.0, 2.0), False),
+    ],
+    ids=["usual", "negative", "memoryless", "sides-apart", "off-the-grid", "coarse", "too-coarse", "too-wide"],
+)
+def test_products_on_an_even_grid_equal_those_of_the_whole_kernel(alpha, step, starts, is_banded):
+    """The first node that is taken as even is 7e-11 of a step out of line, which sets the tolerance."""
+    (points, weights), rng = rule(192), np.random.default_rng(0)
+    spans = np.array([-step, step]) / weights[-1]
+    move = transport.Move(np.array([[*starts, *spans, alpha * span] for span in spans]))
+    targets = (np.array(starts)[:, None] + spans[:, None] * points).ravel()
+    kernel = np.exp(-0.5 * (targets - alpha * spans[:, None, None] * points[:, None]) ** 2)
+    mass, values = rng.uniform(size=(2, 192)), rng.normal(size=(2, 384))
+    applies, (pushed, pulled) = banded_products(mass, values, move)
+    assert (applies == is_banded).all()
+    assert_allclose(pushed, np.einsum("hi,hij->hj", mass, kernel), atol=5e-10, rtol=0)
+    assert_allclose(pulled, np.einsum("hj,hij->hi", values, kernel), atol=5e-10, rtol=0)
+
+
+def plain_loglikelihood(mass, before, alpha, rows):
+    """The grid filter as its equations read, with every entry of every kernel."""
+    histories, (points, weights) = len(mass), rule(mass.shape[1])
+    side = np.arange(histories) // (histories // 2)
+    becomes = np.eye(histories)[np.arange(histories)[:, None] // 2 + np.array([0, histories // 2])]
+
+    def step(carry, row):
+        (mass, earlier), nodes = carry, row.grid.start[:, None] + row.grid.span[:, None] * points
+        centres, sd = alpha * earlier[side] + row.mean[:, None], jnp.sqrt(row.variance)
+        kernel = jax.scipy.stats.norm.pdf(nodes, centres[..., None, None], sd[:, None, None, None])
+        predicted = jnp.einsum("hi,hisj,sj,hsk->kj", mass, kernel, abs(row.grid.span)[:, None] * weights, becomes)
+        joint = predicted / predicted.sum() * jnp.exp(row.log_density)[:, None]
+        return (joint / joint.sum(), nodes), jnp.log(joint.sum())
+
+    return jax.lax.scan(step, (mass, before.start[:, None] + before.span[:, None] * points), rows)[1].sum()
+
+
+@pytest.mark.parametrize(
+    "kernel", ["dense", pytest.param("scaled", marks=pytest.mark.slow), pytest.param("banded", marks=pytest.mark.slow)]
+)
+def test_the_grid_filters_derivatives_equal_those_of_a_plain_filter(kernel):
+    """Row 2 is too wide for a band and is not usual. The dense grids are so coarse that renormalising matters."""
+    rng, histories, size = np.random.default_rng(0), 4, 144 if kernel == "banded" else 10
+    reach = 0.8 / rule(size)[1][-1] if kernel == "banded" else 12.0
+    inputs = {
+        "mass": rng.uniform(size=(histories, size)) / size,
+        "alpha": 0.9,
+        "start": rng.normal(size=(1 if kernel == "scaled" else 7, 2)) * 0.1 + np.array([-0.3, 0.3]),
+        "span": np.array([-reach, reach]),
+        "mean": rng.normal(size=(6, histories)),
+        "variance": rng.uniform(0.9, 1.0, histories),
+        "log_density": rng.normal(size=(6, histories)),
+    }
+    flat, unravel = ravel_pytree(inputs)
+    direction, is_usual = rng.normal(size=flat.size) * flat, np.arange(6) != 2
+
+    def arguments(flat):
+        at = unravel(flat)
+        start, span = (jnp.broadcast_to(at[name], (7, 2)) for name in ("start", "span"))
+        variance = jnp.where(is_usual[:, None], at["variance"], 30.0)
+        rows = grid.Rows(Grid(start[1:], span[1:]), at["mean"], variance, at["log_density"])
+        return at["mass"], Grid(start[0], span[0]), at["alpha"], rows
+
+    def ours(flat, function=grid.loglikelihood):
+        mass, before, alpha, rows = arguments(flat)
+        usual = grid.Usual(before, rows.variance[0], is_usual) if kernel == "scaled" else None
+        return function(mass, before, alpha, rows, usual, banded.band_for(size, 1.25))
+
+    def forward_over_reverse(function):
+        return jax.jit(lambda flat: jax.jvp(jax.value_and_grad(function), (flat,), (direction,)))(flat)
+
+    expected = (_, gradient), (_, curvature) = forward_over_reverse(lambda flat: plain_loglikelihood(*arguments(flat)))
+    close = {"rtol": 1e-8, "atol": 1e-8}
+    assert_allclose(ravel_pytree(forward_over_reverse(ours))[0], ravel_pytree(expected)[0], **close)
+    assert_allclose(jax.jit(jax.grad(lambda flat: jax.grad(ours)(flat) @ direction))(flat), curvature, **close)
+    assert_allclose(jax.jit(jax.grad(lambda flat: ours(flat, grid.run).contributions.sum()))(flat), gradient, **close)
 
 
 @pytest.mark.slow

@@ -16,6 +16,8 @@ from regimejax.engines.pair import Conditional, Pair, PairState
 from regimejax.engines.simulation import Origin
 from regimejax.engines.switching import SwitchingEngine, named_paths
 from regimejax.filters import grid
+from regimejax.filters.banded import band_for
+from regimejax.filters.nodes import Grid, grid_through, is_even, place, quantiles
 from regimejax.numerics.chains import newest
 from regimejax.numerics.quadrature import CROWDED
 from regimejax.numerics.special import log_normal_cdf
@@ -61,7 +63,7 @@ class _Arguments(NamedTuple):
     """Those of the grid filter."""
 
     mass: Float[Array, "H n"]
-    nodes: Float[Array, "2 n"]
+    before: Grid
     persistence: Float[Array, ""]
     rows: grid.Rows
     usual: grid.Usual | None
@@ -120,7 +122,7 @@ class GridEngine(SwitchingEngine[Belief], PathQuantiles, Quadrature):
         """The fewest of a few sizes that holds the log-likelihood, the probabilities and the factor to 1e-4."""
         extent = float(_extent(self, params, data.padded()))
         for nodes in SIZES:
-            if extent <= ((nodes - CROWDED - 1) / _EVEN_DENSITY if grid.is_even(nodes) else nodes / _DENSE_DENSITY):
+            if extent <= ((nodes - CROWDED - 1) / _EVEN_DENSITY if is_even(nodes) else nodes / _DENSE_DENSITY):
                 return nodes
         return int(np.ceil(_EVEN_DENSITY * extent)) if np.isfinite(extent) else SIZES[0]
 
@@ -177,7 +179,7 @@ class GridEngine(SwitchingEngine[Belief], PathQuantiles, Quadrature):
         if not isinstance(belief, Belief) or belief.nodes.shape[1] != nodes:
             raise ValueError("state must come from a filter with the same method and nodes; a fit's model is fit.model")
         (mean, variance), odds, track, threshold, low, high, sd = self._range(params, data, law, context, before)
-        spacing, band = self._innovation_sd(params) / self._density, grid.band_for(nodes, self._density)
+        spacing, band = self._innovation_sd(params) / self._density, band_for(nodes, self._density)
         # A missing row's kernel is wide and computed afresh, which would be wasted on padding.
         padding = jnp.arange(data.length) >= data.end
         if band:
@@ -187,25 +189,26 @@ class GridEngine(SwitchingEngine[Belief], PathQuantiles, Quadrature):
             shares = log_normal_cdf(jnp.stack([threshold, -threshold]) / sd)
             evening = jnp.where(context.time == 0, np.log(0.5) - shares, 0.0)
             log_density = log_density + jnp.repeat(evening, self.pair.states // 2, axis=0)
-        rows = grid.Rows(grid.place(threshold, low, high, sd, nodes, spacing), mean.T, variance.T, log_density.T)
+        rows = grid.Rows(place(threshold, low, high, sd, nodes, spacing), mean.T, variance.T, log_density.T)
         usual = None
         if not (self.dims.z or self.factor.unit_root or band):
             ordinary = (low == -width * sd) & (high == width * sd)
             complete = law.observed & ~jnp.isnan(data.y).any(1)
             applies = jnp.concatenate([jnp.zeros(1, bool), (ordinary & complete)[:-1] & ordinary[1:]])
-            base = grid.place(threshold[0], -width * sd[0], width * sd[0], sd[0], nodes, spacing)
+            base = place(threshold[0], -width * sd[0], width * sd[0], sd[0], nodes, spacing)
             usual = grid.Usual(base, rows.variance[applies.argmax()], applies | padding)
         last = data.end - 1
-        ending = after.believing(Belief(belief.mass, rows.grid.nodes[last], track[last], odds[:, data.end]))
+        final = Grid(rows.grid.start[last], rows.grid.span[last]).nodes(nodes)
+        ending = after.believing(Belief(belief.mass, final, track[last], odds[:, data.end]))
         persistence = jnp.asarray(self.factor.persistence(params))
-        arguments = _Arguments(belief.mass, belief.nodes, persistence, rows, usual, band)
+        arguments = _Arguments(belief.mass, grid_through(belief.nodes), persistence, rows, usual, band)
         return _Problem(arguments, law, threshold, ending, last, evening)
 
     def loglikelihood(self, params: Params, data: Data, interior: bool = False) -> Float[Array, ""]:
-        return grid.run(*self._problem(params, data, None).arguments).contributions.sum()
+        return grid.loglikelihood(*self._problem(params, data, None).arguments)
 
     def _paths(self, problem: _Problem, mass: Float[Array, "T H n"], prefix: str) -> dict[str, Float[Array, "T ..."]]:
-        nodes = problem.arguments.rows.grid.nodes
+        nodes = problem.arguments.rows.grid.nodes(self.factor.nodes)
         by_side = mass.reshape(len(mass), 2, -1, mass.shape[-1]).sum(2)
         mean = (by_side * nodes).sum((1, 2))
         variance = (by_side * (nodes - mean[:, None, None]) ** 2).sum((1, 2))
@@ -244,7 +247,7 @@ class GridEngine(SwitchingEngine[Belief], PathQuantiles, Quadrature):
     ) -> Float[Array, "L T ..."]:
         arguments = self._problem(params, data, None).arguments
         mass = grid.run(*arguments).filtered if name.startswith("filtered_") else grid.smooth(*arguments)[1]
-        return grid.quantiles(arguments.rows.grid, mass.reshape(len(mass), 2, -1, mass.shape[-1]).sum(2), levels)
+        return quantiles(arguments.rows.grid, mass.reshape(len(mass), 2, -1, mass.shape[-1]).sum(2), levels)
 
     def _weights(self, params: Params, data: Data, state: State | None) -> tuple[Float[Array, "H T"], Conditional]:
         problem = self._problem(params, data, state)

@@ -4,7 +4,7 @@ w_t = alpha w_{t-1} + m + c v_t, where m and c may depend on the history of side
 probability of each pair of a history (H of them, newest side first) and a quadrature node on that side.
 """
 
-import math
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,21 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from regimejax.filters.transport import LARGEST_EXPONENT, REACH, TILE, Move, push
+from regimejax.filters.nodes import Grid, rule
+from regimejax.filters.transport import Move, Scalings, Windows, move_between, products, scalings, windows
 from regimejax.numerics.arrays import finite_max, safe_log
-from regimejax.numerics.quadrature import CROWDED, Rule, crowded_trapezoid, half_legendre
 
 _UNREACHABLE = 1e-140
-_CELLS_PER_NODE = 16
-LARGEST_DENSE = 128
-"""Up to this many nodes a side, a dense kernel on Gauss-Legendre nodes is the faster."""
-
-
-class Grid(NamedTuple):
-    """Nodes and weights below the threshold (side 0) and above it (side 1)."""
-
-    nodes: Float[Array, "*T 2 n"]
-    weights: Float[Array, "*T 2 n"]
 
 
 class Rows(NamedTuple):
@@ -58,135 +48,165 @@ class Steps(NamedTuple):
     """The probability of each earlier history and the next side, before the row is seen."""
 
 
-def is_even(nodes: int) -> bool:
-    """Whether a grid of this size is evenly spread, and so has a banded kernel."""
-    return nodes > LARGEST_DENSE and nodes % TILE == 0
+class _Chain(NamedTuple):
+    """The first probabilities, and all that carries them through the periods."""
+
+    mass: Float[Array, "H n"]
+    moves: Move
+    log_density: Float[Array, "T H"]
+    shortcuts: Scalings | Windows | None
+    fixed: Float[Array, "H n 2*n"] | None
 
 
-def _rule(nodes: int) -> Rule:
-    return crowded_trapezoid(nodes) if is_even(nodes) else half_legendre(nodes)
+class _Trail(NamedTuple):
+    """What the backward pass needs of each period."""
+
+    mass: Float[Array, "*T H n"]
+    """Before the move."""
+    pushed: Float[Array, "*T H 2 n"]
+    """Its product with the kernel."""
+    gain: Float[Array, "*T H"]
+    """The factor that turns the mass arriving at each history into its filtered probability."""
+    total: Float[Array, "*T"]
+    """All the mass that arrives."""
 
 
-def band_for(nodes: int, density: float) -> int:
-    """The targets that a tile of sources reaches on a grid of `density` nodes to a standard deviation of the move."""
-    width = TILE + 2 * CROWDED + math.ceil(2 * REACH * density) + 1
-    return min(-(-width // 8) * 8, 2 * nodes) if is_even(nodes) else 0
+def _chain(
+    mass: Float[Array, "H n"], before: Grid, alpha: Float[Array, ""], rows: Rows, usual: Usual | None, band: int
+) -> _Chain:
+    size = mass.shape[1]
+    sources = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), before, rows.grid)
+    moves = move_between(sources, rows.grid, alpha, rows.mean, rows.variance)
+    if usual is None:
+        return _Chain(mass, moves, rows.log_density, windows(moves, size, band) if band else None, None)
+    at_rest = move_between(usual.grid, usual.grid, alpha, jnp.zeros(len(mass)), usual.variance)
+    shortcuts = scalings(at_rest, rows.mean * lax.rsqrt(usual.variance), usual.applies, size)
+    return _Chain(mass, moves, rows.log_density, shortcuts, at_rest.matrix(size))
 
 
-def place(
-    threshold: Float[Array, "*T"],
-    low: Float[Array, "*T"],
-    high: Float[Array, "*T"],
-    margin: Float[Array, "*T"],
-    nodes: int,
-    spacing: Float[Array, ""],
-) -> Grid:
-    """Cover [low, high], split at the threshold. A side that misses that range keeps a strip of `margin`.
+def _arriving(values: Float[Array, "H 2 *rest"]) -> Float[Array, "H *rest"]:
+    """Sum what leaves each history for each side by the history that it then has."""
+    pairs = values.reshape(-1, 2, *values.shape[1:])
+    return jnp.swapaxes(pairs[:, 0] + pairs[:, 1], 0, 1).reshape(len(values), *values.shape[2:])
 
-    An even grid has one spacing on both sides. Nodes that it has to spare extend it, and do not make it finer than
-    `spacing`, so that the kernel's band keeps its width.
+
+def _leaving(values: Float[Array, "H n"]) -> Float[Array, "H 2 n"]:
+    """For each history and next side, the values of the history that it then has."""
+    return jnp.repeat(jnp.swapaxes(values.reshape(2, -1, values.shape[1]), 0, 1), 2, axis=0)
+
+
+def _integral(values: Float[Array, "*rest n"], weights: Float[np.ndarray, " n"]) -> Float[Array, "*rest"]:
+    # XLA vectorises the product of a matrix and a vector, where it would split a long sum into scalar loops.
+    return (values.reshape(-1, len(weights)) @ weights).reshape(values.shape[:-1])
+
+
+def _forward(chain: _Chain, band: int) -> tuple[Steps, _Trail]:
+    histories, size = chain.mass.shape
+    weights = rule(size)[1]
+
+    def step(mass: Array, inputs: tuple[Move, Array, Scalings | Windows | None]) -> tuple[Array, tuple]:
+        move, log_density, shortcut = inputs
+        pushed = products(mass, None, move, shortcut, chain.fixed, band)[0].reshape(histories, 2, size)
+        length = jnp.abs(move.span)
+        flows = _integral(pushed, weights) * length
+        arriving = _arriving(flows)
+        log_density = jnp.where(arriving > _UNREACHABLE, log_density, -jnp.inf)
+        shift = finite_max(log_density, 0)
+        density = jnp.exp(log_density - shift)
+        evidence = (arriving * density).sum()
+        gain = density / evidence
+        filtered = _arriving(pushed * length[..., None]) * weights * gain[:, None]
+        return filtered, (evidence, shift[0], filtered, flows, mass, pushed, gain)
+
+    inputs = (chain.moves, chain.log_density, chain.shortcuts)
+    evidence, shift, filtered, flows, mass, pushed, gain = lax.scan(step, chain.mass, inputs)[1]
+    # Renormalising keeps the prediction a probability distribution even on a grid that is too coarse, so that an
+    # optimiser cannot gain from quadrature error.
+    total = flows.sum((1, 2))
+    steps = Steps(safe_log(evidence / total) + shift, filtered, flows / total[:, None, None])
+    return steps, _Trail(mass, pushed, gain, total)
+
+
+def _backward(
+    chain: _Chain, trail: _Trail, band: int
+) -> tuple[Float[Array, "H n"], tuple[Float[Array, "T H n"], Float[Array, "T H 11"]]]:
+    """The derivative b of the later rows' log-likelihood by the filtered probabilities a, before row 0 and after each.
+
+    Let u be the mass that arrives at a node, so that a = gain x u, and the row contributes log(evidence / total).
+    Later rows do not depend on the scale of a, so the derivative of this row and those by u is
+
+        g = gain x (1 + b) - 1 / total,
+
+    and the kernel carries g back to the b of the row before. The smoothed probability of a node is a (1 + b).
+
+    The derivative by the log of a kernel's entry is the mass that moves along it, times g. The last result sums that
+    over the points x of the sources and y of the targets: times 1, y, y^2, x and x y for each side, and times x^2.
     """
-    inner = jnp.stack([jnp.minimum(threshold, high), jnp.maximum(threshold, low)], -1)
-    outer = jnp.stack([jnp.minimum(low, threshold - margin), jnp.maximum(high, threshold + margin)], -1)
-    points, weights = _rule(nodes)
-    span = (outer - inner)[..., None]
-    if is_even(nodes):
-        span = np.array([[-1.0], [1.0]]) * jnp.maximum(jnp.abs(span).max(-2, keepdims=True), spacing / weights[-1])
-    return Grid(inner[..., None] + span * points, jnp.abs(span) * weights)
+    histories, size = chain.mass.shape
+    points, weights = rule(size)
+
+    def step(later: Array, inputs: tuple[Move, Scalings | Windows | None, _Trail]) -> tuple[Array, tuple]:
+        move, shortcut, (mass, pushed, gain, total) = inputs
+        values = (_leaving(gain[:, None] * (1 + later)) - 1 / total) * jnp.abs(move.span)[..., None] * weights
+        tilted, earlier = products(mass * points, values.reshape(histories, -1), move, shortcut, chain.fixed, band)
+        assert earlier is not None
+        moments = [_integral(pushed * values, points**power) for power in range(3)]
+        moments += [_integral(tilted.reshape(pushed.shape) * values, points**power) for power in range(2)]
+        return earlier, (later, jnp.concatenate([*moments, _integral(mass * earlier, points**2)[:, None]], 1))
+
+    return lax.scan(step, jnp.zeros_like(chain.mass), (chain.moves, chain.shortcuts, trail), reverse=True)
 
 
-def _by_history(nodes: Float[Array, "2 n"], histories: int) -> Float[Array, "H n"]:
-    return jnp.repeat(nodes, histories // 2, axis=0)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _loglikelihood(chain: _Chain, band: int) -> Float[Array, ""]:
+    return _forward(chain, band)[0].contributions.sum()
+
+
+@_loglikelihood.defjvp
+def _rule(band: int, primals: tuple[_Chain], tangents: tuple[_Chain]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """From the source at point x to the target at point y, the log of the probability is, but for a constant,
+
+        log |span| - z^2 / 2,  where z = start + span y - stride x.
+
+    Its derivatives by start, span and stride are -z, 1 / span - z y and z x. They are quadratic in x and y, so the
+    backward pass's moments give their sums over each kernel. The derivative by a row's log density under a history is
+    the smoothed probability of that history, the sum of a (1 + b), and the sum of a b is the next move's first moment.
+    The shortcuts only restate the moves, so their tangents play no part.
+
+    The rule is made of differentiable operations and is linear in the tangents, so it serves both modes and every
+    order.
+    """
+    (chain,), (tangent,) = primals, tangents
+    steps, trail = _forward(chain, band)
+    by_mass, (_, moments) = _backward(chain, trail, band)
+    one, y, yy, x, xy, xx = jnp.split(moments, [2, 4, 6, 8, 10], axis=2)
+    start, span, stride = chain.moves.start, chain.moves.span, chain.moves.stride[..., None]
+    by_start, by_span = stride * x - start * one - span * y, one / span + stride * xy - start * y - span * yy
+    by_move = jnp.concatenate([by_start, by_span, (start * x + span * xy).sum(2, keepdims=True) - stride * xx], 2)
+    filtered = jax.vmap(_arriving)(steps.flows) * trail.total[:, None] * trail.gain
+    smoothed = filtered + jnp.pad(one[1:].sum(2), ((0, 1), (0, 0)))
+    changes = (by_mass * tangent.mass, by_move * tangent.moves.numbers, smoothed * tangent.log_density)
+    return steps.contributions.sum(), sum((each.sum() for each in changes), jnp.zeros(()))
+
+
+def loglikelihood(
+    mass: Float[Array, "H n"], before: Grid, alpha: Float[Array, ""], rows: Rows, usual: Usual | None, band: int
+) -> Float[Array, ""]:
+    """The sum of the filter's contributions, with a cheaper derivative."""
+    return _loglikelihood(_chain(mass, before, alpha, rows, usual, band), band)
 
 
 def run(
-    mass: Float[Array, "H n"],
-    nodes: Float[Array, "2 n"],
-    alpha: Float[Array, ""],
-    rows: Rows,
-    usual: Usual | None,
-    band: int,
-    tilt: Float[Array, "T H n"] | None = None,
+    mass: Float[Array, "H n"], before: Grid, alpha: Float[Array, ""], rows: Rows, usual: Usual | None, band: int
 ) -> Steps:
-    """Filter from the probabilities `mass` on `nodes`. `tilt` is an extra log factor on each node."""
-    histories, size = mass.shape
-    shortcuts = None
-    if usual is not None:
-        base = usual.grid.nodes
-        at_rest = Move(alpha * _by_history(base, histories), jnp.zeros(histories), usual.variance, base.ravel())
-        fixed = at_rest.matrix(False), at_rest.matrix(True)
-        reach = jnp.abs(rows.mean) / usual.variance * (jnp.abs(base).max() + jnp.abs(rows.mean))
-        shortcuts = usual.applies & (reach.max(1) < LARGEST_EXPONENT)
-
-    def step(carry: tuple[Array, Array], inputs: tuple[Rows, Array | None, Array | None]) -> tuple[tuple, Steps]:
-        row, shortcut, tilted = inputs
-        move = Move(alpha * _by_history(carry[1], histories), row.mean, row.variance, row.grid.nodes.ravel())
-        pushed = push(carry[0], move, None if shortcut is None else (shortcut, *fixed), band)
-        pushed = pushed.reshape(histories, 2, size) * row.grid.weights * lax.rsqrt(row.variance)[:, None, None]
-        # Renormalising keeps the prediction a probability distribution even on a grid that is too coarse, so
-        # that an optimiser cannot gain from quadrature error.
-        flows = pushed.sum(2)
-        total = flows.sum()
-        predicted = jnp.moveaxis(pushed.reshape(-1, 2, 2, size).sum(1), 1, 0).reshape(histories, size)
-        reachable = flows.reshape(-1, 2, 2).sum(1).T.ravel() > _UNREACHABLE
-        log_density = jnp.where(reachable, row.log_density, -jnp.inf)
-        shift = finite_max(log_density, 0)
-        joint = predicted * jnp.exp(log_density - shift)[:, None]
-        if tilted is not None:
-            joint = joint * jnp.exp(tilted)
-        evidence = joint.sum()
-        filtered = joint / evidence
-        return (filtered, row.grid.nodes), Steps(safe_log(evidence / total) + shift[0], filtered, flows / total)
-
-    return lax.scan(step, (mass, nodes), (rows, shortcuts, tilt))[1]
+    """Filter from the probabilities `mass` on the grid `before`. `band` is zero for a dense kernel."""
+    return _forward(_chain(mass, before, alpha, rows, usual, band), band)[0]
 
 
 def smooth(
-    mass: Float[Array, "H n"],
-    nodes: Float[Array, "2 n"],
-    alpha: Float[Array, ""],
-    rows: Rows,
-    usual: Usual | None,
-    band: int,
+    mass: Float[Array, "H n"], before: Grid, alpha: Float[Array, ""], rows: Rows, usual: Usual | None, band: int
 ) -> tuple[Steps, Float[Array, "T H n"]]:
-    """The filter, and each node's probability given all the rows.
-
-    That probability is the derivative of the log-likelihood with respect to a log factor on the node, so
-    reverse-mode differentiation is the backward pass.
-    """
-
-    def tilted(tilt: Array) -> tuple[Array, Steps]:
-        steps = run(mass, nodes, alpha, rows, usual, band, tilt)
-        return steps.contributions.sum(), steps
-
-    smoothed, steps = jax.grad(tilted, has_aux=True)(jnp.zeros((len(rows.mean), *mass.shape)))
-    return steps, smoothed
-
-
-def quantiles(grid: Grid, mass: Float[Array, "T 2 n"], levels: Float[Array, " L"]) -> Float[Array, "L T"]:
-    """The quantiles of w in each period, from the probabilities of the nodes on each side.
-
-    The log density is smooth on each side. It is interpolated by parabolas onto a finer grid, and summed there.
-    """
-    size = mass.shape[-1]
-    points, edges = _rule(size)[0], np.linspace(0.0, 1.0, _CELLS_PER_NODE * size + 1)
-    centres = 0.5 * (edges[:-1] + edges[1:])
-    near = np.clip(np.abs(centres[:, None] - points).argmin(1), 1, size - 2) + np.arange(-1, 2)[:, None]
-    at = points[near]
-    lagrange = np.stack([np.prod([(centres - at[j]) / (at[i] - at[j]) for j in {0, 1, 2} - {i}], 0) for i in range(3)])
-
-    def one(period: tuple[Grid, Array]) -> Float[Array, " L"]:
-        (nodes, weights), own = period
-        known = jnp.log(jnp.maximum(own / weights, 1e-300))[:, near]
-        # Beside a node where the density has underflowed, a parabola would overshoot without limit.
-        cells = jnp.exp(jnp.minimum((lagrange * known).sum(1), known.max(1) + 1.0))
-        cells = cells * (own.sum(1) / cells.sum(1))[:, None]
-        span = (nodes[:, -1] - nodes[:, 0]) / (points[-1] - points[0])
-        bounds = nodes[:, :1] + span[:, None] * (edges - points[0])
-        lows, widths = jnp.concatenate([bounds[0, :0:-1], bounds[1, :-1]]), jnp.repeat(jnp.abs(span), len(centres))
-        shares = jnp.concatenate([cells[0, ::-1], cells[1]])
-        cumulative = jnp.cumsum(shares)
-        cell = jnp.minimum(jnp.searchsorted(cumulative, levels), len(shares) - 1)
-        return lows[cell] + widths[cell] * edges[1] * (1 - (cumulative[cell] - levels) / shares[cell])
-
-    return lax.map(one, (grid, mass)).T
+    """The filter, and each node's probability given all the rows."""
+    chain = _chain(mass, before, alpha, rows, usual, band)
+    steps, trail = _forward(chain, band)
+    return steps, steps.filtered * (1 + _backward(chain, trail, band)[1][0])

@@ -1,142 +1,130 @@
-"""Moving probability from one period's nodes to the next's, through the Gaussian kernel of an autoregression.
-
-Each source reaches only the targets within a few standard deviations of its mean. Where nodes are many and evenly
-spread, that makes the kernel banded, and a move costs time linear in the nodes.
-"""
+"""Products with the Gaussian kernel that moves an autoregression from one period's nodes to the next's."""
 
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-LARGEST_EXPONENT = 150.0
-TILE = 16
-"""The sources that share one window of targets."""
-REACH = 7.5
-"""The standard deviations that a window covers, at least, on each side. The kernel has fallen to 6e-13 there."""
+from regimejax.filters import banded
+from regimejax.filters.exponential import exp
+from regimejax.filters.nodes import Grid, rule
+
+_LARGEST_EXPONENT = 150.0
 
 
 class Move(NamedTuple):
-    """One period's kernel exp(-(target - source - mean)^2 / 2 variance), where `source` is alpha w."""
+    """The kernel exp(-(start + span y - stride x)^2 / 2), from the node at point x to that at point y of each side.
 
-    source: Float[Array, "H n"]
-    mean: Float[Array, " H"]
-    variance: Float[Array, " H"]
-    target: Float[Array, " 2*n"]
+    The five numbers share one array, because each array that a scan slices costs a task in every period.
+    """
 
-    def matrix(self, transposed: bool) -> Float[Array, "H rows columns"]:
-        centre = self.source + self.mean[:, None]
-        gap = self.target[:, None] - centre[:, None] if transposed else self.target - centre[..., None]
-        return jnp.exp(gap * gap * (-0.5 / self.variance)[:, None, None])
+    numbers: Float[Array, "*moves 5"]
+
+    @property
+    def start(self) -> Float[Array, "*moves 2"]:
+        return self.numbers[..., :2]
+
+    @property
+    def span(self) -> Float[Array, "*moves 2"]:
+        return self.numbers[..., 2:4]
+
+    @property
+    def stride(self) -> Float[Array, "*moves"]:
+        return self.numbers[..., 4]
+
+    def centres(self, size: int) -> Float[Array, "*moves n"]:
+        return self.stride[..., None] * rule(size)[0]
+
+    def targets(self, size: int) -> Float[Array, "*moves 2*n"]:
+        # XLA would fuse a reshape or a concatenation into what follows, and then not vectorise it.
+        points, upper = np.tile(rule(size)[0], 2), np.repeat([0.0, 1.0], size)
+        sides = [self.start[..., side, None] + self.span[..., side, None] * points for side in (0, 1)]
+        return sides[0] * (1 - upper) + sides[1] * upper
+
+    def matrix(self, size: int) -> Float[Array, "H n 2*n"]:
+        return exp(-0.5 * (self.targets(size)[:, None] - self.centres(size)[..., None]) ** 2)
 
 
-Shortcut = tuple[Bool[Array, ""], Float[Array, "H n 2*n"], Float[Array, "H 2*n n"]] | None
-"""Whether a period's kernel at a mean of zero is the given matrix, which also comes transposed."""
+def move_between(
+    source: Grid, target: Grid, alpha: Float[Array, ""], mean: Float[Array, "*T H"], variance: Float[Array, "*T H"]
+) -> Move:
+    """That of w' = alpha w + mean + noise, in standard deviations of the noise, for each history."""
+    start, span = (alpha * jnp.repeat(each, mean.shape[-1] // 2, axis=-1)[..., None] for each in source)
+    starts = target.start[..., None, :] - start - mean[..., None]
+    numbers = jnp.concatenate([starts, jnp.broadcast_to(target.span[..., None, :], starts.shape), span], -1)
+    return Move(numbers * lax.rsqrt(variance)[..., None])
 
-Vectors = list[Float[Array, "H n"]]
+
+class Scalings(NamedTuple):
+    """Whether a period's kernel is a fixed matrix between two diagonal scalings, and those scalings, or else ones."""
+
+    applies: Bool[Array, "*T"]
+    left: Float[Array, "*T H n"]
+    right: Float[Array, "*T H 2*n"]
 
 
-def _times(vector: Float[Array, "H i"], matrix: Float[Array, "H _ _"], transposed: bool) -> Float[Array, "H j"]:
+class Windows(NamedTuple):
+    """Whether a move is banded, and where each tile's window then begins among the sorted targets."""
+
+    applies: Bool[Array, "*T H"]
+    first: Int[Array, "*T H tiles"]
+
+
+def scalings(at_rest: Move, shift: Float[Array, "T H"], usual: Bool[Array, " T"], size: int) -> Scalings:
+    """A usual period's move is that at rest, but for a shift of its centres by u standard deviations.
+
+    (target - centre - u)^2 expands into terms that hold u with only one of the two. So the kernel is the matrix at
+    rest between two diagonal scalings, which spares n^2 exponentials wherever they do not overflow.
+    """
+    centres, targets = at_rest.centres(size), at_rest.targets(size)
+    farthest, distance = lax.stop_gradient((jnp.maximum(abs(centres).max(), abs(targets).max()), abs(shift)))
+    applies = usual & (distance * (farthest + distance) < _LARGEST_EXPONENT).all(1)
+    shift = jnp.where(applies[:, None], shift, 0.0)[..., None]
+    return Scalings(applies, exp(-shift * (centres + 0.5 * shift)), exp(shift * targets))
+
+
+def windows(moves: Move, size: int, band: int) -> Windows:
+    return Windows(*banded.windows(moves.start, moves.span, moves.stride, size, band))
+
+
+Values = Float[Array, "H 2*n"] | None
+Products = tuple[Float[Array, "H 2*n"], Float[Array, "H n"] | None]
+
+
+def _dense(mass: Float[Array, "H n"], values: Values, matrix: Float[Array, "H n 2*n"]) -> Products:
     # One vector at a time: XLA keeps these inside the fused loop, but sends matrix products to a library.
-    return jnp.einsum("hi,hji->hj" if transposed else "hi,hij->hj", vector, matrix)
+    return jnp.einsum("hi,hij->hj", mass, matrix), None if values is None else jnp.einsum("hj,hij->hi", values, matrix)
 
 
-def _direct(vectors: Vectors, move: Move, transposed: bool) -> Vectors:
-    matrix = move.matrix(transposed)
-    return [_times(vector, matrix, transposed) for vector in vectors]
+@functools.partial(jax.checkpoint, static_argnums=(5,))
+def products(
+    mass: Float[Array, "H n"],
+    values: Values,
+    move: Move,
+    shortcut: Scalings | Windows | None,
+    fixed: Float[Array, "H n 2*n"] | None,
+    band: int,
+) -> Products:
+    """mass x kernel and, if there are values, kernel x values, in the cheapest way that is exact for this period.
 
-
-def _factored(vectors: Vectors, move: Move, matrix: Float[Array, "H _ _"], transposed: bool) -> Vectors:
-    """(w' - alpha w - m)^2 expands into terms that hold m with only one of w and w'.
-
-    So in a usual period the kernel is a fixed matrix between two diagonal scalings, which spares n^2 exponentials.
+    `fixed` is the matrix between the `Scalings`, and `band` the width of the `Windows`.
     """
-    mean, pull = move.mean[:, None], (move.mean / move.variance)[:, None]
-    # The clip acts only under vmap, which runs this branch for every period.
-    left, right = (
-        jnp.exp(jnp.minimum(exponent, LARGEST_EXPONENT))
-        for exponent in (-pull * (move.source + 0.5 * mean), pull * move.target)
-    )
-    return [_times(vector * left, matrix, transposed) * right for vector in vectors]
+    size = mass.shape[1]
 
+    def of_history(inputs: tuple[Array, banded.Values, Move, Windows]) -> banded.Products:
+        mass, values, move, (applies, first) = inputs
+        arguments = (mass, values, move.stride, move.targets(size))
+        return lax.cond(applies, lambda: banded.products(*arguments, first, band), lambda: banded.whole(*arguments))
 
-def _rising(values: Float[Array, "... 2*n"]) -> Float[Array, "... 2*n"]:
-    """Both sides' nodes run outward from the threshold, so reversing the lower side sorts them, and unsorts them."""
-    lower, upper = jnp.split(values, 2, axis=-1)
-    return jnp.concatenate([lower[..., ::-1], upper], axis=-1)
-
-
-def _windows(move: Move, band: int) -> tuple[Int[Array, "H tiles"], Bool[Array, ""]]:
-    """Where each tile's window begins among the sorted targets, and whether all windows are wide enough."""
-    targets = _rising(move.target)
-    tiles = (move.source + move.mean[:, None]).reshape(len(move.mean), -1, TILE)
-    reach = REACH * jnp.sqrt(move.variance)[:, None]
-    low, high = jnp.minimum(tiles[..., 0], tiles[..., -1]) - reach, jnp.maximum(tiles[..., 0], tiles[..., -1]) + reach
-    first, last = jnp.searchsorted(targets, jnp.stack([low, high]))
-    return jnp.clip((first + last - band) // 2, 0, len(targets) - band), (last - first <= band).all()
-
-
-def _banded(vectors: Vectors, move: Move, firsts: Int[Array, "H tiles"], band: int, transposed: bool) -> Vectors:
-    histories, targets = len(move.mean), _rising(move.target)
-    near = jax.vmap(lambda first: lax.dynamic_slice_in_dim(targets, first, band))(firsts.ravel())
-    centre = (move.source + move.mean[:, None]).reshape(-1, TILE)
-    gap = near[..., None] - centre[:, None] if transposed else near[:, None] - centre[..., None]
-    matrix = jnp.exp(gap * gap * jnp.repeat(-0.5 / move.variance, firsts.shape[1])[:, None, None])
-    starts = (firsts + len(targets) * jnp.arange(histories)[:, None]).reshape(-1, 1)
-
-    def overlaid(vector: Array) -> Array:
-        pieces = _times(vector.reshape(-1, TILE), matrix, transposed)
-        total = lax.scatter_add(jnp.zeros(histories * len(targets)), starts, pieces, _WINDOWS, mode="promise_in_bounds")
-        return _rising(total.reshape(histories, -1))
-
-    return [overlaid(vector) for vector in vectors]
-
-
-_WINDOWS = lax.ScatterDimensionNumbers(
-    update_window_dims=(1,), inserted_window_dims=(), scatter_dims_to_operand_dims=(0,)
-)
-
-
-@functools.partial(jax.checkpoint, static_argnums=(3, 4))
-def _apply(vectors: Vectors, move: Move, shortcut: Shortcut, band: int, transposed: bool) -> Vectors:
-    """Multiply row vectors by the kernel, in the cheapest way that is exact for this period.
-
-    Sums down a matrix's columns vectorise and sums along its rows do not. `transposed` stores the kernel the
-    other way round, for products that reverse-mode differentiation will transpose again.
-    """
-    direct = functools.partial(_direct, vectors, move, transposed)
-    if band:
-        firsts, fits = _windows(lax.stop_gradient(move), band)
-        return lax.cond(fits, lambda: _banded(vectors, move, firsts, band, transposed), direct)
-    if shortcut is None:
-        return direct()
-    matrix = shortcut[2] if transposed else shortcut[1]
-    return lax.cond(shortcut[0], lambda: _factored(vectors, move, matrix, transposed), direct)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def push(mass: Float[Array, "H n"], move: Move, shortcut: Shortcut, band: int) -> Float[Array, "H 2*n"]:
-    """The unnormalised density at the targets. `band` is the width of a window, or zero for a dense kernel."""
-    return _apply([mass], move, shortcut, band, False)[0]
-
-
-@push.defjvp
-def _push_rule(
-    band: int, primals: tuple[Float[Array, "H n"], Move, Shortcut], tangents: tuple
-) -> tuple[Float[Array, "H n"], Float[Array, "H n"]]:
-    """With mu = source + mean, d log kernel = (w' - mu)(d mu - d w') / v + (w' - mu)^2 dv / 2 v^2.
-
-    Expanding the powers of w' - mu leaves products of the kernel with a few vectors, so no derivative of a
-    matrix is ever formed, and the backward pass is as banded as the forward one. The shortcut's matrix only restates
-    the move, and its tangent is not needed.
-    """
-    (mass, move, shortcut), (d_mass, d_move, _) = primals, tangents
-    mu, d_mu = (m.source + m.mean[:, None] for m in (move, d_move))
-    w, precision = move.target, 1 / move.variance[:, None]
-    p0, p1 = _apply([mass, mass * mu], move, shortcut, band, False)
-    pulled, spread = mass * precision * d_mu, 0.5 * precision**2 * d_move.variance[:, None]
-    t0, t1 = _apply([d_mass - mu * pulled + mass * mu**2 * spread, pulled], move, shortcut, band, True)
-    return p0, t0 + w * t1 + (p1 - w * p0) * precision * d_move.target + w * (w * p0 - 2 * p1) * spread
+    if isinstance(shortcut, Windows):
+        return lax.map(of_history, (mass, values, move, shortcut))
+    if shortcut is None or fixed is None:
+        return _dense(mass, values, move.matrix(size))
+    applies, left, right = shortcut
+    scaled = (mass * left, None if values is None else values * right)
+    pushed, pulled = lax.cond(applies, lambda: _dense(*scaled, fixed), lambda: _dense(*scaled, move.matrix(size)))
+    return pushed * right, None if pulled is None else pulled * left
