@@ -115,7 +115,7 @@ def test_a_users_function_is_known_by_what_it_computes(cache, compilations):
 def test_quick_code_is_replaced_once_it_has_run_for_long_enough(cache, monkeypatch):
     levels, options = [], compiler.options
     monkeypatch.setattr(compiler, "has_tiers", lambda: True)
-    monkeypatch.setattr(compiler, "options", lambda level, costly: levels.append(level) or options(level, costly))
+    monkeypatch.setattr(compiler, "options", lambda level, *more: levels.append(level) or options(level, *more))
     cache()
     assert levels == [compiler.QUICK]
     monkeypatch.setattr(executables, "_PATIENCE", 0.0)

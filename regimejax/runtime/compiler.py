@@ -16,15 +16,15 @@ Level 3 would unroll a loop over 16 lanes before it could be vectorised.
 """
 
 _LEVEL = "xla_backend_optimization_level"
-_EMITTERS = "xla_cpu_use_fusion_emitters"
 _ALWAYS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # keeps small sums out of a library whose calls break up fused loops
     "xla_cpu_parallel_codegen_split_count": 2,  # each further piece costs more to set up than it saves
 }
-_BY_LEVEL: dict[int, dict[str, Any]] = {
-    # These halve the time to compile, at the price of vector instructions.
-    QUICK: {_EMITTERS: False, "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
-    FULL: {"xla_cpu_prefer_vector_width": 512},
+_SCALAR = {"xla_cpu_use_fusion_emitters": False}  # halves the time to compile, at the price of vector instructions
+_BY_WORK: dict[str, dict[str, Any]] = {
+    "long rows": {"xla_cpu_prefer_vector_width": 512},
+    "matrix products": _SCALAR,  # which are vectorised all the same
+    "small loops": _SCALAR | {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},  # and these run no slower
 }
 
 
@@ -42,13 +42,12 @@ def has_tiers() -> bool:
 
 
 @functools.cache
-def options(level: int, costly: bool = False) -> dict[str, Any]:
-    """Those that this release of XLA has. A `costly` program's matrix products are vectorised without the emitters."""
+def options(level: int, work: str = "small loops") -> dict[str, Any]:
+    """Those for a level and a kind of work that this release of XLA has."""
     if jax.default_backend() != "cpu":
         return {}
-    wanted = _ALWAYS | _BY_LEVEL[QUICK if f"{_LEVEL}={QUICK}" in os.environ.get("XLA_FLAGS", "") else level]
-    if costly:
-        wanted[_EMITTERS] = False
+    is_quick = level == QUICK or f"{_LEVEL}={QUICK}" in os.environ.get("XLA_FLAGS", "")
+    wanted = _ALWAYS | _BY_WORK["small loops" if is_quick else work]
     if has_tiers():
         wanted[_LEVEL] = level
     return wanted if _is_known(wanted) else {name: value for name, value in wanted.items() if _is_known({name: value})}

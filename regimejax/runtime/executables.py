@@ -30,8 +30,8 @@ def _link_lapack() -> None:
 class Executable:
     """Compiled quickly at first, and again in full once it has run for long enough to repay that."""
 
-    def __init__(self, lower: Callable[[], Any], description: str | None, costly: bool) -> None:
-        self._lower, self._description, self._costly = lower, description, costly
+    def __init__(self, lower: Callable[[], Any], description: str | None, work: str) -> None:
+        self._lower, self._description, self._work = lower, description, work
         self._lock = threading.Lock()
         self._code: Any = None
         self._lowered: Any = None
@@ -84,7 +84,7 @@ class Executable:
             lowered = lowered or self._traced()
             tasks.stop_if_cancelled()
             began = time.perf_counter()
-            self._code = lowered.compile(compiler.options(level, self._costly))
+            self._code = lowered.compile(compiler.options(level, self._work))
         self._allowance = _PATIENCE * (time.perf_counter() - began) if level == compiler.QUICK else None
         self._lowered = lowered if level == compiler.QUICK else None
         if name:

@@ -88,8 +88,10 @@ def completed(job: Job, items: Iterable[Item], executor: Any, workers: int | Non
 def tracking(
     save: Callable[[], None] | None, total: int, done: int, unit: str, show: bool | None
 ) -> Iterator[Callable]:
-    """A call that counts finished work on a progress bar. It saves so often that 5% of the time goes on writing, and
-    once more however the work ends."""
+    """A call that counts finished work on a progress bar.
+
+    It saves so often that 5% of the time goes on writing, and once more however the work ends.
+    """
     due = 0.0
 
     def advance(count: int) -> None:

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -19,7 +20,8 @@ _FEWEST_HELD = 16
 # Each kernel takes memory maps, and a process that has used up Linux's 65,530 dies at its next compilation.
 MOST_MAPS = 8000
 # An array this large makes a program slow enough that full optimisation repays itself in the first search.
-_LARGE = 4096
+_LARGE = 32_768
+_MANY_ROWS = 2500  # over all of a launch's jobs, from which vector instructions repay their compilation
 
 _held: collections.OrderedDict[tuple, Executable] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -81,8 +83,9 @@ class Program(identity.Static, Generic[R]):
             description = f"{identity.describe((self, static))} {identity.describe_tree(tree)} {types}"
         except identity.Opaque:
             description = None
-        costly = any(each.is_costly for each in static if isinstance(each, identity.Static))
-        return Executable(lower, description, costly)
+        work = "long rows" if any(math.prod(each.shape[:2]) >= _MANY_ROWS for each in types) else "small loops"
+        is_costly = any(each.is_costly for each in static if isinstance(each, identity.Static))
+        return Executable(lower, description, "matrix products" if is_costly else work)
 
     def _ready(self, arguments: tuple, optimised: bool) -> tuple[Executable, list]:
         """The code for these arguments, and those of them that it takes."""

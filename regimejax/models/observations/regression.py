@@ -12,7 +12,7 @@ from regimejax.models import errors as _laws  # noqa: F401  (it adds their names
 from regimejax.models.observations import autoregression
 from regimejax.models.settings import INTERCEPT, lags_setting
 from regimejax.models.sharing import Shared, share, shared_setting
-from regimejax.models.volatility.recursion import Recursion
+from regimejax.models.volatility.recursion import linear_variances
 from regimejax.numerics.chains import unbroken, widen
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parts.capabilities.common import Doubting, Nested, Nesting, nested_in
@@ -36,7 +36,7 @@ from regimejax.parts.location import Feedback, Located, single_series
 from regimejax.parts.observation import ObservationTraits
 from regimejax.parts.parameter import declarations_of
 from regimejax.parts.rows import Rows
-from regimejax.parts.structure import is_built_in, setting
+from regimejax.parts.structure import setting
 from regimejax.parts.volatility import News, Volatility
 
 _FORM = Flag("'mean' is Hamilton's autoregression")
@@ -273,8 +273,8 @@ def _variances(
     volatility: Volatility, params: Params, rows: Rows, residuals: Float[Array, "K T"]
 ) -> tuple[Float[Array, "K T"], PyTree[Array]]:
     """Each regime's variance in each row, and the recursion's carry after them."""
-    if isinstance(volatility, Recursion) and is_built_in(type(volatility)) and volatility.is_linear(rows.carry):
-        return volatility.linear_variances(params, rows, residuals)
+    if (found := linear_variances(volatility, params, rows, residuals)) is not None:
+        return found
 
     def step(carry: PyTree[Array], period: tuple[Array, Array, Array]) -> tuple[PyTree[Array], Array]:
         residual, square, seen = period

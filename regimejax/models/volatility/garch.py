@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -41,11 +41,10 @@ def _scattered(name: str, shape: tuple[int, ...], total: float, constraint: Cons
 class _Positive(Recursion):
     """A recursion in a power of the standard deviation."""
 
+    _has_linear_impact: ClassVar[bool] = True
+
     @abc.abstractmethod
     def _weights(self, regimes: int, law: ErrorLaw) -> list[Declaration]: ...
-
-    def is_linear(self, carry: Pending) -> bool:
-        return carry.levels.shape[1] == 1 and carry.waiting is None
 
     def _placed(self, law: ErrorLaw, params: Named) -> Params:
         """The parameters that have been placed so far, with the constants."""

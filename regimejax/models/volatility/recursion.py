@@ -4,7 +4,7 @@ The level is the variance, its square root or its logarithm.
 """
 
 import abc
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from regimejax.parts.catalogue import Flag
 from regimejax.parts.checks import one_of
 from regimejax.parts.data import Dims
 from regimejax.parts.rows import Rows
-from regimejax.parts.structure import setting
+from regimejax.parts.structure import is_built_in, setting
 from regimejax.parts.volatility import News, Volatility
 
 Start = Literal["unconditional", "sample"]
@@ -43,6 +43,8 @@ class Pending(NamedTuple):
 
 class Recursion(Volatility, Nesting):
     start: eqx.AbstractVar[Start]
+    _has_linear_impact: ClassVar[bool] = False
+    """Whether an observed residual's impact owes nothing to the level."""
 
     @abc.abstractmethod
     def _impact(self, params: Params, level: Float[Array, " K"], news: News) -> Float[Array, "K q"]:
@@ -118,14 +120,11 @@ class Recursion(Volatility, Nesting):
         waiting = carry.waiting & ~news.seen
         return Pending(jnp.where(waiting, carry.levels, levels), waiting)
 
-    def is_linear(self, carry: Pending) -> bool:
-        """Whether the next level is this one times a slope plus a shift, and neither depends on the level."""
-        return False
-
-    def linear_variances(
+    def _linear_variances(
         self, params: Params, rows: Rows, residuals: Float[Array, "K T"]
-    ) -> tuple[Float[Array, "K T"], Pending]:
-        """What `advance` gives row by row. Only a product and a sum stay in the loop, which triples its speed."""
+    ) -> tuple[Float[Array, "K T"], Pending] | None:
+        if not self._has_linear_impact or rows.carry.levels.shape[1] > 1 or self.lookahead:
+            return None
         seen, unused = rows.seen[0], rows.carry.levels[:, 0]
 
         def impact(residual: Array) -> Array:
@@ -161,6 +160,18 @@ class Recursion(Volatility, Nesting):
 
     def nested(self, dims: Dims) -> list[Nested]:
         return [Nested("a constant variance in each regime", {"alpha": 0.0, "gamma": 0.0, "beta": 0.0})]
+
+
+def linear_variances(
+    volatility: Volatility, params: Params, rows: Rows, residuals: Float[Array, "K T"]
+) -> tuple[Float[Array, "K T"], Pending] | None:
+    """What `advance` gives row by row, if each level is the last times a slope plus a shift that are known at once.
+
+    Only that product and sum then stay in the loop, which more than doubles its speed.
+    """
+    if not (isinstance(volatility, Recursion) and is_built_in(type(volatility))):
+        return None
+    return volatility._linear_variances(params, rows, residuals)  # noqa: SLF001
 
 
 def _added_to_first(columns: Float[Array, "K q"], values: Float[Array, " K"]) -> Float[Array, "K q"]:
