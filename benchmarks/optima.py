@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import regimejax as rj
-from benchmarks.common import download, factors, latent, portfolios, show, threshold_data
+from benchmarks.common import MARKOV, download, factors, latent, portfolios, show, threshold_data
 from regimejax.results.doubts import HIGHER
 from regimejax.runtime import programs
 
@@ -113,6 +113,15 @@ def crisis_is_named() -> bool:
     return any("(2020-04-01)" in text for text in fit.warnings)
 
 
+def portfolios_agree() -> bool:
+    """`fit_many` on every portfolio of a file, against `fit` on each."""
+    table = download("Portfolios_Formed_on_BE-ME.CSV")
+    together = rj.fit_many(MARKOV, table).table()["loglikelihood"]
+    gaps = (together - [rj.fit(MARKOV, table[name]).loglikelihood for name in table]).abs()
+    print(f"\nfit_many and fit differ by at most {gaps.max(skipna=False):.1e} on {len(gaps)} portfolios")
+    return bool((gaps < 1e-6).all())
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=1)
@@ -123,7 +132,7 @@ def main() -> int:
         return 0
     rows = [outcome(target, options.seeds) for target in targets() if options.only in target.name]
     show("Optima", rows)
-    return int(any(row["short in silence"] for row in rows) or not crisis_is_named())
+    return int(any(row["short in silence"] for row in rows) or not crisis_is_named() or not portfolios_agree())
 
 
 if __name__ == "__main__":

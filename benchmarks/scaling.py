@@ -1,5 +1,7 @@
 """How time and memory grow with the sample, the panel, k and the number of replications."""
 
+import os
+
 import jax
 import numpy as np
 
@@ -12,6 +14,7 @@ from benchmarks.common import (
     duration,
     in_fresh_process,
     machine,
+    run_parts,
     show,
     times,
     value_and_gradient,
@@ -42,9 +45,19 @@ JOBS = {
     "Panel of 100 units, 708 periods: fit with standard errors": (
         "fit = rj.fit(PANEL, *panel(100)[1:]); print(fit.converged, fit.table()['std_error'].notna().all())"
     ),
-    "Monte Carlo, 1,000 replications": "rj.monte_carlo(MARKOV, MARKET, length=500, replications=1_000).summary()",
-    "Monte Carlo, 10,000 replications": "rj.monte_carlo(MARKOV, MARKET, length=500, replications=10_000).summary()",
 }
+BATCHES = {
+    "Monte Carlo": ("rj.monte_carlo(MARKOV, MARKET, length=500, replications=size).summary()", (10_000, 100_000)),
+    "`fit_many`": ("rj.fit_many(MARKOV, {seed: series(seed) for seed in range(size)}).table()", (500, 5_000)),
+}
+TIMED = """
+import time
+series = lambda seed: np.asarray(MARKOV.simulate(MARKET, jax.random.key(seed), 500).y)
+for size in (256, {size}):
+    began = time.perf_counter()
+    {call}
+print(time.perf_counter() - began)
+"""
 
 
 def panel(units: int) -> tuple[dict, np.ndarray, np.ndarray]:
@@ -59,7 +72,20 @@ def panel(units: int) -> tuple[dict, np.ndarray, np.ndarray]:
     return params, np.asarray(PANEL.simulate(params, jax.random.key(0), 708, x).y), x
 
 
-def main() -> None:
+def growth() -> None:
+    """Each size in a process of its own, which first warms up on a few."""
+    rows = []
+    for name, (call, sizes) in BATCHES.items():
+        for size in sizes:
+            code = TIMED.format(call=call, size=size)
+            _, memory, output = in_fresh_process(PRELUDE + code, os.environ.get("REGIMEJAX_CACHE", ""))
+            rows.append(
+                {"work": f"{name}, {size:,}", "time": duration(float(output)), "peak memory": f"{memory:.2f} GB"}
+            )
+    show("Many fits of 500 periods, without compilation", rows)
+
+
+def sizes() -> None:
     y, x = np.random.default_rng(0).normal(size=(2, 1_000_000))
     calls = {f"Markov, T = {n:,}": value_and_gradient(MARKOV, MARKET, 4 * y[:n]) for n in (10_000, 100_000, 1_000_000)}
     tree = rj.RegimeModel(rj.Regression(), rj.Markov(2), parallel=True)
@@ -78,4 +104,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_parts({"sizes": sizes, "growth": growth})

@@ -97,10 +97,8 @@ class Batch:
         def chunk(numbers: np.ndarray) -> tuple:
             return *take(jobs, numbers), *take(members, owners[numbers])
 
-        count, optimised = (
-            len(owners) * (not schedule.dry),
-            schedule.optimised or (each.repeats and schedule.long_search),
-        )
+        count = 0 if schedule.dry else len(owners)
+        optimised = schedule.optimised or (each.repeats and schedule.long_search)
         return batches.map_in_chunks(each, leading, shared, chunk, count, (size, most), schedule.workers, optimised)
 
     def map(self, each: Program, *jobs: Any, owners: Int[np.ndarray, " J"] | None = None) -> Any:

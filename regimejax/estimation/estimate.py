@@ -58,5 +58,7 @@ def estimate(
         paths = batch.map(smooth, solution.entries)
         solution = solution._replace(paths=paths, occupancy=occupancy_of(batch, paths.smoothed))
         if reference is not None:
-            solution = solution._replace(order=agreement(reference, paths.smoothed).argmax(-1))
+            # Centring a column changes no assignment's rank, and keeps a large regime from being every row's choice.
+            shares = agreement(reference, paths.smoothed)
+            solution = solution._replace(order=(shares - shares.mean(1, keepdims=True)).argmax(2))
     return solution if covariance is None else solution._replace(inference=inference_at(batch, solution, covariance))

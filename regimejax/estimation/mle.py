@@ -2,41 +2,32 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import time
+import weakref
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from regimejax.engines import launch
-from regimejax.engines.labels import Key
 from regimejax.estimation.batch import Batch, Schedule, alike
 from regimejax.estimation.estimate import estimate, smooth
 from regimejax.estimation.labels.symmetries import Labelling, Reference, agreement
-from regimejax.estimation.precompile import prepared_schedule
-from regimejax.estimation.problem import Problem
+from regimejax.estimation.precompile import schedule_of_one
+from regimejax.estimation.problem import Options, Problem
 from regimejax.estimation.refinement import refined
 from regimejax.estimation.solution import CONVERGED, ITERATION_LIMIT, STALLED, Occupancy, Solution
-from regimejax.estimation.starts import effort, multistart
+from regimejax.estimation.starts import multistart
 from regimejax.estimation.starts.multistart import Search, best_of, is_sound, rank
 from regimejax.estimation.starts.rounds import Round, Searching, run_together
 from regimejax.parameters.declaration import Params
 from regimejax.runtime import tasks
 from regimejax.runtime.batches import stack, take
+from regimejax.runtime.progress import watched
 
-
-class Options(NamedTuple):
-    """The choices that `fit` offers."""
-
-    start: Mapping[str, Any] | None = None
-    starts: int | None = None
-    method: str = "lbfgs"
-    covariance: str | None = "hessian"
-    seed: Any = 0
-    workers: int | None = None
-    order: Key | None = None
-    earlier: Params | None = None
-    """An estimate on much the same rows, which a default search tries as well."""
+_BRIEF = 0.02  # seconds
+_seconds: weakref.WeakKeyDictionary[Any, dict[tuple, float]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,11 +156,18 @@ def estimate_each(
     return found
 
 
-def schedule_of_one(problem: Problem, options: Options) -> Schedule:
-    starts = options.starts or (effort.first_round(problem.engine, problem.rows) if options.start is None else 1)
-    return prepared_schedule(problem, starts, options.method, options.covariance is not None, options.workers)
+def estimate_one(problem: Problem, options: Options, progress: bool | None = False) -> Estimate:
+    """Trouble is reported in the result, and only an impossible likelihood raises.
 
+    A fit like one that was over in a moment stays in this thread, since handing it to others would take longer.
+    """
 
-def estimate_one(problem: Problem, options: Options) -> Estimate:
-    """Trouble is reported in the result, and only an impossible likelihood raises."""
-    return estimate_each([problem], [options], schedule_of_one(problem, options))[0].require_finite()
+    def run(options: Options) -> Estimate:
+        return estimate_each([problem], [options], schedule_of_one(problem, options))[0]
+
+    seconds, began = _seconds.setdefault(problem.layout, {}), time.perf_counter()
+    kind = (problem.data.length, options.starts, options.method, options.covariance)
+    is_brief = seconds.get(kind, _BRIEF) < _BRIEF and not progress
+    found = run(options._replace(workers=1)) if is_brief else watched(lambda: run(options), progress)
+    seconds[kind] = time.perf_counter() - began
+    return found.require_finite()

@@ -12,7 +12,8 @@ from regimejax.estimation.batch import Batch, Schedule
 from regimejax.estimation.estimate import smooth
 from regimejax.estimation.information.derivatives import derivatives
 from regimejax.estimation.optimisers.local import optimise
-from regimejax.estimation.problem import Problem
+from regimejax.estimation.problem import Options, Problem
+from regimejax.estimation.starts import effort
 from regimejax.parameters.layout import Layout
 from regimejax.runtime.threads import map_in_threads
 
@@ -24,27 +25,26 @@ _fits: weakref.WeakKeyDictionary[Layout, collections.Counter] = weakref.WeakKeyD
 """How often this process has fitted each model, by the padded length and whether it was taken for a loop."""
 
 
-def compile_together(batch: Batch, method: str, with_errors: bool, workers: int | None) -> None:
+def compile_together(batch: Batch, options: Options) -> None:
     engine, layout = batch.engine, batch.layout
     if not (engine.filtering.finite_state or engine.filtering.is_truncated):
         return  # its grid may yet change
-    batch, vectors = (
-        dataclasses.replace(batch, schedule=batch.schedule._replace(dry=True)),
-        np.zeros((len(batch), layout.size)),
-    )
-    jobs: list[Callable] = [functools.partial(optimise, batch, vectors)] * (method == "lbfgs")
-    jobs += [functools.partial(derivatives, batch, vectors)] * (with_errors and layout.size > 0)
+    batch = dataclasses.replace(batch, schedule=batch.schedule._replace(dry=True))
+    vectors = np.zeros((len(batch), layout.size))
+    jobs: list[Callable] = [functools.partial(optimise, batch, vectors)] * (options.method == "lbfgs")
+    jobs += [functools.partial(derivatives, batch, vectors)] * bool(options.covariance and layout.size)
     jobs.append(functools.partial(batch.map, smooth, np.zeros((len(batch), len(layout.free)))))
-    map_in_threads(lambda job: job(), jobs, workers)
+    map_in_threads(lambda job: job(), jobs, options.workers)
 
 
-def prepared_schedule(problem: Problem, starts: int, method: str, with_errors: bool, workers: int | None) -> Schedule:
+def schedule_of_one(problem: Problem, options: Options) -> Schedule:
     """The schedule of one fit. Its programs are compiled on first use, and again once a model is fitted in a loop."""
     engine, fits = problem.engine, _fits.setdefault(problem.layout, collections.Counter())
     optimised = fits.total() >= _FITS_IN_A_LOOP or problem.rows >= _MANY_ROWS
+    starts = options.starts or (effort.first_round(engine, problem.rows) if options.start is None else 1)
     is_long = starts >= (2 if engine.is_costly or engine.terms.recursive else _MANY_STARTS)
-    schedule = Schedule(1, workers, optimised, optimised or is_long)
+    schedule = Schedule(1, options.workers, optimised, optimised or is_long)
     fits[problem.data.length, optimised] += 1
     if fits[problem.data.length, optimised] == 1:
-        compile_together(Batch.of([problem], schedule), method, with_errors, workers)
+        compile_together(Batch.of([problem], schedule), options)
     return schedule

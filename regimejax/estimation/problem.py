@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from regimejax.engines.base import Engine, counted_rows
+from regimejax.engines.labels import Key
 from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.models.base import Model, engine_of
 from regimejax.numerics.regression import Design, LeastSquares, least_squares
@@ -35,6 +36,20 @@ def framed(engine: Engine, layout: Layout, start: Params, frame: Frame, data: Da
     """A start in coordinates that suit a sample's scale, and the frame with that scale in it."""
     frame = frame._replace(baseline=baseline_of(engine, data))
     return layout.pack(start, frame, inward=True), frame
+
+
+class Options(NamedTuple):
+    """The choices that `fit` offers."""
+
+    start: Mapping[str, Any] | None = None
+    starts: int | None = None
+    method: str = "lbfgs"
+    covariance: str | None = "hessian"
+    seed: Any = 0
+    workers: int | None = None
+    order: Key | None = None
+    earlier: Params | None = None
+    """An estimate on much the same rows, which a default search tries as well."""
 
 
 @dataclasses.dataclass(frozen=True)

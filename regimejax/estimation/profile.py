@@ -11,8 +11,8 @@ from jaxtyping import Float
 from regimejax.estimation.batch import Schedule
 from regimejax.estimation.estimate import smoothed_at
 from regimejax.estimation.labels.symmetries import agreement
-from regimejax.estimation.mle import Options, searched
-from regimejax.estimation.problem import Problem
+from regimejax.estimation.mle import searched
+from regimejax.estimation.problem import Options, Problem
 from regimejax.estimation.solution import ITERATION_LIMIT
 from regimejax.estimation.starts.multistart import best_of, is_sound
 from regimejax.estimation.starts.rounds import run_together

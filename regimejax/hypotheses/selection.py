@@ -8,7 +8,8 @@ import pandas as pd
 
 from regimejax._warnings import announce
 from regimejax.data.sample import align
-from regimejax.estimation.mle import Options, estimate_one
+from regimejax.estimation.mle import estimate_one
+from regimejax.estimation.problem import Options
 from regimejax.hypotheses.comparison import Criterion, compare, ranking
 from regimejax.models.base import Model, blueprint_of, require_model
 from regimejax.parts.checks import one_of, whole_number, worker_count

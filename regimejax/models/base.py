@@ -96,6 +96,10 @@ class _Keyed:
         return self.key == other.key
 
 
+_last_keyed: list[_Keyed | None] = [None]
+"""One call asks for its model's engine many times."""
+
+
 @functools.lru_cache(maxsize=512)
 def _engine(keyed: _Keyed, dims: Dims) -> Engine:
     engine = blueprint_of(keyed.model).build(dims)
@@ -108,7 +112,9 @@ def engine_of(model: "Model", dims: Dims) -> Engine:
     require_model(model)
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise RuntimeError("regimejax needs JAX's 64-bit mode; unset JAX_ENABLE_X64 or set it to 1")
-    return _engine(_Keyed(model), dims)
+    last = _last_keyed[0]
+    keyed = _last_keyed[0] = last if last is not None and last.model is model else _Keyed(model)
+    return _engine(keyed, dims)
 
 
 def bind(

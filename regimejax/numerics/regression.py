@@ -60,6 +60,8 @@ def moments(values: Float[Matrix, "T n"], weights: Float[Matrix, "T #n"], centre
 
     A constant column's spread is only rounding, so it gets its own size, or one, and standardises to nothing.
     """
+    if not values.shape[1]:
+        return np.zeros(0), np.ones(0)
     xp = namespace(values, weights)
     shares = weights / xp.maximum(weights.sum(0), 1e-300)
     mean = (shares * values).sum(0) * centre

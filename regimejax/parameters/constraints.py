@@ -147,7 +147,7 @@ class Positive(Constraint):
 def angle_of(fraction: Values) -> Values:
     """The u in [0, pi / 2] with sin^2 u nearest to a fraction."""
     xp = namespace(fraction)
-    return xp.arcsin(xp.sqrt(xp.clip(fraction, 0.0, 1.0)))
+    return xp.arcsin(xp.sqrt(xp.minimum(xp.maximum(fraction, 0.0), 1.0)))
 
 
 def nearest_quarter(u: Values) -> Values:

@@ -35,7 +35,7 @@ def _break_stick(u: Values) -> tuple[Values, Values]:
 
 def _stick_angles(pieces: Values, remainder: Values) -> Values:
     xp = namespace(pieces, remainder)
-    left = xp.cumsum(pieces[..., ::-1], -1)[..., ::-1] + remainder
+    left = pieces[..., ::-1].cumsum(-1)[..., ::-1] + remainder
     return angle_of(pieces / xp.where(left > 0, left, 1.0))
 
 

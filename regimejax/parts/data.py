@@ -95,6 +95,8 @@ class Data(NamedTuple):
         By default the length is rounded up, so that samples of similar lengths share compiled code.
         """
         extra, xp = (length or rounded_rows(self.length)) - self.length, namespace(self)
+        if not extra and xp is np:
+            return self._replace(real=np.int64(self.end), holes=None)
         y = xp.concatenate([self.y, np.full((extra, self.y.shape[1]), np.nan)])
         x, z = (xp.concatenate([a, xp.repeat(a[-1:], extra, axis=0)]) for a in (self.x, self.z))
         sequences = None if self.sequences is None else self.sequences.padded(extra)

@@ -123,16 +123,18 @@ def collapses(estimate: Estimate, sample: Sample) -> list[str]:
 
 
 def _failures(estimate: Estimate) -> list[str]:
+    if estimate.converged:
+        return []
     best, inference, found = estimate.solution, estimate.solution.inference, []
     if inference is not None and inference.indefinite:
         found.append(
             "the Hessian is not negative definite, so this is not a regular maximum and there are no standard errors; "
             "try more starts or fewer regimes"
         )
-    elif not (estimate.converged or best.degenerate):
+    elif not best.degenerate:
         found.append(f"the search did not converge ({STATUS_NAMES[best.status]}); try more starts or a simpler model")
     far = [slot.name for slot in estimate.problem.layout.slots if (np.abs(best.vector[slot.span]) > 100).any()]
-    if far and not estimate.converged:
+    if far:
         found.append(
             f"{', '.join(far)} ran off toward infinity, so the data cannot pin this model down; fix or drop a term"
         )

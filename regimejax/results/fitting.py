@@ -12,9 +12,9 @@ from regimejax.data.sample import Sample, align
 from regimejax.engines import launch
 from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import Checking, check_values_on, coarseness
-from regimejax.estimation.mle import Estimate, Options, estimate_one
+from regimejax.estimation.mle import Estimate, estimate_one
 from regimejax.estimation.optimisers import em
-from regimejax.estimation.problem import Problem
+from regimejax.estimation.problem import Options, Problem
 from regimejax.models.base import Model, blueprint_of, engine_of, require_model
 from regimejax.models.sharing import with_columns, with_series
 from regimejax.parameters.bounds import check_within, resolve_bounds
@@ -26,7 +26,6 @@ from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
 from regimejax.results.ordering import disorder, key_for, with_names
 from regimejax.results.record import Record
-from regimejax.runtime.progress import watched
 
 
 def _resolved(model: Model, sample: Sample) -> tuple[Model, Engine]:
@@ -109,8 +108,9 @@ class Request(NamedTuple):
                 "EM needs Markov, ChangePoint or TimeVarying transitions, and no other hidden state; use method='lbfgs'"
             )
         given = None if self.options.start is None else _checked_start(engine, self.options.start)
-        limits = resolve_bounds(engine.declarations, self.bounds, resolve_fixed(engine.declarations, self.fixed))
-        check_within(limits, given or {}, "start")
+        if self.fixed is not None or self.bounds is not None:
+            limits = resolve_bounds(engine.declarations, self.bounds, resolve_fixed(engine.declarations, self.fixed))
+            check_within(limits, given or {}, "start")
         options = self.options._replace(start=given, order=key_for(engine, sample, self.order))
         return model, engine, with_names(engine, sample, self.names), options
 
@@ -172,7 +172,7 @@ def fit(
     request = Request.of(require_model(model), fixed, bounds, start, starts, method, covariance, seed, order, names)
     problem, sample, options = request.posed(align(y, x, z, groups))
     options = options._replace(workers=worker_count(workers))
-    result = watched(lambda: request.fitted(estimate_one(problem, options), sample, options), progress)
+    result = request.fitted(estimate_one(problem, options, progress), sample, options)
     announce(result.warnings)
     return result
 

@@ -22,6 +22,7 @@ from regimejax.results.many import Fits, some_of
 from regimejax.runtime.executors import completed
 from regimejax.runtime.progress import progress_bar
 from regimejax.runtime.sizes import rounded_rows
+from regimejax.runtime.threads import taking_turns
 
 _MANY = 32  # series, from which programs that fill the vector lanes repay their compilation
 
@@ -44,6 +45,7 @@ class _Job:
         usual = Schedule.for_many(engine, sample.data.padded(self.length(sample)))
         return usual._replace(lanes=usual.lanes if self.in_lanes else 1, optimised=True)
 
+    @taking_turns()
     def run(self, wholes: dict[Any, Sample]) -> dict[Any, Fit | str]:
         results: dict[Any, Fit | str] = {}
         posed = []

@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float
 
-from regimejax.estimation.mle import Estimate, Options
+from regimejax.estimation.mle import Estimate
+from regimejax.estimation.problem import Options
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from regimejax._warnings import announce
 from regimejax.engines import launch
 from regimejax.estimation.bayes.draws import relabelled
-from regimejax.estimation.mle import Options, estimate_one
-from regimejax.estimation.problem import Problem
+from regimejax.estimation.mle import estimate_one
+from regimejax.estimation.problem import Options, Problem
 from regimejax.models.base import Model, blueprint_of, engine_of
 from regimejax.parameters.declaration import check_names
 from regimejax.parts.checks import whole_number, worker_count
@@ -19,7 +19,7 @@ from regimejax.results import doubts, ordering
 from regimejax.results.estimates import probability
 from regimejax.results.fitting import posed, prepared
 from regimejax.results.posterior import Posterior, require
-from regimejax.runtime.progress import progress_bar, watched
+from regimejax.runtime.progress import progress_bar
 
 
 def numpyro_model(
@@ -108,7 +108,7 @@ def sample_posterior(
     if not problem.layout.size:
         raise ValueError("every parameter is fixed, so there is nothing to sample; use evaluate()")
     options = Options(covariance=None, seed=seed, workers=worker_count(workers), order=key)
-    found = watched(lambda: estimate_one(problem, options), progress)
+    found = estimate_one(problem, options, progress)
     nuts = importlib.import_module("regimejax.estimation.bayes.nuts")
     with progress_bar(shape[0] * (warmup + draws), "draw", progress) as bar:
         run, described, mode = nuts.sample(

@@ -83,7 +83,7 @@ def map_in_chunks(
         if not count:
             return each.prepare(*arguments, optimised=optimised)
         results = each(*arguments, optimised=optimised)
-        return results if active.all() else take(results, active)
+        return take(results, active if devices > 1 else slice(min(share, count - first)))
 
     return concatenate(map_in_threads(launch, range(0, max(count, 1), devices * share), threads))
 

@@ -22,15 +22,17 @@ _ALWAYS: dict[str, Any] = {
 }
 _SCALAR = {"xla_cpu_use_fusion_emitters": False}  # halves the time to compile, at the price of vector instructions
 _BY_WORK: dict[str, dict[str, Any]] = {
-    "long rows": {"xla_cpu_prefer_vector_width": 512},
+    # Our own threads keep the cores busy, so XLA need not divide each loop among its own.
+    "long rows": {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
     "matrix products": _SCALAR,  # which are vectorised all the same
     "small loops": _SCALAR | {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},  # and these run no slower
 }
 
 
-def _is_known(options: dict[str, Any]) -> bool:
+@functools.cache
+def _is_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -41,13 +43,11 @@ def has_tiers() -> bool:
     return jax.default_backend() == "cpu" and _LEVEL not in os.environ.get("XLA_FLAGS", "")
 
 
-@functools.cache
 def options(level: int, work: str = "small loops") -> dict[str, Any]:
     """Those for a level and a kind of work that this release of XLA has."""
     if jax.default_backend() != "cpu":
         return {}
     is_quick = level == QUICK or f"{_LEVEL}={QUICK}" in os.environ.get("XLA_FLAGS", "")
     wanted = _ALWAYS | _BY_WORK["small loops" if is_quick else work]
-    if has_tiers():
-        wanted[_LEVEL] = level
-    return wanted if _is_known(wanted) else {name: value for name, value in wanted.items() if _is_known({name: value})}
+    known = wanted if _is_known(*wanted.items()) else dict(filter(_is_known, wanted.items()))
+    return known | {_LEVEL: level} if has_tiers() else known

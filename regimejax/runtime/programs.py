@@ -12,6 +12,7 @@ import numpy as np
 
 from regimejax.runtime import identity, settings
 from regimejax.runtime.executables import Executable
+from regimejax.runtime.threads import taking_turns
 
 R = TypeVar("R")
 
@@ -111,7 +112,8 @@ class Program(identity.Static, Generic[R]):
         if settings.is_interpreted():
             return jax.tree.map(np.asarray, self.function(*arguments))
         executable, dynamic = self._ready(arguments, optimised)
-        return executable(*dynamic)
+        with taking_turns(False):
+            return executable(*dynamic)
 
 
 def program(*static: int, repeats: bool = False) -> Callable[[Callable[..., R]], Program[R]]:

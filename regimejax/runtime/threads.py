@@ -1,14 +1,18 @@
 """Running compiled code on every core. Compiled calls release the interpreter's lock, so threads are enough."""
 
+import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterable, Sized
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from regimejax.runtime import settings
 
 Result = TypeVar("Result")
+
+_turn, _own = threading.Lock(), threading.local()
 
 
 @functools.cache
@@ -28,6 +32,24 @@ def carrying_settings(function: Callable[..., Result]) -> Callable[..., Result]:
             return context.copy().run(function, *arguments)
 
     return carried
+
+
+@contextlib.contextmanager
+def taking_turns(taking: bool = True) -> Iterator[None]:
+    """Run Python in only one such thread at a time, or if not `taking` give up the turn for a while.
+
+    NumPy releases the interpreter's lock at each small operation, and threads that trade it gain nothing.
+    """
+    if taking == (before := getattr(_own, "has_turn", False)):
+        yield
+        return
+    (_turn.acquire if taking else _turn.release)()
+    _own.has_turn = taking
+    try:
+        yield
+    finally:
+        (_turn.acquire if before else _turn.release)()
+        _own.has_turn = before
 
 
 def map_in_threads(function: Callable[[Any], Result], items: Iterable[Any], workers: int | None = None) -> list[Result]:

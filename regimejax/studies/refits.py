@@ -14,9 +14,9 @@ from regimejax.estimation.estimate import estimate
 from regimejax.estimation.information.derivatives import pooled_inverse
 from regimejax.estimation.labels.occupancy import entries_of, hardly_more_than_exact
 from regimejax.estimation.labels.symmetries import Reference, Symmetries
-from regimejax.estimation.mle import Estimate, Options, estimate_each
+from regimejax.estimation.mle import Estimate, estimate_each
 from regimejax.estimation.precompile import compile_together
-from regimejax.estimation.problem import UNMEASURED, Problem, framed
+from regimejax.estimation.problem import UNMEASURED, Options, Problem, framed
 from regimejax.estimation.solution import CONVERGED, Solution
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.bounds import Bounds
@@ -86,7 +86,7 @@ class Estimator:
         if self.start is None:
             return self
         batch, vectors = self.at_start(source, list(map(self.sees, samples)))
-        compile_together(batch, "lbfgs", True, None)
+        compile_together(batch, Options())
         return dataclasses.replace(self, inverse_information=pooled_inverse(batch, vectors))
 
     def sees(self, data: Data) -> Data:
@@ -172,9 +172,7 @@ def refit(
     def by_the_host(members: list[int], inverse: np.ndarray | None) -> Refits:
         problems = [estimator.problem(samples[i], estimator.length(source)) for i in members]
         seeded = [options._replace(seed=(seed, drawn[i].number)) for i in members]
-        truths = (
-            [Reference(indicators[i], source.params) for i in members] if estimator.has_regimes_of(source) else None
-        )
+        truths = [Reference(indicators[i], source.params) for i in members if estimator.has_regimes_of(source)] or None
         return concatenate(list(map(one_row, members, estimate_each(problems, seeded, schedule, truths, inverse))))
 
     if schedule.lanes > 1 and estimator.start is not None and not Symmetries(estimator.engine, {}).reflections:

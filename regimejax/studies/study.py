@@ -89,10 +89,8 @@ class Study:
         shown = [
             entry for entry in entries(estimator.engine, self._columns) if entry.shown and layout.free[entry.position]
         ]
-        positions, index = (
-            [entry.position for entry in shown],
-            pd.Index([entry.label for entry in shown], name="parameter"),
-        )
+        positions = [entry.position for entry in shown]
+        index = pd.Index([entry.label for entry in shown], name="parameter")
         return pd.DataFrame({name: values[positions] for name, values in columns.items()}, index)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:

@@ -99,7 +99,6 @@ def switches_needed(engine: Engine, layout: Layout) -> float:
 def is_ample(batch: Batch, occupancy: Occupancy) -> Bool[Any, " M"]:
     """Whether many rows plainly bear on every parameter. Any regressor may owe its variation to one row."""
     engine, terms = batch.engine, batch.engine.terms
-    is_plain = (
-        terms.linear_z and bool(engine.labels.orderable) and not (engine.dims.x or engine.dims.z or terms.dynamic)
-    )
+    has_regressors = bool(engine.dims.x or engine.dims.z or terms.dynamic)
+    is_plain = terms.linear_z and bool(engine.labels.orderable) and not has_regressors
     return (occupancy.effective_rows.min((1, 2)) >= rows_needed(engine, batch.layout)) & is_plain

@@ -61,10 +61,8 @@ def search(engine: Expectations, layout: Layout, balanced: bool, start: Vector, 
 
         if not len(rest):
             return vector
-        both, first = (
-            jax.value_and_grad(objective, has_aux=True),
-            Descent.at(vector[rest], None, _INNER_ITERATIONS, 1e-8),
-        )
+        both = jax.value_and_grad(objective, has_aux=True)
+        first = Descent.at(vector[rest], None, _INNER_ITERATIONS, 1e-8)
         last = lax.while_loop(Descent.continues, lambda own: own.advanced(both, jnp.eye(len(rest))), first)
         return vector.at[rest].set(last.vector)
 

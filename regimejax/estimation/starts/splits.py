@@ -46,9 +46,7 @@ def apply_to(problem: Problem) -> bool:
     if any(d.name not in closed for d in engine.declarations) or problem.data.sequences is not None:
         return False
     rows, width = np.sum(design.usable.min(1)), 1 + design.regressors.shape[1] + engine.dims.y
-    return (
-        2 * engine.regimes * hardly_more_than_exact(problem.engine) <= rows <= _MOST_CELLS / (engine.regimes * width**2)
-    )
+    return 2 * engine.regimes * hardly_more_than_exact(engine) <= rows <= _MOST_CELLS / (engine.regimes * width**2)
 
 
 def _smoothed(log_density: Float[np.ndarray, "T B K"], moves: Float[np.ndarray, "B K K"]) -> tuple:

@@ -128,7 +128,8 @@ class Markov(_Chain, Relabelling, Doubting):
         return _counted_moves_and_start if self.initial == "estimated" else _counted_moves
 
     def doubts(self, params: Params) -> list[str]:
-        if self.initial == "stationary" and (stationary(params["transition"]) == 0).any():
+        matrix = params["transition"]
+        if self.initial == "stationary" and not matrix.all() and not stationary(matrix).all():
             return [
                 "the chain never returns to some regime, so the stationary start rules that regime out; "
                 "use Markov(initial='uniform'), a vector, or ChangePoint"

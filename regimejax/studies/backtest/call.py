@@ -11,7 +11,7 @@ from regimejax._warnings import announce
 from regimejax.data.calendar.written import label
 from regimejax.data.clock import Clock
 from regimejax.data.sample import Sample, align
-from regimejax.estimation.mle import Options
+from regimejax.estimation.problem import Options
 from regimejax.hypotheses.comparison import Criterion
 from regimejax.hypotheses.ols import joined, ols_in_sample, ols_scores
 from regimejax.hypotheses.premises import unlike_likelihoods

@@ -18,8 +18,9 @@ from regimejax.engines.capabilities import guessed_rows
 from regimejax.estimation.batch import Schedule
 from regimejax.estimation.information.derivatives import inverse_of
 from regimejax.estimation.labels.symmetries import Reference
-from regimejax.estimation.mle import Estimate, Options, estimate_each, schedule_of_one
-from regimejax.estimation.problem import Problem
+from regimejax.estimation.mle import Estimate, estimate_each
+from regimejax.estimation.precompile import schedule_of_one
+from regimejax.estimation.problem import Options, Problem
 from regimejax.estimation.solution import STATUS_NAMES
 from regimejax.hypotheses.comparison import Criterion, ranking
 from regimejax.hypotheses.ols import Scores
@@ -32,6 +33,7 @@ from regimejax.results.ordering import disorder
 from regimejax.runtime.executors import completed
 from regimejax.runtime.programs import program
 from regimejax.runtime.sizes import rounded_rows
+from regimejax.runtime.threads import taking_turns
 
 _LENGTHS = 4
 _MANY_WINDOWS = 64  # from which programs that fill the vector lanes repay their compilation
@@ -211,6 +213,7 @@ class Forecaster:
         mean, values, predicted = (np.asarray(a)[: data.length][tested] for a in outputs)
         return Scores(mean, values), predicted @ np.eye(predicted.shape[1], self.largest.engine.regimes)
 
+    @taking_turns()
     def run(self, task: tuple[list[int], dict[int, Params]]) -> dict[int, Window]:
         """Windows of one block by their numbers, with the estimates whose labels they are to match."""
         (numbers, like), by_candidate = task, []
