@@ -79,9 +79,8 @@ def growth() -> None:
         for size in sizes:
             code = TIMED.format(call=call, size=size)
             _, memory, output = in_fresh_process(PRELUDE + code, os.environ.get("REGIMEJAX_CACHE", ""))
-            rows.append(
-                {"work": f"{name}, {size:,}", "time": duration(float(output)), "peak memory": f"{memory:.2f} GB"}
-            )
+            seconds = duration(float(output))
+            rows.append({"work": f"{name}, {size:,}", "time": seconds, "peak memory": f"{memory:.2f} GB"})
     show("Many fits of 500 periods, without compilation", rows)
 
 

@@ -64,6 +64,7 @@ def test_the_logarithm_at_the_ends_of_its_domain():
     with np.errstate(all="ignore"):
         assert_array_equal(LOG(ends), np.log(ends))
         assert_array_equal(LOG1P(ends - 1), np.log1p(ends - 1))
+    assert_allclose(LOG(np.arange(1, 4)), np.log([1, 2, 3]))
     assert_allclose(jax.grad(jax.grad(logarithm.log))(3.0), -1 / 9)
 
 

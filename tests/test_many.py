@@ -151,6 +151,24 @@ def test_options_and_covariates_are_those_of_fit():
         assert "filtered[b]" in found.table()
 
 
+@pytest.mark.slow
+def test_a_series_without_a_finite_likelihood_stops_no_other():
+    spread = [rj.Parameter("spread", 1.0, "positive")]
+    part = rj.CustomObservation(lambda p, s, lags, x: jax.numpy.log(lags[0]), lambda p, *_: p["spread"], spread, 1)
+    model, y = rj.RegimeModel(part, rj.Markov(1)), universe()["s0"]
+    found = rj.fit_many(model, {"signed": y, "positive": y.abs()})
+    assert "not finite" in found.failures["signed"]
+    assert_same_fit(found["positive"], rj.fit(model, y.abs()))
+
+
+@pytest.mark.slow
+def test_each_column_may_hold_several_sequences():
+    ys = universe()[["s0", "s2"]].reset_index(drop=True).assign(unit=np.repeat(["a", "b"], 128))
+    found = rj.fit_many(MODEL, ys, groups="unit")
+    assert_same_fit(found["s2"], rj.fit(MODEL, ys[["s2", "unit"]], groups="unit"))
+    assert_allclose(found.smoothed["s0"], found["s0"].smoothed)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

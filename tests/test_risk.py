@@ -145,6 +145,18 @@ def assert_same(one, other):
     assert_allclose(one.value_at_risk(), other.value_at_risk(), rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_windows_that_share_the_lanes_equal_single_fits_however_they_are_run():
+    truth = {"intercept": [0.7, -0.5], "sigma": [1.0, 3.0], "transition": [[0.9, 0.1], [0.15, 0.85]]}
+    y = np.asarray(MODEL.simulate(truth, jax.random.key(0), 320).y)
+    test, again = (rj.backtest(MODEL, y, train=250, window="rolling", workers=workers) for workers in (1, 3))
+    pd.testing.assert_frame_equal(test.loglikelihood, again.loglikelihood, check_exact=True)
+    for number in (0, 1, 32, 69):
+        fit = rj.fit(MODEL, y[number : number + 250])
+        assert_allclose(test.windows["loglikelihood"][number], fit.loglikelihood, rtol=1e-10)
+        assert_allclose(test.probabilities.iloc[number], fit.forecast(1).probabilities.iloc[0], atol=1e-5)
+
+
 def test_a_stopped_backtest_resumes(tested, tmp_path, monkeypatch):
     run, seen, path = Forecaster.run, [], tmp_path / "test"
 

@@ -261,6 +261,22 @@ def test_threads_keep_to_their_cap_and_have_the_callers_settings():
         rj.fit(MODEL, rj.gdp_growth(), workers=0)
 
 
+def test_threads_take_turns_except_while_they_wait():
+    inside, most, waiting = [], [], threading.Barrier(3, timeout=60)
+
+    @threads.taking_turns()
+    def work(_):
+        inside.append(0)
+        time.sleep(0.01)
+        most.append(len(inside))
+        inside.pop()
+        with threads.taking_turns(False):
+            waiting.wait()
+
+    threads.map_in_threads(work, range(3), 3)
+    assert most == [1, 1, 1]
+
+
 def test_progress_says_what_a_fit_is_doing(capsys):
     watched(lambda: (tasks.report("searching"), time.sleep(0.5)), True)
     assert "regimejax: searching" in capsys.readouterr().err

@@ -146,14 +146,22 @@ def estimate_each(
 ) -> list[Estimate]:
     """Estimate one model on many samples, whose options differ at most in the starts. All trouble is in the results.
 
-    The regimes are matched to the references if there are any, and otherwise put in order.
+    The regimes are matched to the references if there are any, one for each or one for all, and otherwise put in order.
     """
     found = run_together(list(map(searched, problems, options)), schedule, inverse_information)
     for group in list(alike([each.problem for each in found])):
-        own = references and [references[member] for member in group]
+        own = references and [references[member if len(references) > 1 else 0] for member in group]
         for member, each in zip(group, _completed([found[m] for m in group], options[0], own, schedule), strict=True):
             found[member] = each
     return found
+
+
+def estimate_or_refuse(problems: Sequence[Problem], options: Options, *rest: Any) -> list[Estimate | ValueError]:
+    """`estimate_each`, with its refusal in place of each member that has no estimate. No other is affected."""
+    try:
+        return [each.require_finite() for each in estimate_each(problems, [options] * len(problems), *rest)]
+    except ValueError as error:
+        return [error] if len(problems) == 1 else [estimate_or_refuse([each], options, *rest)[0] for each in problems]
 
 
 def estimate_one(problem: Problem, options: Options, progress: bool | None = False) -> Estimate:

@@ -126,7 +126,7 @@ class Problem:
         return {name: np.asarray(value) for name, value in self.layout.unpack(vector, self.frame).items()}
 
     def guess(self, number: int, seed: Any) -> Guess:
-        engine, seeds = self.engine, seed if isinstance(seed, tuple) else (seed,)
+        engine, seeds = self.engine, np.atleast_1d(seed).tolist()
         return Guess(
             self.design,
             self.pooled,

@@ -120,7 +120,11 @@ def _rescaling(mass: Float[Array, " S"]) -> tuple[Int[Array, ""], Float[Array, "
 
 
 def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
-    """Whether underflow left it exact, and what `_in_logs` returns, by Baum's recursions without exp or log."""
+    """Whether underflow left it exact, and what `_in_logs` returns, by Baum's recursions without exp or log.
+
+    The backward one carries the density of the later rows given each state, on the forward one's scale. An edge's
+    smoothed probability is then the mass before it, times its kernel, times that density after it.
+    """
     regimes, states, periods = kernel.edge.shape
     kernel = kernel._replace(edge=stored(kernel.edge), node=stored(kernel.node))
     edge_shift, node_shift = finite_max(kernel.edge, (0, 1)), finite_max(kernel.node, 0)
@@ -145,16 +149,14 @@ def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
 
     def backward(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
         (later, total), before = carry, row[2]
-        weights = jnp.repeat(later * (densities(row) * _rescaling(before)[1]), regimes).reshape(
-            regimes, states
-        ) * moves(row)
+        arriving = later * (densities(row) * _rescaling(before)[1])
+        weights = jnp.repeat(arriving, regimes).reshape(regimes, states) * moves(row)
         edges = before * weights
         return (weights.sum(0), total + edges), edges.sum(1) if periods == 1 else edges
 
     start, unroll = jnp.exp(kernel.start), rows_a_turn(node.shape[1], regimes * states)
-    (last, exponents, least), before = lax.scan(
-        forward, (start, jnp.zeros((), jnp.int64), jnp.ones(())), rows, unroll=unroll
-    )
+    outset = (start, jnp.zeros((), jnp.int64), jnp.ones(()))
+    (last, exponents, least), before = lax.scan(forward, outset, rows, unroll=unroll)
     exact = (least >= _SMALLEST) & (last.sum() > 0)
     total = jnp.where(exact, last.sum(), 1.0)
     shifts = node_shift.sum() + edge_shift.sum() * (len(before) // periods)

@@ -18,7 +18,7 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
     With x = m 2^e and m within a factor sqrt(2) of one, log m = 2 (s + s^3 / 3 + ...) for s = (m - 1) / (m + 1).
     """
-    bits = lax.bitcast_convert_type(x, jnp.int64)
+    bits = lax.bitcast_convert_type(jnp.asarray(x, jnp.float64), jnp.int64)
     exponent = (bits - _ROOT_HALF) >> _MANTISSA_BITS
     mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)

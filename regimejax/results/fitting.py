@@ -88,9 +88,8 @@ class Request(NamedTuple):
     names: Sequence[str] | None
 
     @classmethod
-    def of(cls, model: Model, fixed: Any, bounds: Any, *choices: Any) -> "Request":
-        """The `choices` are start, starts, method, covariance, seed, order and names."""
-        start, starts, method, covariance, seed, order, names = choices
+    def of(cls, model: Model, fixed: Any, bounds: Any, given: Options, order: Any, names: Any) -> "Request":
+        start, starts, method, covariance, seed = given[:5]
         options = Options(
             start,
             None if starts is None else whole_number(starts, "starts", 1),
@@ -98,7 +97,7 @@ class Request(NamedTuple):
             one_of(covariance, "covariance", "hessian", "opg", "sandwich"),
             whole_number(seed, "seed", 0),
         )
-        return cls(model, fixed, bounds, options, order, names)
+        return cls(require_model(model), fixed, bounds, options, order, names)
 
     def checked(self, sample: Sample) -> tuple[Model, Engine, Sample, Options]:
         """The request against a sample's columns, whatever they hold."""
@@ -169,7 +168,7 @@ def fit(
         progress: Whether to show what the fit is doing. By default, in terminals and notebooks after two seconds.
         workers: The most threads to use. By default there is one for each core that the process may use.
     """
-    request = Request.of(require_model(model), fixed, bounds, start, starts, method, covariance, seed, order, names)
+    request = Request.of(model, fixed, bounds, Options(start, starts, method, covariance, seed), order, names)
     problem, sample, options = request.posed(align(y, x, z, groups))
     options = options._replace(workers=worker_count(workers))
     result = request.fitted(estimate_one(problem, options, progress), sample, options)

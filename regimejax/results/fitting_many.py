@@ -6,14 +6,17 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from regimejax._warnings import announce
 from regimejax.data.columns import by_name, own_rows, without_blank_end, without_blank_start
+from regimejax.data.groups import split_off
 from regimejax.data.sample import Sample, align
 from regimejax.engines.base import Engine
 from regimejax.estimation.batch import Schedule, alike
-from regimejax.estimation.mle import estimate_each
-from regimejax.models.base import Model, require_model
+from regimejax.estimation.mle import estimate_or_refuse
+from regimejax.estimation.problem import Options
+from regimejax.models.base import Model
 from regimejax.parts.checks import worker_count
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
@@ -57,10 +60,12 @@ class _Job:
                 results[name] = str(error)
         for group in alike([each[1] for each in posed]):
             names, problems, samples, options = zip(*(posed[member] for member in group), strict=True)
-            estimates = estimate_each(problems, options, self.schedule(problems[0].engine, samples[0]))
+            estimates = estimate_or_refuse(problems, options[0], self.schedule(problems[0].engine, samples[0]))
             for name, found, sample, own in zip(names, estimates, samples, options, strict=True):
                 try:
-                    results[name] = _run_on(self.request.fitted(found.require_finite(), sample, own), wholes[name])
+                    if isinstance(found, ValueError):
+                        raise found
+                    results[name] = _run_on(self.request.fitted(found, sample, own), wholes[name])
                 except ValueError as error:
                     results[name] = str(error)
         return results
@@ -78,6 +83,8 @@ def _run_on(fit: Fit, whole: Sample) -> Fit:
 def _samples(ys: Any, x: Any, z: Any, groups: Any) -> dict[Any, Sample | str]:
     """Each series from its first value on. A refusal of them all is the caller's mistake, and is raised."""
     found: dict[Any, Sample | str] = {}
+    if isinstance(ys, pd.DataFrame):
+        ys, groups = split_off(ys, groups)
     for name, y in by_name(ys, "ys").items():
         try:
             sample = align(y, own_rows(x, "x", name, y), own_rows(z, "z", name, y), groups)
@@ -123,7 +130,7 @@ def fit_many(
         executor, progress: As in `monte_carlo`.
         fixed, start, starts, method, covariance, seed, order, names, workers, bounds, groups: As in `fit`.
     """
-    request = Request.of(require_model(model), fixed, bounds, start, starts, method, covariance, seed, order, names)
+    request = Request.of(model, fixed, bounds, Options(start, starts, method, covariance, seed), order, names)
     results: dict[Any, Any] = _samples(ys, x, z, groups)
     samples = {name: each for name, each in results.items() if isinstance(each, Sample)}
     if samples:

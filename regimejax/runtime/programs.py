@@ -104,6 +104,7 @@ class Program(identity.Static, Generic[R]):
         executable.prepare(optimised)
         return executable, dynamic
 
+    @taking_turns(False)
     def prepare(self, *arguments: Any, optimised: bool = False) -> None:
         """Compile for these arguments without running. If `optimised`, the quick tier is skipped."""
         self._ready(arguments, optimised)
@@ -111,8 +112,8 @@ class Program(identity.Static, Generic[R]):
     def __call__(self, *arguments: Any, optimised: bool = False) -> R:
         if settings.is_interpreted():
             return jax.tree.map(np.asarray, self.function(*arguments))
-        executable, dynamic = self._ready(arguments, optimised)
         with taking_turns(False):
+            executable, dynamic = self._ready(arguments, optimised)
             return executable(*dynamic)
 
 

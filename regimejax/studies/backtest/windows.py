@@ -18,7 +18,7 @@ from regimejax.engines.capabilities import guessed_rows
 from regimejax.estimation.batch import Schedule
 from regimejax.estimation.information.derivatives import inverse_of
 from regimejax.estimation.labels.symmetries import Reference
-from regimejax.estimation.mle import Estimate, estimate_each
+from regimejax.estimation.mle import Estimate, estimate_or_refuse
 from regimejax.estimation.precompile import schedule_of_one
 from regimejax.estimation.problem import Options, Problem
 from regimejax.estimation.solution import STATUS_NAMES
@@ -192,13 +192,11 @@ class Forecaster:
             options = options._replace(earlier=leader[0].params)
             inverse = inverse_of(known.information / leader[0].problem.counted.sum())
         if like is not None and options.order is None:
-            references = [Reference(None, like)] * len(problems)
-        estimates = estimate_each(problems, [options] * len(problems), schedule, references, inverse)
-        for place, found in zip(places, estimates, strict=True):
-            try:
-                results[place] = found.require_finite(), results[place][1]
-            except ValueError as error:
-                results[place] = error
+            references = [Reference(None, like)]
+        for place, found in zip(
+            places, estimate_or_refuse(problems, options, schedule, references, inverse), strict=True
+        ):
+            results[place] = found if isinstance(found, ValueError) else (found, results[place][1])
         return results
 
     def _best(self, estimates: dict[int, Fitted]) -> int:
