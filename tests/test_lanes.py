@@ -68,6 +68,17 @@ def test_the_logarithm_at_the_ends_of_its_domain():
     assert_allclose(jax.grad(jax.grad(logarithm.log))(3.0), -1 / 9)
 
 
+@pytest.mark.parametrize("name", ["log", "log1p"])
+def test_the_logarithm_has_second_derivatives_inside_a_scan(name):
+    def hessian(log):
+        def last(x):
+            return lax.scan(lambda carry, row: (2 + log(carry * row), None), x, SHARED[:5])[0]
+
+        return jax.jit(jax.jacfwd(jax.grad(last)))(3.0)
+
+    assert_allclose(hessian(getattr(logarithm, name)), hessian(getattr(jnp, name)), rtol=1e-12)
+
+
 def samples(count):
     y = 2 * np.random.default_rng(0).normal(size=(count, 70))
     y[0, 5] = np.nan

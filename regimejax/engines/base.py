@@ -51,6 +51,8 @@ class Engine(Static, abc.ABC):
 
     def gains_from_lanes(self, length: int) -> bool:
         """Whether a row is too little work to fill a CPU's vector lanes, and so many samples fit its cache."""
+        if self.chain.endogenous and not self.terms.linear_z:
+            return False  # a user's function of the shocks is integrated over them, which fills the lanes already
         edges = self.filtering.edges
         return edges is not None and self.dims.y == 1 and edges <= _FEW_EDGES and edges * length <= _MOST_CACHED
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1 / 2)
-_MANTISSA_BITS = 52
+_MANTISSA_BITS, _BIAS = 52, 1023
 _TERMS = 10
 
 
@@ -21,6 +21,9 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     bits = lax.bitcast_convert_type(jnp.asarray(x, jnp.float64), jnp.int64)
     exponent = (bits - _ROOT_HALF) >> _MANTISSA_BITS
     mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
+    # Bits have no derivative, and inside a scan JAX drops the rule below once it has applied it. This zero has one.
+    scale = lax.bitcast_convert_type((_BIAS - jnp.clip(exponent, -_BIAS + 1, _BIAS - 1)) << _MANTISSA_BITS, jnp.float64)
+    mantissa += (x - lax.stop_gradient(x)) * scale
     s = (mantissa - 1) / (mantissa + 1)
     square, series = s * s, jnp.full_like(s, 2 / (2 * _TERMS + 1))
     for term in reversed(range(_TERMS)):
