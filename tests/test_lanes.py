@@ -17,7 +17,7 @@ from regimejax.numerics.lanes import over_lanes
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 PARAMS = {"intercept": np.array([0.7, 0.0]), "sigma": np.array([1.0, 3.0]), "transition": np.eye(2) * 0.8 + 0.1}
 SHARED = np.linspace(0.5, 2.0, 70)
-LOG, LOG1P = jax.jit(logarithm.log), jax.jit(logarithm.log1p)
+LOG, LOG1P = jax.jit(logarithm.series_log), jax.jit(logarithm.series_log1p)
 
 
 def scanned(a):
@@ -65,7 +65,7 @@ def test_the_logarithm_at_the_ends_of_its_domain():
         assert_array_equal(LOG(ends), np.log(ends))
         assert_array_equal(LOG1P(ends - 1), np.log1p(ends - 1))
     assert_allclose(LOG(np.arange(1, 4)), np.log([1, 2, 3]))
-    assert_allclose(jax.grad(jax.grad(logarithm.log))(3.0), -1 / 9)
+    assert_allclose(jax.grad(jax.grad(logarithm.series_log))(3.0), -1 / 9)
 
 
 @pytest.mark.parametrize("name", ["log", "log1p"])
@@ -76,7 +76,7 @@ def test_the_logarithm_has_second_derivatives_inside_a_scan(name):
 
         return jax.jit(jax.jacfwd(jax.grad(last)))(3.0)
 
-    assert_allclose(hessian(getattr(logarithm, name)), hessian(getattr(jnp, name)), rtol=1e-12)
+    assert_allclose(hessian(getattr(logarithm, f"series_{name}")), hessian(getattr(jnp, name)), rtol=1e-12)
 
 
 def samples(count):

@@ -67,7 +67,7 @@ def _spread_to(value: _Value, shape: tuple[int, ...], axes: Sequence[int], lanes
 )
 def _elementwise(operation: Operation, inputs: Sequence[_Value], lanes: int) -> Any:
     result = operation.outvars[0].aval
-    if operation.primitive.name in ("log", "log1p") and result.dtype == np.float64 and result.size > _LONG:
+    if operation.primitive.name in ("log", "log1p") and result.dtype == np.float64:
         return getattr(logarithm, operation.primitive.name)(inputs[0].array)
     if max(each.aval.ndim for each in operation.invars) != result.ndim:
         return NotImplemented

@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1 / 2)
 _MANTISSA_BITS, _BIAS = 52, 1023
 _TERMS = 10
+_MANY = 512  # entries, below which the C library is as quick and leaves less to compile
 
 
 @jax.custom_jvp
-def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+def series_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """log x to a relative 5e-16. Subnormal numbers count as zero, as they do throughout XLA.
 
     With x = m 2^e and m within a factor sqrt(2) of one, log m = 2 (s + s^3 / 3 + ...) for s = (m - 1) / (m + 1).
@@ -32,15 +33,23 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
 
 
-log.defjvps(lambda tangent, _, x: tangent / x)
+series_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 @jax.custom_jvp
-def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
+def series_log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """log(1 + x), with the digits that the sum rounds away put back to first order."""
     total = 1 + x
     lost = jnp.where(x > 1, 1 - (total - x), x - (lax.max(total, 0.0) - 1))
-    return log(total) + jnp.where((total > 0) & (total < jnp.inf), lost / total, 0.0)
+    return series_log(total) + jnp.where((total > 0) & (total < jnp.inf), lost / total, 0.0)
 
 
-log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+series_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    return series_log(x) if jnp.size(x) >= _MANY else jnp.log(x)
+
+
+def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    return series_log1p(x) if jnp.size(x) >= _MANY else jnp.log1p(x)

@@ -115,7 +115,7 @@ def log_student_pdf(
 ) -> Float[Array, "..."]:
     """The log density of a Student t at a squared residual, where `spread` is df times the squared scale."""
     xp, (ratio, series) = namespace(squared, spread, df), _gamma_ratio_parts(df)
-    tail = (np.log1p if xp is np else logarithm.log1p)(squared * (1 / spread))
+    tail = (np.log1p if xp is np else logarithm.log1p)(squared / spread)
     return 0.5 * xp.log(ratio / (math.pi * spread)) + series - 0.5 * (df + 1) * tail
 
 

@@ -81,7 +81,7 @@ def single_series(
     """The density of one series that is mean + scale x error. The errors' parameters have the shape (H, 1)."""
     shock = rows.residuals(mean) * (1 / scale)
     return Located(
-        errors.log_density(shock) - (jnp.log if scale.shape[-1] == 1 else logarithm.log)(scale),
+        errors.log_density(shock) - logarithm.log(scale),
         carry,
         mean=jnp.broadcast_to(mean, shock.shape)[:, None],
         scale=scale[:, None],
