@@ -66,7 +66,7 @@ def _pool(executor: Any, threads: int) -> Iterator[tuple[concurrent.futures.Exec
 def completed(job: Job, items: Iterable[Item], executor: Any, workers: int | None) -> Iterator[tuple[Item, Any]]:
     """Each item with its result, as they finish."""
     is_local = executor is None or isinstance(executor, concurrent.futures.ThreadPoolExecutor)
-    task = carrying_settings(type(job).run) if is_local else run_remotely
+    task = carrying_settings(lambda job, item: job.run(item)) if is_local else run_remotely
     waiting = iter(items)
     running: dict[concurrent.futures.Future, Item] = {}
     with _pool(executor, threads_for(workers)) as (pool, room):
