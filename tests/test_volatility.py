@@ -275,6 +275,7 @@ def test_leverage_and_skew_are_ordinary_restrictions():
 
 
 @pytest.mark.slow
+@pytest.mark.users_flags  # its long chains repay optimisation
 @pytest.mark.filterwarnings("ignore:on a boundary")
 @pytest.mark.parametrize(("name", "start"), [("EGARCH", "unconditional"), ("TGARCH", "sample")])
 def test_units_change_nothing_and_the_posterior_surrounds_the_fit(name, start):
