@@ -16,7 +16,7 @@ import pandas as pd
 
 import regimejax as rj
 from benchmarks.common import MARKOV, download, factors, latent, portfolios, show, threshold_data
-from regimejax.results.doubts import HIGHER
+from regimejax.results.diagnostics import HIGHER
 from regimejax.runtime import programs
 
 HAMILTON = rj.Regression(lags=4, form="mean", shared=("ar", "sigma"))

@@ -14,15 +14,15 @@ from regimejax import parts
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed
 from regimejax.estimation.maximize import Maximum
 from regimejax.hypotheses.breaks import BreakTests
-from regimejax.hypotheses.selection import Selection
 from regimejax.hypotheses.verdict import Verdict
 from regimejax.parts.structure import Structure
 from regimejax.results.many import Fits, Forecasts
 from regimejax.results.profile import Profile
 from regimejax.results.summary import SideBySide, Summary
-from regimejax.studies.backtest import Backtest
-from regimejax.studies.bootstrap import Bootstrap
-from regimejax.studies.study import Study
+from regimejax.workflows.backtest import Backtest
+from regimejax.workflows.selection import Selection
+from regimejax.workflows.studies.bootstrap import Bootstrap
+from regimejax.workflows.studies.study import Study
 
 FOLDER = pathlib.Path(__file__).parent
 EXPORTED = [getattr(rj, name) for name in rj.__all__ if name != "parts"]

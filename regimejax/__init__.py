@@ -7,7 +7,6 @@ from regimejax.data.reading import read_table
 from regimejax.estimation.maximize import maximize
 from regimejax.hypotheses.breaks import break_tests
 from regimejax.hypotheses.comparison import compare, vuong
-from regimejax.hypotheses.selection import select
 from regimejax.hypotheses.switching import switching_test
 from regimejax.hypotheses.wald import wald
 from regimejax.models.base import Model
@@ -31,17 +30,18 @@ from regimejax.models.transitions.time_varying import TimeVarying
 from regimejax.models.volatility import ARCH, EGARCH, GARCH, GJR, TGARCH
 from regimejax.parts.parameter import Parameter
 from regimejax.results.fit import Fit
-from regimejax.results.fitting import evaluate, fit
-from regimejax.results.fitting_many import fit_many
 from regimejax.results.forecast import Forecast
 from regimejax.results.loading import load
 from regimejax.results.posterior import Posterior
-from regimejax.results.sampling import numpyro_model, sample_posterior
 from regimejax.results.summary import table
-from regimejax.studies.backtest import backtest
-from regimejax.studies.bootstrap import bootstrap
-from regimejax.studies.monte_carlo import monte_carlo
-from regimejax.studies.ratio import likelihood_ratio
+from regimejax.workflows.backtest import backtest
+from regimejax.workflows.fitting import evaluate, fit
+from regimejax.workflows.fitting_many import fit_many
+from regimejax.workflows.sampling import numpyro_model, sample_posterior
+from regimejax.workflows.selection import select
+from regimejax.workflows.studies.bootstrap import bootstrap
+from regimejax.workflows.studies.monte_carlo import monte_carlo
+from regimejax.workflows.studies.ratio import likelihood_ratio
 
 __all__ = [
     "ARCH",

@@ -19,9 +19,9 @@ from regimejax.filters.exponential import exp
 from regimejax.hypotheses.ols import ols_scores
 from regimejax.numerics.regression import Design
 from regimejax.parts.data import unobserved
-from regimejax.results.diagnostics import tests as diagnostic_tests
 from regimejax.results.estimates import basis_of
 from regimejax.results.estimation_effect import Estimation
+from regimejax.results.residual_tests import tests as diagnostic_tests
 
 GARCH = BY_NAME["student-garch"]
 PERSISTENT = GARCH.params | {"alpha": np.full((2, 1), 0.2), "beta": np.full(2, 0.7)}

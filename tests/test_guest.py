@@ -91,7 +91,7 @@ def test_saved_plots_close_their_own_figures_and_draw_into_the_users(fit, tmp_pa
 
 @pytest.mark.slow
 def test_a_worker_compiles_a_study_once_though_each_task_copies_its_functions(monkeypatch, compilations):
-    studies = importlib.import_module("regimejax.studies.monte_carlo")
+    studies = importlib.import_module("regimejax.workflows.studies.monte_carlo")
     plans, run = [], studies.run
     monkeypatch.setenv("REGIMEJAX_CACHE", "off")
     monkeypatch.setattr(studies, "run", lambda plan, *rest: plans.append(plan) or run(plan, *rest))

@@ -11,7 +11,7 @@ from scipy import stats
 import regimejax as rj
 from regimejax.hypotheses import mixtures
 from regimejax.results.estimates import basis_of
-from regimejax.studies.sources import Parametric, Wild
+from regimejax.workflows.studies.sources import Parametric, Wild
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 ONE = rj.RegimeModel(rj.Regression(), rj.Markov(1))

@@ -19,7 +19,7 @@ from scipy import stats
 import regimejax as rj
 from regimejax.cli import main
 from regimejax.hypotheses.coverage import coverage_tests
-from regimejax.studies.backtest.windows import Forecaster
+from regimejax.workflows.backtest.windows import Forecaster
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 Y = rj.gdp_growth()

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
 import regimejax as rj
-from regimejax.studies.plan import Plan
+from regimejax.workflows.studies.plan import Plan
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 TRUTH = {"intercept": [0.7, -0.5], "sigma": [1.0, 3.0], "transition": [[0.9, 0.1], [0.15, 0.85]]}
@@ -105,7 +105,7 @@ def test_a_checkpoint_of_another_study_is_refused_and_left_alone(tmp_path, refer
 KILLED = """
 import os, sys
 import regimejax as rj
-from regimejax.studies.checkpoints import Checkpoint
+from regimejax.workflows.studies.checkpoints import Checkpoint
 
 save = Checkpoint.save
 def save_and_die(self, table):

@@ -10,13 +10,12 @@ from regimejax.cli.inputs import Inputs, Options, take
 from regimejax.data.bundled import gdp_growth
 from regimejax.data.calendar.labels import times_of
 from regimejax.data.calendar.written import label
-from regimejax.hypotheses import selection
 from regimejax.hypotheses.breaks import break_tests
 from regimejax.hypotheses.switching import switching_test
-from regimejax.results import fitting, fitting_many
 from regimejax.results.forecast import lower_level
 from regimejax.results.loading import opened
-from regimejax.studies.backtest import backtest as run_backtest
+from regimejax.workflows import fitting, fitting_many, selection
+from regimejax.workflows.backtest import backtest as run_backtest
 
 
 def _without_window() -> None:

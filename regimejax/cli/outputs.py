@@ -16,7 +16,7 @@ from regimejax.results.fit import Fit
 from regimejax.results.many import Fits
 from regimejax.results.storage.archives import replacing
 from regimejax.results.storage.models import encode_model
-from regimejax.studies.backtest import Backtest
+from regimejax.workflows.backtest import Backtest
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 

@@ -9,7 +9,7 @@ from regimejax.engines.base import Engine
 from regimejax.estimation.batch import Batch
 from regimejax.estimation.estimate import smooth
 from regimejax.estimation.labels.occupancy import occupancy_of
-from regimejax.results.doubts import HIGHER, small_sample
+from regimejax.results.diagnostics import HIGHER, small_sample
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
 from regimejax.runtime.batches import take

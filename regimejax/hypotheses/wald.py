@@ -14,7 +14,7 @@ from regimejax.hypotheses.premises import caveats
 from regimejax.hypotheses.restrictions import Restrictions
 from regimejax.hypotheses.verdict import Verdict, asymptotic
 from regimejax.parameters.declaration import Params
-from regimejax.results.doubts import JUMPS
+from regimejax.results.diagnostics import JUMPS
 from regimejax.results.estimates import basis_of, require_estimated
 from regimejax.results.fit import Fit
 

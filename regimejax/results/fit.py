@@ -19,7 +19,7 @@ from regimejax.engines.capabilities import FiniteState, check_later_rows, check_
 from regimejax.engines.outputs import State, first_rows
 from regimejax.estimation.information.derivatives import scores
 from regimejax.parts.checks import whole_number
-from regimejax.results import diagnostics, dynamics, plots
+from regimejax.results import dynamics, plots, residual_tests
 from regimejax.results.bands import path_bands
 from regimejax.results.basis import Forward
 from regimejax.results.classification import Rule, checked_rule, classified
@@ -213,8 +213,8 @@ class Fit(Responding):
         )
 
     @functools.cached_property
-    def _one_step(self) -> diagnostics.OneStep:
-        return diagnostics.one_step(self._basis.engine, self.params, self._basis.sample.data)
+    def _one_step(self) -> residual_tests.OneStep:
+        return residual_tests.one_step(self._basis.engine, self.params, self._basis.sample.data)
 
     def _by_series(self, values: Float[np.ndarray, "T N"]) -> Labelled:
         return by_series(values.copy(), self._basis.sample.index, self._basis.sample.y_names)
@@ -259,7 +259,7 @@ class Fit(Responding):
             found = np.asarray(scores(problem.engine, problem.layout, vector, problem.frame, problem.data))
             share = self._basis.counted[: self._basis.record.rows].sum() / self.nobs
             estimation = Estimation.of(problem.layout, found.T[: problem.rows], share, problem.engine.dims.y)
-        return diagnostics.tests(self._one_step.pit, self._basis.sample.y_names, lags, estimation)
+        return residual_tests.tests(self._one_step.pit, self._basis.sample.y_names, lags, estimation)
 
     def plot(
         self,

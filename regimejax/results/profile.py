@@ -11,7 +11,7 @@ from regimejax._warnings import announce
 from regimejax.estimation.profile import Path, Point
 from regimejax.estimation.starts import effort
 from regimejax.results import plots
-from regimejax.results.doubts import JUMPS
+from regimejax.results.diagnostics import JUMPS
 from regimejax.results.estimates import Estimates, basis_of, critical_value, require_estimated
 from regimejax.runtime.threads import map_in_threads
 

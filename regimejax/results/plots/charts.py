@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from regimejax.data.sample import Sample
-from regimejax.results.diagnostics import autocorrelations, normal_scores
 from regimejax.results.plots.canvas import INK, canvas, colour, escaped, legend, regime_title, time_axis
+from regimejax.results.residual_tests import autocorrelations, normal_scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

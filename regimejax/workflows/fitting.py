@@ -21,7 +21,7 @@ from regimejax.parameters.bounds import check_within, resolve_bounds
 from regimejax.parameters.declaration import Params, as_values, check_names, check_values, checked_params
 from regimejax.parameters.layout import layout_of, resolve_fixed
 from regimejax.parts.checks import one_of, whole_number, worker_count
-from regimejax.results.doubts import all_doubts
+from regimejax.results.diagnostics import all_doubts
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
 from regimejax.results.ordering import disorder, key_for, with_names

@@ -17,14 +17,14 @@ from regimejax.parameters.declaration import Params, checked_params
 from regimejax.parts.checks import one_of, whole_number
 from regimejax.parts.data import check_finite
 from regimejax.results.classification import Rule, checked_rule
-from regimejax.results.fitting import bound, posed
 from regimejax.results.labels import Columns
-from regimejax.studies.plan import Plan, Replication
-from regimejax.studies.refits import Estimator
-from regimejax.studies.rivals import Rival
-from regimejax.studies.runner import run
-from regimejax.studies.sources import Fresh, Source
-from regimejax.studies.study import Study
+from regimejax.workflows.fitting import bound, posed
+from regimejax.workflows.rivals import Rival
+from regimejax.workflows.studies.plan import Plan, Replication
+from regimejax.workflows.studies.refits import Estimator
+from regimejax.workflows.studies.runner import run
+from regimejax.workflows.studies.sources import Fresh, Source
+from regimejax.workflows.studies.study import Study
 
 _PILOTS = 4  # the samples whose information at the truth all searches start from
 

@@ -15,10 +15,10 @@ from regimejax.hypotheses.verdict import Verdict, asymptotic, bootstrapped
 from regimejax.parts.checks import whole_number
 from regimejax.results.estimates import basis_of, require_estimated
 from regimejax.results.fit import Fit
-from regimejax.studies.bootstrap import refitting
-from regimejax.studies.plan import Plan
-from regimejax.studies.runner import run
-from regimejax.studies.sources import Parametric
+from regimejax.workflows.studies.bootstrap import refitting
+from regimejax.workflows.studies.plan import Plan
+from regimejax.workflows.studies.runner import run
+from regimejax.workflows.studies.sources import Parametric
 
 
 def likelihood_ratio(

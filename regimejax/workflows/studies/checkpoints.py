@@ -18,9 +18,9 @@ from regimejax.engines import launch
 from regimejax.estimation.problem import Problem
 from regimejax.results.storage.archives import read_archive, write_archive
 from regimejax.results.storage.models import encode_model, holds_own_code
-from regimejax.studies.plan import Plan, Table
-from regimejax.studies.refits import ABSENT
-from regimejax.studies.sources import BLOCK, Fresh
+from regimejax.workflows.studies.plan import Plan, Table
+from regimejax.workflows.studies.refits import ABSENT
+from regimejax.workflows.studies.sources import BLOCK, Fresh
 
 FORMAT = "regimejax.checkpoint"
 VERSION = 2

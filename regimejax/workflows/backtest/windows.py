@@ -27,13 +27,13 @@ from regimejax.hypotheses.ols import Scores
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
-from regimejax.results import doubts
-from regimejax.results.fitting import as_fit, posed
+from regimejax.results import diagnostics
 from regimejax.results.ordering import disorder
 from regimejax.runtime.executors import completed
 from regimejax.runtime.programs import program
 from regimejax.runtime.sizes import rounded_rows
 from regimejax.runtime.threads import taking_turns
+from regimejax.workflows.fitting import as_fit, posed
 
 _LENGTHS = 4
 _MANY_WINDOWS = 64  # from which programs that fill the vector lanes repay their compilation
@@ -235,8 +235,8 @@ class Forecaster:
         (found, seen), candidate = estimates[number], self.candidates[number]
         (model, sample, options), engine = candidate, found.problem.engine
         chosen = Chosen(number, found.problem.model, found.params)
-        notes = doubts.collapses(found, seen) + doubts.few_rows(engine, found.occupancy, seen)
-        notes += doubts.higher_optima(found)
+        notes = diagnostics.collapses(found, seen) + diagnostics.few_rows(engine, found.occupancy, seen)
+        notes += diagnostics.higher_optima(found)
         status = [
             STATUS_NAMES[found.solution.outcome],
             *found.notes,

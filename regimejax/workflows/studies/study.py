@@ -9,12 +9,12 @@ from jaxtyping import Float, Shaped
 from regimejax._warnings import announce
 from regimejax.hypotheses.mixtures import critical_value
 from regimejax.hypotheses.nulls import reference_for
-from regimejax.results.doubts import JUMPS
+from regimejax.results.diagnostics import JUMPS
 from regimejax.results.estimates import interval_ends, probability
 from regimejax.results.labels import Columns, entries
 from regimejax.results.summary import Block, Summary
-from regimejax.studies.plan import Plan, Table
-from regimejax.studies.tally import Tally
+from regimejax.workflows.studies.plan import Plan, Table
+from regimejax.workflows.studies.tally import Tally
 
 
 def _mean(values: Shaped[np.ndarray, "replications *columns"], counted: Any = True) -> Float[np.ndarray, "*columns"]:

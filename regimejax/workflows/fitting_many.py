@@ -20,12 +20,12 @@ from regimejax.models.base import Model
 from regimejax.parts.checks import worker_count
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
-from regimejax.results.fitting import Request
 from regimejax.results.many import Fits, some_of
 from regimejax.runtime.executors import completed
 from regimejax.runtime.progress import progress_bar
 from regimejax.runtime.sizes import rounded_rows
 from regimejax.runtime.threads import taking_turns
+from regimejax.workflows.fitting import Request
 
 _MANY = 32  # series, from which programs that fill the vector lanes repay their compilation
 

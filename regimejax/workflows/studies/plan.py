@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from regimejax.parameters.declaration import Params
-from regimejax.studies.refits import Estimator, Refits, refit
-from regimejax.studies.sources import Drawn, Source
+from regimejax.workflows.studies.refits import Estimator, Refits, refit
+from regimejax.workflows.studies.sources import Drawn, Source
 
 Table = dict[str, Shaped[np.ndarray, "replications ..."]]
 """Arrays with the replication as their first axis. A whole study's has one named "done"."""

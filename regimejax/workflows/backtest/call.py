@@ -20,13 +20,13 @@ from regimejax.numerics.regression import Design
 from regimejax.parameters.bounds import resolve_bounds
 from regimejax.parameters.layout import resolve_fixed
 from regimejax.parts.checks import one_of, whole_number, worker_count
-from regimejax.results.fitting import bound
 from regimejax.results.ordering import key_for, with_names
 from regimejax.runtime.executors import checked_executor, tracking
-from regimejax.studies.backtest.checkpoints import Checkpoint, Done
-from regimejax.studies.backtest.result import Backtest, Benchmarks, Run
-from regimejax.studies.backtest.windows import Candidate, Forecaster
-from regimejax.studies.rivals import Rival
+from regimejax.workflows.backtest.checkpoints import Checkpoint, Done
+from regimejax.workflows.backtest.result import Backtest, Benchmarks, Run
+from regimejax.workflows.backtest.windows import Candidate, Forecaster
+from regimejax.workflows.fitting import bound
+from regimejax.workflows.rivals import Rival
 
 Kind = Literal["fixed", "rolling", "expanding"]
 

@@ -14,11 +14,11 @@ from regimejax.hypotheses.comparison import Criterion, compare, ranking
 from regimejax.models.base import Model, blueprint_of, require_model
 from regimejax.parts.checks import one_of, whole_number, worker_count
 from regimejax.parts.structure import S, Structure, replace, settings_of
-from regimejax.results.doubts import HIGHER
+from regimejax.results.diagnostics import HIGHER
 from regimejax.results.fit import Fit
-from regimejax.results.fitting import as_fit, bound, posed
 from regimejax.results.summary import Block, Summary
 from regimejax.runtime.progress import progress_bar
+from regimejax.workflows.fitting import as_fit, bound, posed
 
 
 class Selection:

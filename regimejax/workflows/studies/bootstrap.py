@@ -15,11 +15,11 @@ from regimejax.results.estimates import basis_of, happening_once, interval_ends,
 from regimejax.results.fit import Fit
 from regimejax.results.labels import listed
 from regimejax.results.summary import Block, Summary
-from regimejax.studies.plan import Plan, Table
-from regimejax.studies.refits import Estimator
-from regimejax.studies.runner import run
-from regimejax.studies.sources import Parametric, Source, Wild
-from regimejax.studies.tally import Tally
+from regimejax.workflows.studies.plan import Plan, Table
+from regimejax.workflows.studies.refits import Estimator
+from regimejax.workflows.studies.runner import run
+from regimejax.workflows.studies.sources import Parametric, Source, Wild
+from regimejax.workflows.studies.tally import Tally
 
 _MOST_UNDETERMINED = 0.05
 _MOST_OFF_CENTRE = 0.35  # the median bias, in standard errors, at which a 95% percentile interval covers under 90%

@@ -19,7 +19,7 @@ from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
 from regimejax.runtime.sizes import rounded_horizon
 from regimejax.runtime.threads import map_in_threads
-from regimejax.studies.backtest.windows import Chosen, Span
+from regimejax.workflows.backtest.windows import Chosen, Span
 
 Pair = Float[np.ndarray, "2 T N"]
 

@@ -23,10 +23,10 @@ from regimejax.parameters.bounds import Bounds
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Frame, Layout, layout_of
 from regimejax.parts.data import Data, Dims
-from regimejax.results import doubts
+from regimejax.results import diagnostics
 from regimejax.results.classification import classified
 from regimejax.runtime.batches import concatenate, stack, take
-from regimejax.studies.sources import Drawn, Fresh, Source
+from regimejax.workflows.studies.sources import Drawn, Fresh, Source
 
 ABSENT = len(statuses.STATUS_NAMES)
 STATUS_NAMES = (*statuses.STATUS_NAMES, "a regime never occurred")
@@ -166,7 +166,9 @@ def refit(
 
     def one_row(member: int, found: Estimate) -> Refits:
         kept = _kept(stack([found.solution]), layout, states[member, None], regimes, classify)
-        unsure = len(found.search.optima) > 1 and (doubts.mostly_collapsed(found) or bool(doubts.higher_optima(found)))
+        unsure = len(found.search.optima) > 1 and (
+            diagnostics.mostly_collapsed(found) or bool(diagnostics.higher_optima(found))
+        )
         return kept._replace(coarse=np.array([bool(found.notes)]), unsure=np.array([unsure]))
 
     def by_the_host(members: list[int], inverse: np.ndarray | None) -> Refits:

@@ -15,11 +15,11 @@ from regimejax.estimation.problem import Options, Problem
 from regimejax.models.base import Model, blueprint_of, engine_of
 from regimejax.parameters.declaration import check_names
 from regimejax.parts.checks import whole_number, worker_count
-from regimejax.results import doubts, ordering
+from regimejax.results import diagnostics, ordering
 from regimejax.results.estimates import probability
-from regimejax.results.fitting import posed, prepared
 from regimejax.results.posterior import Posterior, require
 from regimejax.runtime.progress import progress_bar
+from regimejax.workflows.fitting import posed, prepared
 
 
 def numpyro_model(
@@ -118,9 +118,9 @@ def sample_posterior(
     values, changes, symmetries = relabelled(problem, priors, run.values, mode, key)
     mean, spread = (problem.layout.unflatten(each) for each in (values.mean((0, 1)), values.std((0, 1))))
     notes = [
-        *doubts.collapses(found, sample),
-        *doubts.few_rows(engine, found.occupancy, sample),
-        *doubts.higher_optima(found),
+        *diagnostics.collapses(found, sample),
+        *diagnostics.few_rows(engine, found.occupancy, sample),
+        *diagnostics.higher_optima(found),
         *ordering.disorder(engine, mean, key),
         *found.notes,
         *_grid_doubts(problem, values),

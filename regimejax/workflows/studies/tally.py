@@ -6,8 +6,8 @@ from jaxtyping import Bool
 
 from regimejax.estimation.labels.symmetries import Symmetries, best_assignment
 from regimejax.results.labels import Columns, entries, listed
-from regimejax.studies.plan import Plan, Table
-from regimejax.studies.refits import STATUS_NAMES
+from regimejax.workflows.studies.plan import Plan, Table
+from regimejax.workflows.studies.refits import STATUS_NAMES
 
 _NOTABLE = 0.05  # the share of fits from which a doubt about them is raised
 

@@ -9,9 +9,9 @@ import numpy as np
 from regimejax.parts.checks import whole_number, worker_count
 from regimejax.runtime.batches import threads_for
 from regimejax.runtime.executors import completed, tracking
-from regimejax.studies.checkpoints import Checkpoint
-from regimejax.studies.plan import Plan, Table
-from regimejax.studies.sources import BLOCK
+from regimejax.workflows.studies.checkpoints import Checkpoint
+from regimejax.workflows.studies.plan import Plan, Table
+from regimejax.workflows.studies.sources import BLOCK
 
 _QUICK_REFITS = 8  # for each lane in a task, so that few lanes idle at its end
 

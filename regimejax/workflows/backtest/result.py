@@ -18,8 +18,8 @@ from regimejax.results.estimates import probability
 from regimejax.results.forecast import as_shortfall, lower_level
 from regimejax.results.labels import Columns, Labelled, by_regime, by_series
 from regimejax.results.summary import Block, Summary
-from regimejax.studies.backtest.laws import Laws
-from regimejax.studies.backtest.windows import Forecaster, Window
+from regimejax.workflows.backtest.laws import Laws
+from regimejax.workflows.backtest.windows import Forecaster, Window
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,8 +14,8 @@ from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
 from regimejax.results.storage.archives import read_archive, write_archive
 from regimejax.results.storage.models import decode_model, encode_model, holds_own_code
-from regimejax.studies.backtest.windows import Chosen, Forecaster, Window
-from regimejax.studies.checkpoints import refuse
+from regimejax.workflows.backtest.windows import Chosen, Forecaster, Window
+from regimejax.workflows.studies.checkpoints import refuse
 
 FORMAT = "regimejax.backtest"
 VERSION = 1

@@ -1,1 +1,0 @@
-"""Many fits at once: simulation studies, the bootstrap, bootstrapped tests and backtests."""

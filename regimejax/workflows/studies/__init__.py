@@ -1,0 +1,1 @@
+"""Workflows that refit a model to simulated samples."""
