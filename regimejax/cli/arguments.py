@@ -12,7 +12,7 @@ from regimejax.cli.inputs import TRANSFORMS
 _DEMO = "  regimejax demo\n"
 _FIT = """\
   regimejax fit GDPC1.csv --transform log-growth --to 2019 --plot gdp.png --save gdp.fit
-  regimejax fit GDPC1.csv --transform log-growth --lags 4 --form mean --shared ar sigma
+  regimejax fit GDPC1.csv --transform log-growth --lags 4 --form mean --shared ar sigma --exclude 2020
   regimejax fit factors.csv -y Mkt-RF --model latent --from 1990 --probabilities regimes.csv
   regimejax fit factors.csv -y HML -x Mkt-RF --model breaks --k 24 --json hml.json
   regimejax fit factors.csv -y SMB HML --observation var --regimes 3
@@ -70,6 +70,11 @@ def _bound(text: str) -> tuple[str, Any]:
     return name, (low, high)
 
 
+def _periods(text: str) -> str | slice:
+    first, is_range, last = text.partition("..")
+    return slice(first or None, last or None) if is_range else text
+
+
 def _add_reading(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading the file").add_argument
     add("--table", help="which table or sheet, by number from 0 or by title")
@@ -96,6 +101,8 @@ def _add_data(command: argparse.ArgumentParser, with_z: bool = True) -> None:
         add("--lag-z", type=int, metavar="N", help="use z from N periods earlier")
     add("--from", metavar="DATE", help="the first period, such as 1990 or 1990-02")
     add("--to", metavar="DATE", help="the last period")
+    periods: dict[str, Any] = {"type": _periods, "nargs": "+", "action": "extend", "metavar": "DATE"}
+    add("--exclude", **periods, help="periods to leave out while estimating, such as 2020 or 2020-03..2020-12")
     add("--transform", choices=TRANSFORMS, help="applied to y; log-growth and growth are in percent")
 
 

@@ -4,7 +4,7 @@ import warnings
 
 import pandas as pd
 
-from regimejax._warnings import FitWarning
+from regimejax._warnings import FitWarning, announce, prefixed, warn
 from regimejax.cli import inputs, models, outputs
 from regimejax.cli.inputs import Inputs, Options, take
 from regimejax.data.bundled import gdp_growth
@@ -40,7 +40,7 @@ def fit(options: Options) -> None:
         take(options, "save", "json", "probabilities", "html", "latex", "plot"),
     )
     outputs.check_targets(targets, [path])
-    settings = take(options, "starts", "method", "covariance", "seed", "order", "names", "workers")
+    settings = take(options, "starts", "method", "covariance", "seed", "order", "names", "workers", "exclude")
     settings["fixed"] = dict(options.pop("fixed", ()))
     settings["bounds"] = dict(options.pop("bounds", ()))
     data = inputs.data(path, options)
@@ -68,7 +68,7 @@ def fit(options: Options) -> None:
 def fit_many(options: Options) -> None:
     path, targets = options.pop("file"), take(options, "save", "csv", "json", "probabilities")
     outputs.check_targets(targets, [path])
-    settings = take(options, "starts", "method", "covariance", "seed", "order", "names", "workers")
+    settings = take(options, "starts", "method", "covariance", "seed", "order", "names", "workers", "exclude")
     settings |= {name: dict(options.pop(name, ())) for name in ("fixed", "bounds")}
     data = inputs.data(path, options, apart=True)
     with warnings.catch_warnings():
@@ -82,7 +82,7 @@ def fit_many(options: Options) -> None:
     }
     print(table.drop(columns="warnings").to_string(float_format="{:.6g}".format))
     for name, text in table["warnings"][table["warnings"] != ""].items():
-        warnings.warn(f"for {name}, {text}", FitWarning, stacklevel=1)
+        warn("doubtful_fits" if name in fits else "failed_fits", f"for {name}, {text}")
     if not fits:
         raise ValueError("no series could be fitted")
     for flag, target in targets.items():
@@ -126,8 +126,7 @@ def forecast(options: Options) -> None:
             name: inputs.columns(table, columns, "the fit").set_axis(columns, axis=1)
             for name, columns in needed.items()
         }
-    for message in saved.warnings:
-        warnings.warn(f"in the saved fit, {message}", FitWarning, stacklevel=1)
+    announce(prefixed("in the saved fit, ", saved.warnings))
     result = saved.forecast(horizon, **future, seed=options["seed"], group=group)
     if "cumulative" in options:
         result = result.cumulative()
@@ -155,7 +154,7 @@ def _test_inputs(options: Options, *flags: str) -> tuple[Options, Inputs]:
 def backtest(options: Options) -> None:
     targets, data = _test_inputs(options, "csv", "json", "plot", "checkpoint")
     level, train = lower_level(options.pop("level")), options.pop("train")
-    settings = take(options, "window", "refit_every", "starts", "seed", "order", "names", "workers")
+    settings = take(options, "window", "refit_every", "starts", "seed", "order", "names", "workers", "exclude")
     settings |= {name: dict(options.pop(name, ())) for name in ("fixed", "bounds")}
     settings |= {"train": int(train) if train.isdecimal() else train, "checkpoint": targets.get("checkpoint")}
     with warnings.catch_warnings():
@@ -168,12 +167,12 @@ def backtest(options: Options) -> None:
         print(coverage.to_string(index=False, float_format="{:.4g}".format))
     except ValueError as error:
         coverage = pd.DataFrame()
-        warnings.warn(str(error), FitWarning, stacklevel=1)
+        warn("few_breaches", str(error))
     if "csv" in targets:
         outputs.write_text(targets["csv"], outputs.as_csv(outputs.forecasts(result, data.y, level)))
     if "json" in targets:
         found = {"scores": result.table().to_dict("index"), "level": level, "coverage": coverage.to_dict("records")}
-        outputs.write_text(targets["json"], outputs.as_json(found | {"warnings": result.warnings}))
+        outputs.write_text(targets["json"], outputs.as_json(found | outputs.warnings_of(result)))
     if "plot" in targets:
         _without_window()
         result.plot(targets["plot"], level=level)
@@ -187,7 +186,7 @@ def breaks(options: Options) -> None:
     if "json" in targets:
         dates = result.intervals().astype(object).map(label).to_dict("records")
         found = {"tests": result.table().to_dict("index"), "breaks": result.breaks, "dates": dates}
-        outputs.write_text(targets["json"], outputs.as_json(found | {"warnings": result.warnings}))
+        outputs.write_text(targets["json"], outputs.as_json(found | outputs.warnings_of(result)))
     if "plot" in targets:
         _without_window()
         result.plot(targets["plot"])
@@ -207,7 +206,7 @@ def select(options: Options) -> None:
     targets, data = _test_inputs(options, "csv", "save")
     if "regimes" in options or {"lags", "max_lags"} <= set(options):
         raise ValueError("--max-regimes and --max-lags give the ranges to try; drop --regimes, and --lags beside them")
-    settings = take(options, "criterion", "starts", "seed")
+    settings = take(options, "criterion", "starts", "seed", "exclude")
     settings["regimes"] = range(1, options.pop("max_regimes") + 1)
     if "max_lags" in options:
         settings["lags"] = range(options.pop("max_lags") + 1)

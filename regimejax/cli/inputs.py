@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from regimejax._warnings import FitWarning
+from regimejax._warnings import warn
 from regimejax.data.calendar.written import label
 from regimejax.data.reading import read_table
 
@@ -141,7 +141,7 @@ def _sequence(table: pd.DataFrame, options: Options, apart: bool) -> Inputs:
     y, previous = y.loc[index], previous.loc[index]
     if apart and transform in _NEEDS_POSITIVE and (bad := ((y <= 0) | ((previous <= 0) & bool(back))).any()).any():
         message = f"this transform needs positive values, so {list(y.columns[bad])} are left empty"
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn("failed_fits", message)
         y.loc[:, bad] = previous.loc[:, bad] = np.nan
     y = y if transform is None else TRANSFORMS[transform](y, previous)
     return Inputs(y, None if x is None else x.loc[index], None if z is None else z[is_period].shift(lag).loc[index])

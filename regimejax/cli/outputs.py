@@ -55,6 +55,10 @@ def as_json(value: Any) -> str:
     return json.dumps(_plain(value), indent=1, ensure_ascii=False) + "\n"
 
 
+def warnings_of(result: Any) -> dict[str, list[str]]:
+    return {"warnings": result.warnings, "warning_codes": [each.code for each in result.warnings]}
+
+
 def fit_as_json(fit: Fit) -> str:
     sample = basis_of(fit).sample
     names = (
@@ -64,13 +68,12 @@ def fit_as_json(fit: Fit) -> str:
         "nobs",
         "nparams",
         "converged",
-        "warnings",
         "params",
         "standard_errors",
     )
     facts = {"model": encode_model(fit.model), "y": sample.y_names, "x": sample.x_names, "z": sample.z_names}
     facts |= {"regimes": basis_of(fit).regimes.tolist(), "from": label(sample.index[0]), "to": label(sample.index[-1])}
-    return as_json(facts | {name: getattr(fit, name) for name in names})
+    return as_json(facts | {name: getattr(fit, name) for name in names} | warnings_of(fit))
 
 
 def _inert(name: Any) -> str:

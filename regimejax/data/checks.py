@@ -20,7 +20,7 @@ _EXTREME = 1e60
 def check_sample(engine: Engine, sample: Sample) -> None:
     """What any use of the data needs."""
     engine.check_size(sample.data.work)
-    check_finite(sample.data, engine.lags, engine.terms.x_lags, index=sample.index)
+    check_finite(sample.data, engine.lags, engine.terms.x_lags, index=sample.index, names=sample.columns)
     check_domain(engine, sample.data, sample.index)
     check_quarterly(engine, sample)
 
@@ -66,7 +66,7 @@ def check_linear(sample: Sample, lags: int) -> None:
     data = sample.data
     if data.dims.y != 1:
         raise ValueError(f"this test is for one series, but y has {data.dims.y} columns; pass them one at a time")
-    check_finite(data, lags, 0, index=sample.index)
+    check_finite(data, lags, 0, index=sample.index, names=sample.columns)
     used, needed = usable_rows(data, lags), data.dims.x + lags + 3
     if used.sum() < needed:
         raise ValueError(

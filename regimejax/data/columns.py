@@ -1,12 +1,15 @@
 """Many series that are modelled apart, each of which may start late or end early."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from regimejax.data.sample import Sample, read_input
+from regimejax.data.exclusion import excluded_cells
+from regimejax.data.groups import split_off
+from regimejax.data.sample import Sample, align, read_input
 
 
 def by_name(given: Any, name: str) -> dict[Any, Any]:
@@ -50,6 +53,38 @@ def _observed(sample: Sample) -> Any:
 def without_blank_start(sample: Sample) -> Sample:
     rows = _observed(sample)
     return sample.rows(slice(rows[0], None)) if len(rows) and rows[0] else sample
+
+
+def samples_of(ys: Any, x: Any, z: Any, groups: Any, exclude: Any) -> dict[Any, Sample | str]:
+    """Each series from its first value on, or why it has no sample. A refusal of them all is raised."""
+    if isinstance(ys, pd.DataFrame):
+        ys, groups = split_off(ys, groups)
+    series, found = by_name(ys, "ys"), dict[Any, Sample | str]()
+    if isinstance(exclude, pd.DataFrame | Mapping):
+        if unknown := [name for name in exclude if name not in series]:
+            raise ValueError(f"exclude names the series {unknown}, which ys does not have")
+    elif getattr(exclude, "ndim", 1) == 2:
+        if exclude.shape[1] != len(series):
+            raise ValueError(f"a mask in exclude needs a column for each of the {len(series)} series")
+        exclude = dict(zip(series, np.asarray(exclude).T, strict=True))
+    is_by_name, is_matched = isinstance(exclude, pd.DataFrame | Mapping), False
+    for name, y in series.items():
+        try:
+            sample = align(y, own_rows(x, "x", name, y), own_rows(z, "z", name, y), groups)
+            if (own := exclude.get(name) if is_by_name else exclude) is not None:
+                # Dates that are common to all may lie outside one series, but not outside all.
+                cells = excluded_cells(sample, own, must_match=is_by_name or not isinstance(ys, Mapping))
+                sample, is_matched = sample.excluding(cells), is_matched or bool(cells.any())
+            named = dataclasses.replace(sample, y_names=(name,)) if sample.data.dims.y == 1 else sample
+            found[name] = without_blank_start(named)
+        except ValueError as error:
+            found[name] = str(error)
+    if not any(isinstance(each, Sample) for each in found.values()):
+        raise ValueError(next(iter(found.values())))
+    if exclude is not None and not (is_by_name or is_matched):
+        excluded_cells(sample, exclude)
+    blank = (name for name, each in found.items() if isinstance(each, Sample) and np.isnan(each.data.y).all())
+    return found | {name: f"{name!r} is empty: all its values are missing" for name in blank}
 
 
 def without_blank_end(sample: Sample) -> Sample:

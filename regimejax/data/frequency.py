@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from regimejax._warnings import Diagnostic
 from regimejax.data.calendar.labels import times_of
 from regimejax.data.sample import Sample
 from regimejax.engines.base import Engine
@@ -31,7 +32,7 @@ def check_quarterly(engine: Engine, sample: Sample) -> None:
             )
 
 
-def frequency_doubts(engine: Engine, sample: Sample) -> list[str]:
+def frequency_diagnostics(engine: Engine, sample: Sample) -> list[Diagnostic]:
     if not engine.filtering.knows_holes:
         return []
     found, points = [], times_of(sample.index).dates if sample.data.sequences is None else None
@@ -45,4 +46,4 @@ def frequency_doubts(engine: Engine, sample: Sample) -> list[str]:
                 f"{name!r} has its values in month {month % 3} of each calendar quarter, and each is taken to end "
                 f"there; if they are dated by the quarter's start, move them with .shift({3 - month % 3})"
             )
-    return found
+    return [Diagnostic("mixed_frequency", text) for text in found]

@@ -29,6 +29,12 @@ def split_off(y: Any, groups: Any) -> tuple[Any, Any]:
     )
 
 
+def names_a_column(y: Any, groups: Any) -> bool:
+    """Whether `split_off` would find it."""
+    names = [*getattr(y, "column_names", getattr(y, "columns", ())), *getattr(getattr(y, "index", None), "names", ())]
+    return isinstance(groups, str) and groups in names
+
+
 def _check_each(inner: pd.Index, labels: pd.Index, first: Bool[np.ndarray, " T"]) -> None:
     starts = np.flatnonzero(first)
     ends, doubtful = np.append(starts[1:], len(first)), np.arange(len(starts))

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from regimejax.data.calendar.labels import times_of
 from regimejax.data.calendar.timeline import following, joined, spelled_like
-from regimejax.data.groups import grouped_index, split_off
-from regimejax.data.sample import Names, Sample, read_input, shared_index
+from regimejax.data.groups import grouped_index, names_a_column, split_off
+from regimejax.data.sample import Names, Sample, align, read_input, shared_index
 from regimejax.parts.data import Data, as_matrix
 
 _ROW_NUMBERS = 10_000  # smaller numbers are no dates
+_LARGEST_REVISION = 0.25  # its mean square, as a share of the variance
 
 
 def later_columns(
@@ -87,6 +88,13 @@ def forecast_index(sample: Sample, given: Mapping[str, pd.Index | None], horizon
     return index
 
 
+def _with_rows(sample: Sample, rows: Data, order: Any = slice(None)) -> Sample:
+    """The sample's data followed by new rows, none of which is excluded. The index is left to the caller."""
+    data = Data.of(np.concatenate(pair)[order] for pair in zip(sample.data[:3], rows[:3], strict=True))
+    excluded = None if sample.excluded is None else np.pad(sample.excluded, ((0, rows.length), (0, 0)))[order]
+    return dataclasses.replace(sample, data=data, excluded=excluded)
+
+
 def extend(sample: Sample, y: Any, x: Any, z: Any) -> tuple[Sample, Data]:
     """The sample followed by new rows, and those rows."""
     new_y, y_index = later_columns(y, "y", sample.y_names, None)
@@ -100,8 +108,7 @@ def extend(sample: Sample, y: Any, x: Any, z: Any) -> tuple[Sample, Data]:
             "the sample's index has no regular pattern to continue; pass the new rows with their own index"
         )
     rows = Data(new_y, new_x, new_z)
-    data = Data.of(np.concatenate(pair) for pair in zip(sample.data[:3], rows[:3], strict=True))
-    return dataclasses.replace(sample, data=data, index=joined(sample.index, index, "new rows")), rows
+    return dataclasses.replace(_with_rows(sample, rows), index=joined(sample.index, index, "new rows")), rows
 
 
 def extend_groups(sample: Sample, y: Any, x: Any, z: Any, groups: Any) -> Sample:
@@ -110,7 +117,10 @@ def extend_groups(sample: Sample, y: Any, x: Any, z: Any, groups: Any) -> Sample
         raise ValueError("this sample has no groups, so leave `groups` out")
     if groups is None:
         raise ValueError("this sample has several sequences, so say with groups= which the new rows belong to")
-    is_lone = np.isscalar(groups) and groups not in getattr(getattr(y, "index", None), "names", ())
+    is_lone = np.ndim(groups) == 0 and not names_a_column(y, groups)
+    if is_lone and groups == sample.index.names[0] and groups not in sample.index.get_level_values(0):
+        raise ValueError(f"the new rows have no column {groups!r}; add it, or give groups= the label of their sequence")
+    y, groups = (y, groups) if is_lone else split_off(y, groups)
     new_y, y_index = later_columns(y, "y", sample.y_names, None)
     columns = [later_columns(x, "x", sample.x_names, len(new_y)), later_columns(z, "z", sample.z_names, len(new_y))]
     given = {
@@ -119,7 +129,7 @@ def extend_groups(sample: Sample, y: Any, x: Any, z: Any, groups: Any) -> Sample
         if each is not None
     }
     own = shared_index(given, is_one_sequence=False) if sample.labelled else None
-    index = grouped_index(own, [groups] * len(new_y) if is_lone else split_off(y, groups)[1], len(new_y))
+    index = grouped_index(own, [groups] * len(new_y) if is_lone else groups, len(new_y))
     labels, known = index.get_level_values(0), sample.index.get_level_values(0)
     rows = Data(new_y, columns[0][0], columns[1][0]).in_groups(labels)
     indexes, numbers = [sample.index], [sample.data.sequences.numbers]
@@ -136,6 +146,44 @@ def extend_groups(sample: Sample, y: Any, x: Any, z: Any, groups: Any) -> Sample
         indexes.append(pd.MultiIndex.from_arrays([labels[span], *map(inner.get_level_values, range(inner.nlevels))]))
         numbers.append(np.full(len(inner), number))
     order = np.argsort(np.concatenate(numbers), kind="stable")
-    data = Data.of(np.concatenate(pair)[order] for pair in zip(sample.data[:3], rows[:3], strict=True))
-    whole = indexes[0].append(indexes[1:])[order].set_names(sample.index.names)
-    return dataclasses.replace(sample, data=data.in_groups(np.concatenate(numbers)[order]), index=whole)
+    sample, whole = _with_rows(sample, rows, order), indexes[0].append(indexes[1:])[order].set_names(sample.index.names)
+    return dataclasses.replace(sample, data=sample.data.in_groups(np.concatenate(numbers)[order]), index=whole)
+
+
+def _matching(names: Names, known: Names, role: str) -> list[int]:
+    """Which columns stand for those of a fit: the ones of the same names, or else all of them in order."""
+    if known and set(known) <= set(names):
+        return [names.index(name) for name in known]
+    is_moved = any(name in known and known.index(name) != place for place, name in enumerate(names))
+    if len(names) != len(known) or is_moved:
+        raise ValueError(
+            f"{role} has the columns {list(names)}, but the model was fitted with {list(known)}; pass those, or as "
+            "many others in their order"
+        )
+    return list(range(len(known)))
+
+
+def like(sample: Sample, y: Any, x: Any, z: Any, groups: Any) -> Sample:
+    """Other data, with their columns in the order of the sample's."""
+    other = align(y, x, z, groups)
+    chosen = list(map(_matching, other.columns, sample.columns, "yxz"))
+    data = Data.of(np.ascontiguousarray(values[:, own]) for values, own in zip(other.data[:3], chosen, strict=True))
+    y, x, z = (tuple(names[column] for column in own) for names, own in zip(other.columns, chosen, strict=True))
+    return Sample(
+        data._replace(sequences=other.data.sequences), other.index, y, x, z, other.labelled, sample.regime_names
+    )
+
+
+def revised_rows(sample: Sample, other: Sample) -> Bool[np.ndarray, " T"]:
+    """The other's rows that are the sample's own, or a revision of them: the same dates, and nearly the same values."""
+    rows = np.full(other.data.length, -1)
+    if sample.index.is_unique and sample.index.nlevels == other.index.nlevels:
+        rows = sample.index.get_indexer(other.index)
+    old, new = np.where(rows[:, None] >= 0, sample.data.y[rows], np.nan), other.data.y
+    both = ~np.isnan(old + new)
+    is_revision = all(
+        np.mean((a - b)[seen] ** 2) <= _LARGEST_REVISION * np.var(a[seen])
+        for a, b, seen in zip(old.T, new.T, both.T, strict=True)
+        if seen.any()
+    )
+    return both.any(1) & is_revision

@@ -1,14 +1,17 @@
 """Users' y, x and z as aligned matrices that remember their index and column names."""
 
 import dataclasses
+import functools
+import zlib
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from regimejax.data.calendar.timeline import check_order
 from regimejax.data.groups import grouped_index, split_off
+from regimejax.numerics.streams import hashed_uniforms
 from regimejax.parts.data import Data, as_matrix
 
 Names = tuple[Any, ...]
@@ -26,9 +29,40 @@ class Sample:
     labelled: bool
     regime_names: Names = ()
     """What the user calls the regimes, if anything."""
+    excluded: Bool[np.ndarray, "T N"] | None = None
+    """The cells that are missing while estimating, if there are any."""
 
     def rows(self, rows: slice | Shaped[np.ndarray, " rows"]) -> "Sample":
-        return dataclasses.replace(self, data=self.data.rows(rows), index=self.index[rows])
+        chosen = dataclasses.replace(self, data=self.data.rows(rows), index=self.index[rows], excluded=None)
+        return chosen if self.excluded is None else chosen.excluding(self.excluded[rows])
+
+    @property
+    def columns(self) -> tuple[Names, Names, Names]:
+        return self.y_names, self.x_names, self.z_names
+
+    def excluding(self, cells: Bool[np.ndarray, "T #N"]) -> "Sample":
+        """With these cells excluded too."""
+        cells = (cells if self.excluded is None else cells | self.excluded) & ~np.isnan(self.data.y)
+        return dataclasses.replace(self, excluded=cells if cells.any() else None)
+
+    @property
+    def included(self) -> "Sample":
+        """The sample as estimation sees it."""
+        if self.excluded is None:
+            return self
+        data = self.data._replace(y=np.where(self.excluded, np.nan, self.data.y))
+        return dataclasses.replace(self, data=data, excluded=None)
+
+    @functools.cached_property
+    def ties(self) -> Float[np.ndarray, "T N"]:
+        """The uniform numbers that break ties in the transforms. Each sequence's label seeds its own."""
+        if self.data.position is None:
+            return hashed_uniforms(self.data.y, np.arange(self.data.length), np.zeros(self.data.length, int))
+        spans, labels = self.data.spans(), self.index.get_level_values(0)
+        firsts = pd.Series([str(labels[span.start]) for span in spans])
+        names = firsts + firsts.groupby(firsts).cumcount().map(" {}".format)  # a label may recur
+        seeds = np.repeat([zlib.crc32(name.encode()) for name in names], [span.stop - span.start for span in spans])
+        return hashed_uniforms(self.data.y, self.data.position, seeds)
 
     def span_of(self, group: Any) -> slice:
         """The rows of a group's sequence, or of its last one if its label recurs."""
@@ -49,9 +83,8 @@ class Sample:
         """One group as a sample of its own. Without groups, and none named, it is the whole."""
         if group is None and self.data.sequences is None:
             return self
-        rows = self.span_of(group)
-        data = self.data._replace(sequences=None).rows(rows)
-        return dataclasses.replace(self, data=data, index=self.index[rows].droplevel(0))
+        own = self.with_data(self.data._replace(sequences=None)).rows(self.span_of(group))
+        return dataclasses.replace(own, index=own.index.droplevel(0))
 
     def end_to_end(self) -> "Sample":
         """Several sequences as if they were one, on the rows' numbers, for a picture."""
@@ -63,13 +96,15 @@ class Sample:
         return dataclasses.replace(self, data=data)
 
     def sparing(self, rows: int) -> "Sample":
-        """With y blanked in this many rows at the start and after each gap, which a model with more lags would lose."""
-        after_gap, y = np.append(True, np.isnan(self.data.y[:-1]).any(1)), self.data.y.copy()
+        """Excluding this many rows at the start and after each gap, which a model with more lags would lose."""
+        if not rows:
+            return self
+        after_gap, lost = np.append(True, np.isnan(self.included.data.y[:-1]).any(1)), np.zeros(self.data.length, bool)
         if self.data.position is not None:
             after_gap |= self.data.position == 0
-        for offset in range(rows):
-            y[offset:][after_gap[: max(len(y) - offset, 0)]] = np.nan
-        return self.with_data(self.data._replace(y=y))
+        for offset in range(min(rows, len(lost))):
+            lost[offset:] |= after_gap[: len(lost) - offset]
+        return self.excluding(lost[:, None])
 
     def without_z(self) -> "Sample":
         return dataclasses.replace(self, data=self.data._replace(z=self.data.z[:, :0]), z_names=())

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from regimejax._warnings import Diagnostic
 from regimejax.engines.facts import Chain, Filtering, Terms
 from regimejax.engines.labels import Labels
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State
@@ -91,12 +92,12 @@ class Engine(Static, abc.ABC):
         """The simpler models that its own terms contain."""
 
     @abc.abstractmethod
-    def doubts(self, params: Params) -> list[str]:
+    def diagnostics(self, params: Params) -> list[Diagnostic]:
         """Warnings about valid parameters that a fit should pass on."""
 
 
 def counted_rows(engine: Engine, data: Data) -> Bool[Any, "*B T"]:
-    """The rows that contribute to the likelihood."""
+    """The rows that the filter takes in. It scores them all, but for those that go to learn a diffuse state."""
     rows = usable_rows(data, engine.lags)
     if engine.terms.whole_rows and data.dims.y > 1:
         rows &= (data.y == data.y).all(-1)

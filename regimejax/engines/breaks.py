@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from regimejax._warnings import Diagnostic
 from regimejax.engines.base import Outlook, check_cells
 from regimejax.engines.capabilities import PathDraws, Tails
 from regimejax.engines.facts import Chain, Filtering, Terms
@@ -148,25 +149,25 @@ class BreaksEngine(PathDraws, Tails):
     def loglikelihood(self, params: Params, data: Data, interior: bool = False) -> Float[Array, ""]:
         return self._run(params, data, None)[0].contributions.sum()
 
-    def _filtered(self, params: Params, steps: Steps, state: State) -> Filtered:
+    def _filtered(self, params: Params, data: Data, steps: Steps, before: State, after: State) -> Filtered:
         prior = self._prior(params)
         moments = weighted(steps.filtered.T, _moments(steps.after, prior)).sum(1).T
         paths = _named(moments, prior, "filtered_") | {"filtered_age": steps.filtered}
         probabilities = _two_regimes(steps.predicted), _two_regimes(steps.filtered)
-        return Filtered(steps.contributions.sum(), steps.contributions, *probabilities, state, paths)
+        scored = Rows(data, before.memory, 2).seen[0]
+        return Filtered(steps.contributions.sum(), steps.contributions, scored, *probabilities, after, paths)
 
     def filter(self, params: Params, data: Data, state: State | None) -> Filtered:
-        steps, _, after = self._run(params, data, state)
-        return self._filtered(params, steps, after)
+        return self._filtered(params, data, *self._run(params, data, state))
 
     def smooth(self, params: Params, data: Data, state: State | None) -> Smoothed:
-        steps, _, after = self._run(params, data, state)
+        steps, before, after = self._run(params, data, state)
         prior = self._prior(params)
         ages, moments = breaks.smooth(
             steps, params["p00"], params["p11"], jnp.moveaxis(_moments(steps.after, prior), -1, 0)
         )
         paths = _named(moments, prior) | {"break_probability": ages[:, 0], "age": ages}
-        return with_smoothed(self._filtered(params, steps, after), _two_regimes(ages), paths)
+        return with_smoothed(self._filtered(params, data, steps, before, after), _two_regimes(ages), paths)
 
     def path_draws(
         self, params: Params, data: Data, name: str, key: PRNGKeyArray, count: int
@@ -233,9 +234,10 @@ class BreaksEngine(PathDraws, Tails):
         p00, p11 = params["p00"], params["p11"]
         return np.array([[p00, 1 - p00], [1 - p11, p11]])
 
-    def doubts(self, params: Params) -> list[str]:
+    def diagnostics(self, params: Params) -> list[Diagnostic]:
         if params.get("df", np.inf) > 2:
             return []
-        return [
+        text = (
             "df is at most 2, so a freshly drawn error variance has no mean; variances that depend on it are infinite"
-        ]
+        )
+        return [Diagnostic("infinite_moment", text)]

@@ -3,11 +3,12 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from regimejax._warnings import Diagnostic
 from regimejax.engines.base import Engine, counted_rows
 from regimejax.numerics.arrays import is_traced
 from regimejax.parameters.declaration import Params
@@ -45,6 +46,10 @@ class Expectations(Engine):
         """The blocks of parameters that EM can update in closed form, if all their entries are free."""
 
 
+def allows_em(engine: Engine) -> bool:
+    return isinstance(engine, Expectations) and not engine.chain.endogenous
+
+
 class SwitchingCurve(Engine):
     """For a chain that is `shock_driven`."""
 
@@ -73,14 +78,26 @@ class PathDraws(Engine):
     ) -> Float[Array, "L T ..."]: ...
 
 
+class PathErrors(NamedTuple):
+    """The errors of a sample along a path of regimes. They are NaN in the rows that do not count."""
+
+    residuals: Float[Any, "T N"]
+    scale: Float[Any, "T N"]
+    is_symmetric: Bool[Any, " T"]
+    """Whether minus the row's error is as likely as the error."""
+
+
 class Residuals(Engine):
     """What the wild bootstrap and impulse responses need, where the terms say `has_residuals`."""
 
     @abc.abstractmethod
-    def flip_residuals(
-        self, params: Params, data: Data, path: Int[Array, " T"], signs: Float[Array, " T"]
+    def errors_along(self, params: Params, data: Data, path: Int[Array, " T"]) -> PathErrors: ...
+
+    @abc.abstractmethod
+    def rebuilt(
+        self, params: Params, data: Data, path: Int[Array, " T"], errors: Float[Array, "T N"]
     ) -> Float[Array, "T N"]:
-        """y rebuilt along a path of regimes, with each period's residuals multiplied by its sign."""
+        """y along a path of regimes, with these errors. Where they are NaN it stays as it is."""
 
     @abc.abstractmethod
     def mean_entries(self, params: Params, data: Data) -> Params:
@@ -134,10 +151,10 @@ class Quadrature(Engine):
     """Its filter integrates numerically."""
 
     @abc.abstractmethod
-    def coarseness(self, params: Params, length: int) -> list[str]: ...
+    def coarseness(self, params: Params, length: int) -> list[Diagnostic]: ...
 
 
-def coarseness(engine: Engine, params: Params, length: int) -> list[str]:
+def coarseness(engine: Engine, params: Params, length: int) -> list[Diagnostic]:
     """A warning if a numerical approximation is plainly too coarse at these parameters."""
     return engine.coarseness(params, length) if isinstance(engine, Quadrature) else []
 
@@ -156,9 +173,10 @@ def check_values_on(engine: Engine, params: Params, data: Data) -> None:
 
 
 def check_later_rows(engine: Engine, params: Params, sample: Data, later: Data) -> None:
-    """The same for rows that follow a sample. Its first complete row goes before them, since that sets the start."""
+    """The same for rows that follow a sample. Its first row goes before them, since that sets the start."""
     if isinstance(engine, Checking) and engine.dims.x:
-        first = sample.rows(np.flatnonzero(~np.isnan(sample.x).any(1))[:1])
+        # A missing x can come to matter once later rows are observed.
+        first = sample if np.isnan(sample.x).any() or np.isnan(later.x).any() else sample.rows(slice(1))
         engine.check(params, Data.of(np.concatenate(pair) for pair in zip(first[:3], later[:3], strict=True)))
 
 
@@ -182,8 +200,5 @@ class Misfits(Engine):
     """It may see that the data contradict it."""
 
     @abc.abstractmethod
-    def misfits(self, params: Params, data: Data, smoothed: Float[np.ndarray, "T K"]) -> list[str]: ...
-
-
-def misfits(engine: Engine, params: Params, data: Data, smoothed: Float[np.ndarray, "T K"]) -> list[str]:
-    return engine.misfits(params, data, smoothed) if isinstance(engine, Misfits) else []
+    def misfits(self, params: Params, data: Data, smoothed: Callable[[], Float[np.ndarray, "T K"]]) -> list[Diagnostic]:
+        """It calls `smoothed` only if it needs those probabilities."""

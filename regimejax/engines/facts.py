@@ -67,10 +67,12 @@ class Chain:
     """The parameters that govern only how the regimes change."""
     learnt_from_switches: bool = False
     """Whether those are so many that its switches, not its rows, are what a sample lacks."""
+    extends_start: bool = False
+    """Whether the observation looks at regimes before row 0 of which the transition's start says nothing."""
     rows_are_classified: bool = True
     """Whether estimates depend on knowing which rows are a regime's, and not only on how many there are."""
     few_rows_remedy: str = (
-        "if they are outliers, set them to NaN, give them a dummy with a shared coefficient or use errors='t'; "
+        "if they are outliers, name them in exclude=, give them a dummy with a shared coefficient or use errors='t'; "
         "otherwise use fewer regimes or a longer sample"
     )
 

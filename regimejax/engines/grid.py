@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from regimejax._warnings import Diagnostic
 from regimejax.engines import sequences
 from regimejax.engines.base import check_cells
 from regimejax.engines.capabilities import PathQuantiles, Quadrature
@@ -126,16 +127,17 @@ class GridEngine(SwitchingEngine[Belief], PathQuantiles, Quadrature):
                 return nodes
         return int(np.ceil(_EVEN_DENSITY * extent)) if np.isfinite(extent) else SIZES[0]
 
-    def coarseness(self, params: Params, length: int) -> list[str]:
+    def coarseness(self, params: Params, length: int) -> list[Diagnostic]:
         reach = self.factor.width * np.sqrt(self.factor.variance(params, length))
         if not self.dims.z:
             reach += 0.5 * abs(self.factor.threshold(params, np.zeros((0, 1)))[0])
         if (needed := int(np.ceil(0.8 * reach / self._innovation_sd(params)))) <= self.factor.nodes:
             return []
-        return [
+        text = (
             f"{self.factor.nodes} nodes are too few for the exact filter at these parameters; use "
             f"LatentFactor(nodes={2 * needed}) or more, or the default, which chooses them where parameters are known"
-        ]
+        )
+        return [Diagnostic("coarse_quadrature", text)]
 
     def _first_belief(self, params: Params, z: Float[Array, " q"]) -> Belief:
         """Row 0's factor is drawn from zero with its whole unconditional variance."""

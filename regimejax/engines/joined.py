@@ -4,6 +4,7 @@ import math
 from typing import Generic, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from regimejax.numerics.chains import histories, widen
@@ -14,6 +15,7 @@ from regimejax.parts.data import Data, Dims, check_single
 from regimejax.parts.observation import Observable
 from regimejax.parts.parameter import declarations_of
 from regimejax.parts.rows import Memory, Rows
+from regimejax.parts.state_space import LinearSystem
 from regimejax.parts.transition import Context, LogMoves, Transition, checked_moves
 
 MAX_STATES = 4096
@@ -47,6 +49,16 @@ class Joined(Generic[Observed]):
         moves = declarations_of(transition, transition.declare(dims))
         self.declarations, self.transition_names = (*self.own, *moves), tuple(d.name for d in moves)
         self._check_declarations()
+        self.extends_start = self._looks_before_start()
+
+    def _looks_before_start(self) -> bool:
+        """Whether a scored row depends on regimes before row 0 of which the transition's start says nothing."""
+        observation, seen, moving = self.observation, self.observation_traits, self.transition_traits
+        reach = seen.regime_lags - seen.lags
+        if isinstance(observation, LinearSystem):
+            reach = int(observation.initial(self.dims).is_stationary)
+        is_plain_chain = self.regimes > 1 and moving.regime_lags == 1 and not self.endogenous
+        return is_plain_chain and reach > (0 if moving.gives_first_regime else 1)
 
     def _check_states(self) -> None:
         if self.states > MAX_STATES:
@@ -72,7 +84,11 @@ class Joined(Generic[Observed]):
         return Rows(data, memory, self.regimes, whole_rows=not self.observation_traits.partial_rows)
 
     def log_moves(self, params: Params, context: Context) -> LogMoves:
-        return checked_moves(self.transition, params, context)
+        moves = checked_moves(self.transition, params, context)
+        if not (self.extends_start and self.transition_traits.gives_first_regime):
+            return moves
+        stays = jnp.where(np.arange(self.regimes)[:, None, None] == context.past[0], 0.0, -jnp.inf)
+        return jnp.where(context.time == 0, stays, moves)
 
     def resting(self, z: Float[Array, " q"], time: int) -> Context:
         """One period at a constant z, with nothing known of past shocks."""
@@ -83,4 +99,12 @@ class Joined(Generic[Observed]):
     def start(self, params: Params, z: Float[Array, " q"]) -> Float[Array, " S"]:
         """The probabilities of the state before row 0. Regimes that nothing looks at are uniform."""
         start = self.transition.start(params, self.resting(z, 0))
+        if self.extends_start:
+            moves = jnp.exp(checked_moves(self.transition, params, self.resting(z, 0)))[..., 0]
+            if self.transition_traits.gives_first_regime:
+                start, backward = moves[:, 0], jnp.eye(self.regimes)  # the first regime has always held
+            else:
+                backward = moves * start / jnp.maximum(moves @ start, 1e-300)[:, None]
+            while len(start) < self.states:
+                start = (start.reshape(-1, self.regimes, 1) * backward).ravel()
         return widen(start, self.regimes, 0, self.depth) * (len(start) / self.states)

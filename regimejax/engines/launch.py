@@ -3,13 +3,12 @@
 import functools
 
 import jax
-import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from regimejax.engines import sequences
-from regimejax.engines.base import Engine, padded_for_paths
+from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import FiniteState, PathDraws, PathQuantiles, SwitchingCurve
-from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State
+from regimejax.engines.outputs import Simulated, State
 from regimejax.numerics.vectorised import vectorised
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
@@ -29,21 +28,6 @@ def traced_loglikelihood(engine: Engine, params: Params, data: Data) -> Float[Ar
         return loglikelihood.function(engine, params, data)
     leaves, tree = jax.tree.flatten((params, data))
     return vectorised(lambda *own: loglikelihood.transformable(engine, *jax.tree.unflatten(tree, own)), *leaves)
-
-
-@program(0)
-def filter(engine: Engine, params: Params, data: Data, state: State | None) -> Filtered:
-    return sequences.filter(engine, params, data, state)
-
-
-@program(0)
-def smooth(engine: Engine, params: Params, data: Data, state: State | None) -> Smoothed:
-    return sequences.smooth(engine, params, data, state)
-
-
-def smooth_sample(engine: Engine, params: Params, data: Data) -> Smoothed:
-    """The smoother over a sample that is yet to be padded. Its paths may run on beyond the sample."""
-    return smooth(engine, params, padded_for_paths(engine, data), None)
 
 
 @program(0, 5)
@@ -79,9 +63,3 @@ def path_draws(
 ) -> Float[Array, "L T ..."]:
     found = sequences.drawn(lambda own, key: engine.path_draws(params, own, name, key, count).swapaxes(0, 1), data, key)
     return found.swapaxes(0, 1)
-
-
-def impossible_row(engine: Engine, params: Params, data: Data) -> str:
-    """A clause that names the first row without a finite likelihood."""
-    rows = np.flatnonzero(~np.isfinite(filter(engine, params, data, None).contributions))
-    return f" (the first row with no finite density is row {rows[0]})" if len(rows) else ""

@@ -1,10 +1,11 @@
 """What the pure functions return. Each is a pytree."""
 
 import dataclasses
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
-from jaxtyping import Array, Float, Int, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from regimejax.parts.rows import Memory
 
@@ -42,12 +43,13 @@ class _WithPaths:
 class Filtered(_WithPaths):
     """Regime probabilities given the rows before each period (`predicted`) and up to it (`filtered`).
 
-    `contributions` sum to `loglikelihood`. `filter(..., state=result.state)` continues with later rows.
-    With `groups`, `state` is None.
+    `contributions` sum to `loglikelihood`, and are zero in the rows that are not `scored`.
+    `filter(..., state=result.state)` continues with later rows. With `groups`, `state` is None.
     """
 
     loglikelihood: Float[Array, ""]
     contributions: Float[Array, " T"]
+    scored: Bool[Array, " T"]
     predicted: Float[Array, "T K"]
     filtered: Float[Array, "T K"]
     state: State
@@ -81,6 +83,13 @@ def first_rows(result: Result, rows: int) -> Result:
     return dataclasses.replace(result, **jax.tree.map(lambda values: values[:rows], over_time))
 
 
+def continued(old: Filtered, new: Filtered, rows: int) -> Filtered:
+    """A filter's run, followed by the first rows of its next. The paths are left out."""
+    names = ("contributions", "scored", "predicted", "filtered")
+    joined: Any = {name: np.concatenate([getattr(old, name), getattr(new, name)[:rows]]) for name in names}
+    return Filtered(old.loglikelihood + new.loglikelihood, **joined, state=new.state, paths={})
+
+
 def with_smoothed(result: Filtered, smoothed: Float[Array, "T K"], paths: dict[str, Float[Array, "T ..."]]) -> Smoothed:
-    forward = (result.loglikelihood, result.contributions, result.predicted, result.filtered, result.state)
-    return Smoothed(*forward, result.paths | paths, smoothed)
+    forward: Any = vars(result) | {"paths": result.paths | paths}
+    return Smoothed(**forward, smoothed=smoothed)

@@ -10,17 +10,17 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from regimejax.numerics.arrays import weighted
 from regimejax.numerics.quadrature import legendre, piece_edges
 from regimejax.numerics.roots import bisect
 from regimejax.numerics.special import log_normal_pdf
+from regimejax.numerics.streams import key_of
 from regimejax.parts.errors import Errors
 from regimejax.runtime.sizes import draws_at_once
 
 Panel = Float[Array, "N T"]
-Seed = Int[ArrayLike, ""]
 _Integrals = tuple[Float[Array, "C N T"], Float[Array, "..."]]
 
 DRAWS = 4096
@@ -35,8 +35,8 @@ class Predictive(abc.ABC):
         """The mean and variance. The variance is infinite where it does not exist."""
 
     @abc.abstractmethod
-    def transform(self, values: Panel, seed: Seed = 0) -> Panel:
-        """The probability integral transform. The seed matters only at an atom."""
+    def transform(self, values: Panel, ties: Panel) -> Panel:
+        """The probability integral transform. At an atom, the uniform `ties` spread it over the atom's mass."""
 
     @abc.abstractmethod
     def tail(self, level: Float[Array, ""]) -> tuple[Panel, Panel]:
@@ -78,7 +78,7 @@ class Components(Predictive):
         quantile = self.quantile(level)
         return quantile, self.below(quantile)[1] / level
 
-    def transform(self, values: Panel, seed: Seed = 0) -> Panel:
+    def transform(self, values: Panel, ties: Panel) -> Panel:
         return jnp.clip(self.below(values)[0], 0.0, 1.0)
 
 
@@ -107,18 +107,6 @@ class Mixture(Standardised):
         return self.errors.below(limit)
 
 
-def _tie_breaks(values: Panel, seed: Seed) -> Panel:
-    """Uniform numbers that spread a transform over an atom's mass, so that a count's is uniform too.
-
-    Each is a hash of the values up to its row. So it is kept as rows are added, and differs from sample to sample.
-    """
-    bits = lax.bitcast_convert_type(jnp.nan_to_num(values, nan=-1.0).astype(jnp.float32), jnp.uint32)
-    cells = jnp.arange(values.size, dtype=jnp.uint32).reshape(values.shape[::-1]).T
-    mixed = jnp.cumsum((bits // 4099 + bits + 1) * (2 * cells + 1), axis=1, dtype=jnp.uint32)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), cells.ravel())
-    return jax.vmap(jax.random.uniform)(jax.vmap(jax.random.fold_in)(keys, mixed.ravel())).reshape(values.shape)
-
-
 @dataclasses.dataclass(frozen=True)
 class OwnLaws(Components):
     """Components with any laws, which may have atoms. Their centres and scales are their means and deviations."""
@@ -144,9 +132,9 @@ class OwnLaws(Components):
         mass, first = self.below(quantile)
         return quantile, (first - (mass - level) * quantile) / level
 
-    def transform(self, values: Panel, seed: Seed = 0) -> Panel:
+    def transform(self, values: Panel, ties: Panel) -> Panel:
         before, through = self.below(values - self._hair())[0], self.below(values)[0]
-        return jnp.clip(before + _tie_breaks(values, seed) * (through - before), 0.0, 1.0)
+        return jnp.clip(before + ties * (through - before), 0.0, 1.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,7 +167,7 @@ class Tilted(Standardised):
         mass, first, _ = self._integrals(limit)
         return mass, first
 
-    def transform(self, values: Panel, seed: Seed = 0) -> Panel:
+    def transform(self, values: Panel, ties: Panel) -> Panel:
         """Each tail is integrated apart, as a steep tilt's quadrature error would swamp one minus the other."""
         limit = (values - self.centre) / self.scale
         lower, upper = (self._sum(self._integrals(limit, above)[0]) for above in (False, True))
@@ -199,10 +187,10 @@ class Points(Standardised):
     def standard_below(self, limit: Float[Array, "C N T"]) -> _Integrals:
         return jnp.where(jnp.isnan(limit), jnp.nan, limit >= 0), jnp.zeros(())
 
-    def transform(self, values: Panel, seed: Seed = 0) -> Panel:
+    def transform(self, values: Panel, ties: Panel) -> Panel:
         """The points fix it to within half of one's mass. The outline decides the rest, and so the far tails."""
         counted, slack = self.below(values)[0], 0.5 / len(self.weights)
-        return jnp.clip(self.outline.transform(values), counted - slack, counted + slack)
+        return jnp.clip(self.outline.transform(values, ties), counted - slack, counted + slack)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -214,7 +202,7 @@ class Sampled(Predictive):
 
     def _average(self, function: Callable[[Float[Array, "C N T"]], Float[Array, "n C N T"]]) -> Float[Array, "n N T"]:
         size = draws_at_once(jax.eval_shape(self.draw, jax.random.key(0)).size, most=64)
-        keys = jax.random.split(jax.random.key(0), (DRAWS // size, size))
+        keys = jax.random.split(key_of("one-step draws"), (DRAWS // size, size))
 
         def add(total: Array, batch: PRNGKeyArray) -> tuple[Array, None]:
             return total + jax.vmap(lambda key: function(self.draw(key)))(batch).sum(0), None
@@ -223,21 +211,22 @@ class Sampled(Predictive):
         return weighted(self.weights[:, None], lax.scan(add, jnp.zeros(shape), keys)[0] / DRAWS).sum(1)
 
     def moments(self) -> tuple[Panel, Panel]:
-        near = weighted(self.weights[:, None], self.draw(jax.random.key(1))).sum(0)  # so that squares do not cancel
+        # Moments are taken about a nearby value, so that squares do not cancel.
+        near = weighted(self.weights[:, None], self.draw(key_of("one-step draws", 0, 1))).sum(0)
         first, second = self._average(lambda draws: jnp.stack([draws - near, (draws - near) ** 2]))
         return near + first, (second - first**2) * DRAWS / (DRAWS - 1)
 
-    def transform(self, values: Panel, seed: Seed = 0) -> Panel:
+    def transform(self, values: Panel, ties: Panel) -> Panel:
         """A value's rank among the draws, with ties broken at random."""
 
         def compare(draws: Array) -> Array:
             return jnp.where(jnp.isnan(draws - values), jnp.nan, jnp.stack([draws < values, draws == values]))
 
         lower, equal = self._average(compare)
-        return (DRAWS * lower + _tie_breaks(values, seed) * (DRAWS * equal + 1)) / (DRAWS + 1)
+        return (DRAWS * lower + ties * (DRAWS * equal + 1)) / (DRAWS + 1)
 
     def tail(self, level: Float[Array, ""]) -> tuple[Panel, Panel]:
-        draws = jax.vmap(self.draw)(jax.random.split(jax.random.key(0), DRAWS))
+        draws = jax.vmap(self.draw)(jax.random.split(key_of("one-step draws"), DRAWS))
         shares = jnp.broadcast_to(self.weights[:, None] / DRAWS, draws.shape).reshape(-1, *draws.shape[2:])
         draws, shares = lax.sort_key_val(draws.reshape(shares.shape), shares, 0)
         quantile = jnp.take_along_axis(draws, (jnp.cumsum(shares, 0)[:-1] < level).sum(0, keepdims=True), 0)[0]

@@ -36,14 +36,14 @@ def _like_a_sequence(engine: Engine, params: Params, data: Data, key: PRNGKeyArr
     state = engine.filter(
         params, data._replace(y=jnp.where(time[:, None] < kept, data.y, jnp.nan), real=kept), None
     ).state
-    rest = Data.of(jnp.roll(each, -kept, 0) for each in (data.y, jnp.nan_to_num(data.x), data.z))
+    rest = Data.of(jnp.roll(each, -kept, 0) for each in (data.y, data.with_mean_x().x, data.z))
     found, source = engine.simulate(params, key, rest, state, True), jnp.maximum(time - kept, 0)
     return jnp.where((time[:, None] < kept) | jnp.isnan(data.y), data.y, found.y[source]), found.states[source]
 
 
 def _like(engine: Engine, kept: int, params: Params, data: Data, key: PRNGKeyArray) -> Draw:
     state = engine.filter(params, data.rows(slice(kept)), None).state if kept else None
-    found = engine.simulate(params, key, data._replace(x=jnp.nan_to_num(data.x)).rows(slice(kept, None)), state, True)
+    found = engine.simulate(params, key, data.with_mean_x().rows(slice(kept, None)), state, True)
     y = jnp.where(jnp.isnan(data.y), jnp.nan, jnp.concatenate([data.y[:kept], found.y]))
     return y, jnp.pad(found.states, (kept, 0), mode="edge")
 

@@ -112,7 +112,8 @@ def _over_rows(method: Callable[[Data], Result], kind: type[Result], data: Data)
         return {name: value for name, value in vars(method(own)).items() if name not in ("loglikelihood", "state")}
 
     found = by_row(over_time, data)
-    found["contributions"] = jnp.where(jnp.arange(data.length) < data.end, found["contributions"], 0.0)
+    found["scored"] &= jnp.arange(data.length) < data.end
+    found["contributions"] = jnp.where(found["scored"], found["contributions"], 0.0)
     return kind(loglikelihood=found["contributions"].sum(), state=None, **found)  # type: ignore[arg-type]
 
 

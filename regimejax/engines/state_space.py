@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from regimejax._warnings import Diagnostic
 from regimejax.engines.base import Outlook, check_cells
 from regimejax.engines.capabilities import Checking, FiniteState, PathQuantiles
 from regimejax.engines.facts import Chain, Filtering, Terms
@@ -21,7 +22,7 @@ from regimejax.filters.kim import Belief, Sample
 from regimejax.numerics.arrays import is_traced, log_sum, safe_log
 from regimejax.numerics.matrices import applied, product
 from regimejax.parameters.declaration import Params
-from regimejax.parts.capabilities.common import Doubting, Nested, nested_in
+from regimejax.parts.capabilities.common import Nested, diagnostics_of, nested_in
 from regimejax.parts.data import Data, has_holes
 from regimejax.parts.laws import NORMAL
 from regimejax.parts.rows import Memory, Rows
@@ -49,7 +50,9 @@ class _Run(NamedTuple):
     contributions: Float[Array, " T"]
     beliefs: Belief
     is_scored: Bool[Array, " T"]
+    """Whether the row has a law, and would be scored if it had a value."""
     state: SystemState
+    lacks_x: Bool[Array, " T"]
 
     @property
     def log_predicted(self) -> Float[Array, "K T"]:
@@ -98,7 +101,8 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             consecutive=moving.consecutive,
             shades_first=seen.shades_first,
             transition_names=parts.transition_names,
-            few_rows_remedy="if they are outliers, set them to NaN; otherwise use fewer regimes or a longer sample",
+            few_rows_remedy="if they are outliers, name them in exclude=; otherwise use fewer regimes or more rows",
+            extends_start=parts.extends_start,
         )
         self.filtering = Filtering(
             finite_state=True, exact_horizon=1, knows_holes=isinstance(parts.observation, Condensing)
@@ -187,25 +191,35 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         observed = before.observed + sample.seen.any(0).sum()
         last = jax.tree.map(lambda each: each[-1], beliefs)
         after = SystemState(last, before.memory, before.time + data.end, jnp.asarray(data.z)[data.end - 1], observed)
-        return _Run(sample, jnp.where(is_scored, scores.contributions, 0.0), beliefs, is_scored, after)
+        contributions = jnp.where(is_scored, scores.contributions, 0.0)
+        return _Run(sample, contributions, beliefs, is_scored, after, jnp.isnan(data.x).any(1))
+
+    def _spoilt(self, run: _Run) -> Float[Array, "T 1 1"]:
+        """NaN from the first row in which a stand-in for a missing x may have moved the state."""
+        is_spoilt = (jnp.cumsum(run.lacks_x) > 0) & (not self.terms.linear_x)
+        return jnp.where(is_spoilt, jnp.nan, 0.0)[:, None, None]
 
     def _laws(
-        self, mean: Float[Array, "T K n"], covariance: Float[Array, "T K n n"], is_unknown: Bool[Array, "..."]
+        self,
+        run: _Run,
+        mean: Float[Array, "T K n"],
+        covariance: Float[Array, "T K n n"],
+        is_unknown: Bool[Array, "..."],
     ) -> Laws:
         variance = jnp.where(is_unknown, jnp.inf, jnp.diagonal(covariance, axis1=-2, axis2=-1))
+        mean, variance = mean + self._spoilt(run), variance + self._spoilt(run)
         return {name: (mean[..., entries], variance[..., entries]) for name, entries in self._paths.items()}
 
     def _filtered_laws(self, run: _Run) -> tuple[Float[Array, "T K"], Laws]:
         after = kim.before_and_after(run.beliefs)[1]
         is_unknown = jnp.array(False) if after.unknown is None else diffuse.entries(after.unknown)
-        return jnp.exp(after.log_shares), self._laws(after.mean, after.covariance, is_unknown)
+        return jnp.exp(after.log_shares), self._laws(run, after.mean, after.whole_covariance, is_unknown)
 
     def _filtered(self, run: _Run) -> Filtered:
         shares, laws = self._filtered_laws(run)
         latent = _averaged(laws, shares, "filtered_")
-        return Filtered(
-            run.contributions.sum(), run.contributions, jnp.exp(run.log_predicted).T, shares, run.state, latent
-        )
+        scored, predicted = run.is_scored & run.sample.seen.any(0), jnp.exp(run.log_predicted).T
+        return Filtered(run.contributions.sum(), run.contributions, scored, predicted, shares, run.state, latent)
 
     def filter(self, params: Params, data: Data, state: State | None) -> Filtered:
         return self._filtered(self._run(params, data, state))
@@ -217,13 +231,14 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         if self._size and (variances_switch or not self.initial.is_stationary):
             found = kim_smoother.mended(run.beliefs, sample, edges, found)
         mean, covariance, is_unknown = found.mean, found.covariance, found.is_unknown[:, None]
-        laws = self._laws(mean, covariance, is_unknown)
+        laws = self._laws(run, mean, covariance, is_unknown)
         if self.dims.y > 1:
             level, loadings, noise = (jnp.moveaxis(each, -1, 0) for each in sample.system[3:])
             seen, variance = sample.seen.T[:, None], (product(loadings, covariance) * loadings).sum(-1) + noise
             variance = jnp.where(((loadings != 0) & is_unknown[:, :, None]).any(-1), jnp.inf, variance)
-            centre = jnp.where(seen, sample.y.T[:, None], level + applied(loadings, mean))
-            laws["nowcast"] = centre, jnp.where(seen, 0.0, variance)
+            lost = self._spoilt(run) + jnp.where(run.lacks_x, jnp.nan, 0.0)[:, None, None]
+            centre = jnp.where(seen, sample.y.T[:, None], level + applied(loadings, mean) + lost)
+            laws["nowcast"] = centre, jnp.where(seen, 0.0, variance + lost)
         return shares, laws
 
     def smooth(self, params: Params, data: Data, state: State | None) -> Smoothed:
@@ -248,8 +263,8 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         before = kim.before_and_after(run.beliefs)[0]
         mean, variance = (each.reshape(data.length, -1, self.dims.y) for each in kim.forecasts(before, run.sample))
         weights = jnp.exp(before.log_shares.T + run.sample.log_moves).reshape(-1, data.length).T
-        unknown = jnp.where(run.is_scored & ~jnp.isnan(data.x).any(1), 0.0, jnp.nan)
-        return _normals(weights, mean + unknown[:, None, None], variance)
+        unknown = jnp.where(run.is_scored & ~run.lacks_x, 0.0, jnp.nan)[:, None, None] + self._spoilt(run)
+        return _normals(weights, mean + unknown, variance)
 
     def predictive(self, params: Params, data: Data, state: State | None) -> Predictive:
         return self._predictive(self._run(params, data, state), data)
@@ -286,9 +301,8 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
     def nested(self) -> list[Nested]:
         return nested_in(self.dims, self.parts.transition, self.parts.observation)
 
-    def doubts(self, params: Params) -> list[str]:
-        parts = (self.parts.observation, self.parts.transition)
-        return [doubt for part in parts if isinstance(part, Doubting) for doubt in part.doubts(params)]
+    def diagnostics(self, params: Params) -> list[Diagnostic]:
+        return diagnostics_of(params, self.parts.observation, self.parts.transition)
 
 
 @program(0)

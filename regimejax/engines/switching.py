@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Generic
 
 import jax
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from regimejax._warnings import Diagnostic, with_code
 from regimejax.engines import launch, residuals, simulation
 from regimejax.engines.base import Outlook, check_cells, counted_rows
-from regimejax.engines.capabilities import Domain, Gaps, Misfits, Residuals, Tails
+from regimejax.engines.capabilities import Domain, Gaps, Misfits, PathErrors, Residuals, Tails
 from regimejax.engines.facts import Chain, Filtering, Terms
 from regimejax.engines.outputs import Filtered, Simulated, State
 from regimejax.engines.pair import Conditional, Hidden, Pair, PairState, unknown_in
@@ -19,8 +21,9 @@ from regimejax.engines.pair_labels import PairLabels
 from regimejax.engines.predictive import Mixture, OwnLaws, Predictive, Sampled
 from regimejax.engines.simulation import Origin
 from regimejax.numerics.chains import newest
+from regimejax.numerics.streams import key_of
 from regimejax.parameters.declaration import Params
-from regimejax.parts.capabilities.common import Doubting, Nested, nested_in
+from regimejax.parts.capabilities.common import Nested, diagnostics_of, nested_in
 from regimejax.parts.capabilities.observation import (
     Autoregressive,
     HeavyTails,
@@ -91,6 +94,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
             latent=pair.transition.latent_name if isinstance(pair.transition, PersistentLatent) else None,
             transition_names=pair.transition_names,
             learnt_from_switches=moving.learnt_from_switches,
+            extends_start=pair.extends_start,
         )
         slight = seen.has_slight_corners and any(d.in_mean for d in pair.own) and not seen.has_corners
         self.filtering = Filtering(
@@ -139,7 +143,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
         # Rows that are missing contribute zero but for rounding, which is removed.
         contributions = jnp.where(law.observed, contributions, 0.0)
         predicted, filtered = (newest(p, self.regimes).T for p in (predicted, filtered))
-        return Filtered(contributions.sum(), contributions, predicted, filtered, state, paths)
+        return Filtered(contributions.sum(), contributions, law.observed, predicted, filtered, state, paths)
 
     def check_size(self, length: int) -> None:
         width = max(self.regimes * self.pair.states, self.pair.histories * self.dims.y)
@@ -195,7 +199,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
             return np.asarray(_resting_moves(self, params, z))
         # Lagged shocks carry information from one move to the next, so the frequencies are simulated.
         rows = Data.of(np.tile(row, (_LONG_RUN, 1)) for row in (np.full(self.dims.y, np.nan), np.zeros(self.dims.x), z))
-        path = np.asarray(launch.simulate(self, params, jax.random.key(0), rows, None, False).states)
+        path = np.asarray(launch.simulate(self, params, key_of("long run"), rows, None, False).states)
         counts = np.bincount(path[:-1] * self.regimes + path[1:], minlength=self.regimes**2).reshape(self.regimes, -1)
         counts = counts + (counts.sum(1, keepdims=True) == 0)
         return counts / counts.sum(1, keepdims=True)
@@ -204,24 +208,27 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
         observation = self.pair.observation
         return observation.outside(data.y, data.x) if isinstance(observation, Restricted) else {}
 
-    def misfits(self, params: Params, data: Data, smoothed: Float[np.ndarray, "T K"]) -> list[str]:
+    def misfits(self, params: Params, data: Data, smoothed: Callable[[], Float[np.ndarray, "T K"]]) -> list[Diagnostic]:
         observation = self.pair.observation
         if not isinstance(observation, Misfitting):
             return []
         rows = counted_rows(self, data)
-        return observation.misfits(params, *(np.compress(rows, each, axis=0) for each in (data.y, data.x, smoothed)))
+        own = (np.compress(rows, each, axis=0) for each in (data.y, data.x, smoothed()))
+        return with_code("misfit", observation.misfits(params, *own))
 
     def nested(self) -> list[Nested]:
         return nested_in(self.dims, self.pair.transition, self.pair.observation)
 
-    def doubts(self, params: Params) -> list[str]:
-        parts = (self.pair.observation, self.pair.transition)
-        return [doubt for part in parts if isinstance(part, Doubting) for doubt in part.doubts(params)]
+    def diagnostics(self, params: Params) -> list[Diagnostic]:
+        return diagnostics_of(params, self.pair.observation, self.pair.transition)
 
-    def flip_residuals(
-        self, params: Params, data: Data, path: Int[Array, " T"], signs: Float[Array, " T"]
+    def errors_along(self, params: Params, data: Data, path: Int[Array, " T"]) -> PathErrors:
+        return residuals.errors_along(self.pair, params, data, path)
+
+    def rebuilt(
+        self, params: Params, data: Data, path: Int[Array, " T"], errors: Float[Array, "T N"]
     ) -> Float[Array, "T N"]:
-        return residuals.flipped(self.pair, params, data, path, signs)
+        return residuals.rebuilt(self.pair, params, data, path, errors)
 
     def mean_entries(self, params: Params, data: Data) -> Params:
         if self.terms.linear_x:

@@ -14,7 +14,7 @@ from regimejax.parts.state_space import Initial
 
 def first_belief(initial: Initial, log_shares: Float[Array, " K"], system: System) -> Belief:
     """The belief before row 0. A simulation ignores the unknown part, and so starts a diffuse state at zero."""
-    regimes, size, unknown = len(log_shares), system.constant.shape[1], None
+    regimes, size, unknown, given = len(log_shares), system.constant.shape[1], None, None
     if initial.is_stationary:
         mean, covariance = stationary_law(*(each[..., 0] for each in system[:3]))
     elif initial.diffuse:
@@ -22,9 +22,10 @@ def first_belief(initial: Initial, log_shares: Float[Array, " K"], system: Syste
         kinds = max(len(system.dynamics), len(system.loadings))
         unknown = jnp.broadcast_to(jnp.eye(size, initial.diffuse), (kinds, size, initial.diffuse))
     else:
-        mean, covariance = jnp.asarray(initial.mean), jnp.asarray(initial.covariance)
+        mean, covariance = jnp.asarray(initial.mean), jnp.zeros((size, size))
+        given = jnp.broadcast_to(root(jnp.asarray(initial.covariance)), (regimes, size, size))
     mean, covariance = jnp.broadcast_to(mean, (regimes, size)), jnp.broadcast_to(covariance, (regimes, size, size))
-    return Belief(log_shares, mean, covariance, unknown)
+    return Belief(log_shares, mean, covariance, unknown, given)
 
 
 def largest_loadings(system: System) -> Float[Array, "N n 1"]:
@@ -48,7 +49,7 @@ def simulated(
         return (regime, state), (own.level + applied(own.loadings, state) + own.noise * error, regime, state)
 
     regime = categorical(jnp.exp(start.log_shares), jax.random.uniform(keys[0]))
-    state = start.mean[regime] + applied(root(start.covariance)[regime], jax.random.normal(keys[1], (size,)))
+    state = start.mean[regime] + applied(root(start.whole_covariance)[regime], jax.random.normal(keys[1], (size,)))
     noises = jax.random.normal(keys[2], (length, size)).T, jax.random.normal(keys[3], (length, series)).T
     return over_time(
         step, (regime, state), (system, sample.log_moves, jax.random.uniform(keys[4], (length,)), *noises)

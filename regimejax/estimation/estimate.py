@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine
-from regimejax.engines.outputs import Smoothed
+from regimejax.engines.outputs import Smoothed, first_rows
 from regimejax.estimation.batch import Batch
 from regimejax.estimation.information.inference import inference_at
 from regimejax.estimation.labels.occupancy import occupancy_of
@@ -18,6 +17,7 @@ from regimejax.estimation.solution import PENDING, Solution
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Frame, Layout
 from regimejax.parts.data import Data
+from regimejax.runtime.batches import take
 from regimejax.runtime.programs import program
 
 
@@ -26,9 +26,9 @@ def smooth(engine: Engine, layout: Layout, entries: Float[Array, " P"], _: Frame
     return sequences.smooth(engine, layout.unflatten(entries), data)
 
 
-def smoothed_at(problem: Problem, params: Params) -> Float[np.ndarray, "rows K"]:
-    """One sample's smoothed probabilities, from the program that its fit has compiled."""
-    return Batch.of([problem]).map(smooth, problem.layout.flatten(params)[None]).smoothed[0, : problem.rows]
+def smoother_at(problem: Problem, params: Params) -> Smoothed:
+    """Of one sample, from the program that its fit has compiled."""
+    return first_rows(take(Batch.of([problem]).map(smooth, problem.layout.flatten(params)[None]), 0), problem.rows)
 
 
 def estimate(

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from regimejax.engines import launch
+from regimejax._warnings import Diagnostic
+from regimejax.engines.conditioning import impossible_row
 from regimejax.estimation.batch import Batch, Schedule, alike
 from regimejax.estimation.estimate import estimate, smooth
 from regimejax.estimation.labels.symmetries import Labelling, Reference, agreement
@@ -37,7 +38,7 @@ class Estimate:
     problem: Problem
     search: Search
     solution: Solution
-    notes: list[str]
+    notes: list[Diagnostic]
     """Doubts about the model's numerical approximation."""
 
     @functools.cached_property
@@ -63,7 +64,7 @@ class Estimate:
         if not np.isfinite(self.solution.loglikelihood):
             raise ValueError(
                 "the log-likelihood is not finite at any starting value"
-                + launch.impossible_row(problem.engine, problem.params(problem.start(0, 0)), problem.data)
+                + impossible_row(problem.engine, problem.params(problem.start(0, 0)), problem.data)
                 + "; check that `fixed`, `bounds` and `start` leave room for the other parameters, and that your own "
                 "functions allow every value of y and return finite means and positive scales"
             )

@@ -9,7 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from regimejax.engines import launch
 from regimejax.engines.base import Engine, counted_rows
+from regimejax.engines.capabilities import allows_em
 from regimejax.engines.labels import Key
 from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.models.base import Model, engine_of
@@ -18,6 +20,7 @@ from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.bounds import resolve_bounds
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.layout import Frame, Layout, Vector, layout_of, resolve_fixed
+from regimejax.parts.checks import one_of, whole_number, worker_count
 from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
 from regimejax.runtime.sizes import rounded_rows
@@ -50,6 +53,18 @@ class Options(NamedTuple):
     order: Key | None = None
     earlier: Params | None = None
     """An estimate on much the same rows, which a default search tries as well."""
+
+    def checked(self, engine: Engine) -> "Options":
+        if one_of(self.method, "method", "lbfgs", "em") == "em" and not allows_em(engine):
+            raise ValueError(
+                "EM needs Markov, ChangePoint or TimeVarying transitions, and no other hidden state; use method='lbfgs'"
+            )
+        return self._replace(
+            starts=None if self.starts is None else whole_number(self.starts, "starts", 1),
+            covariance=one_of(self.covariance, "covariance", "hessian", "opg", "sandwich"),
+            seed=whole_number(self.seed, "seed", 0),
+            workers=worker_count(self.workers),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +119,23 @@ class Problem:
         """Problems of one kind share their compiled code."""
         leaves, tree = jax.tree.flatten(self.data)
         return self.engine, self.layout, tree, *(leaf.shape for leaf in leaves)
+
+    @functools.cached_property
+    def unrestricted(self) -> "Problem":
+        """The same without a user's fixed values and bounds."""
+        fixed = resolve_fixed(self.engine.declarations, None)
+        layout, values = layout_of(self.engine.declarations, fixed)
+        return dataclasses.replace(self, layout=layout, fixed=fixed, frame=self.frame._replace(fixed=values))
+
+    @functools.cached_property
+    def used_coordinates(self) -> int:
+        """How many the likelihood depends on. A user's function may ignore some, such as an absent regime's."""
+        if self.engine.terms.linear_x and self.engine.terms.linear_z:
+            return self.layout.size
+        start = self.start(2, 0)
+        vectors = start + 0.5 * np.eye(self.layout.size + 1, self.layout.size, -1)
+        first, *moved = (launch.loglikelihood(self.engine, self.params(each), self.data) for each in vectors)
+        return int(np.count_nonzero(np.array(moved) != first)) if np.isfinite(first) else self.layout.size
 
     @functools.cached_property
     def symmetries(self) -> Symmetries:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from regimejax.estimation.batch import Schedule
-from regimejax.estimation.estimate import smoothed_at
+from regimejax.estimation.estimate import smoother_at
 from regimejax.estimation.labels.symmetries import agreement
 from regimejax.estimation.mle import searched
 from regimejax.estimation.problem import Options, Problem
@@ -106,11 +106,11 @@ class Path:
 
     @functools.cached_property
     def _reference(self) -> Float[np.ndarray, "T K"]:
-        return smoothed_at(self.problem, self.top.params)
+        return smoother_at(self.problem, self.top.params).smoothed
 
     def _is_swapped(self, point: Point) -> bool:
         """Whether the regimes have changed places, so that the entry now belongs to another of the estimate's."""
-        shares = agreement(self._reference, smoothed_at(self.problem, point.params))
+        shares = agreement(self._reference, smoother_at(self.problem, point.params).smoothed)
         order = self.problem.symmetries.matched(point.params, shares, self.top.params).order
         return bool((order != np.arange(len(order))).any())
 

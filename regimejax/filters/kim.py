@@ -3,6 +3,9 @@
 Each period takes a Kalman step for every pair of regimes, at [new, old], and then merges over the old one by matching
 moments. A row's series are taken in one at a time, so nothing is inverted, and a missing cell is simply passed over.
 An axis of regimes has length one wherever they do not differ, which spares work.
+
+A given start is often vague, and subtracting from its huge variances would leave only rounding. So that part of the
+covariance is carried apart, as a square root, in which the same subtractions lose half as many digits.
 """
 
 from typing import Any, NamedTuple
@@ -52,6 +55,12 @@ class Belief(NamedTuple):
     covariance: Float[Array, "*T K n n"]
     unknown: Float[Array, "*T #K n d"] | None = None
     """What is left of a diffuse start."""
+    root: Float[Array, "*T K n n"] | None = None
+    """What is left of a given start. The whole covariance has its square added."""
+
+    @property
+    def whole_covariance(self) -> Float[Array, "*T K n n"]:
+        return self.covariance if self.root is None else self.covariance + product(self.root, self.root.mT)
 
 
 class Sample(NamedTuple):
@@ -77,6 +86,7 @@ class _Pairs(NamedTuple):
     mean: Float[Array, "K K n"]
     covariance: Float[Array, "#K K n n"]
     unknown: Float[Array, "#K #K n d"] | None
+    root: Float[Array, "#K K n n"] | None
 
 
 class Taken(NamedTuple):
@@ -102,14 +112,15 @@ def over_time(step: Any, carry: Any, inputs: Any, **options: Any) -> Any:
     return lax.scan(one, carry, moving, length, **options)
 
 
-def predicted(belief: Belief, system: System) -> tuple[Float[Array, "K K n"], Float[Array, "#K K n n"]]:
+def _predicted(belief: Belief, system: System) -> _Pairs:
     """The state's law in one period under each pair of regimes."""
     dynamics = system.dynamics[:, None]
     mean = system.constant[:, None] + applied(dynamics, belief.mean)
     covariance = product(product(dynamics, belief.covariance), dynamics.mT) + system.shocks[:, None]
     count, kinds = len(belief.mean), max(len(covariance), len(system.loadings), len(system.noise))
     covariance = jnp.broadcast_to(0.5 * (covariance + covariance.mT), (kinds, *covariance.shape[1:]))
-    return jnp.broadcast_to(mean, (count, *mean.shape[1:])), covariance
+    root = None if belief.root is None else jnp.broadcast_to(product(dynamics, belief.root), covariance.shape)
+    return _Pairs(jnp.broadcast_to(mean, (count, *mean.shape[1:])), covariance, _carried(belief, system), root)
 
 
 def _carried(belief: Belief, system: System) -> Float[Array, "#K #K n d"] | None:
@@ -119,15 +130,36 @@ def _carried(belief: Belief, system: System) -> Float[Array, "#K #K n d"] | None
     return jnp.broadcast_to(found, (len(belief.unknown), *belief.unknown.shape))
 
 
+def covariance_with(
+    loading: Float[Array, "*batch n"], covariance: Float[Array, "*batch n n"], root: Float[Array, "*batch n d"] | None
+) -> tuple[Float[Array, "*batch n"], Float[Array, "*batch"]]:
+    """That of the state with `loading @ state`, and the variance of the latter."""
+    shared = applied(covariance, loading)
+    variance = (shared * loading).sum(-1)
+    if root is None:
+        return shared, variance
+    weights = applied(root.mT, loading)
+    return shared + applied(root, weights), variance + (weights**2).sum(-1)
+
+
+def root_after(
+    root: Float[Array, "*batch n d"], gain: Float[Array, "*batch n"], loading: Float[Array, "*batch n"]
+) -> Float[Array, "*batch n d"]:
+    found = root - outer(gain, applied(root.mT, loading))
+    return jnp.where(jnp.abs(found) >= ROUNDING * jnp.abs(root), found, 0.0)
+
+
 def updated(belief: Belief, row: Sample) -> tuple[_Pairs, Taken]:
     """The same given the row, and what each series did."""
-    system, law = row.system, _Pairs(*predicted(belief, row.system), _carried(belief, row.system))
+    system, law = row.system, _predicted(belief, row.system)
     variances = jnp.abs(jnp.diagonal(lax.stop_gradient(law.covariance), axis1=-2, axis2=-1))
+    if law.root is not None:
+        variances += ROUNDING * (lax.stop_gradient(law.root) ** 2).sum(-1)
 
     def take(law: _Pairs, series: tuple) -> tuple[_Pairs, Taken]:
-        (mean, covariance, unknown), (loading, noise, target, seen, reach) = law, series
-        shared = applied(covariance, loading)
-        variance, error = (shared * loading).sum(-1) + noise, target - (mean * loading).sum(-1)
+        (mean, covariance, unknown, root), (loading, noise, target, seen, reach) = law, series
+        shared, variance = covariance_with(loading, covariance, root)
+        variance, error = variance + noise, target - (mean * loading).sum(-1)
         size = (variances * loading**2).sum(-1)
         # A value that was already certain adds nothing, and if it is not as expected it is impossible.
         is_certain = variance <= ROUNDING * size
@@ -138,14 +170,16 @@ def updated(belief: Belief, row: Sample) -> tuple[_Pairs, Taken]:
         log_density = -0.5 * (jnp.log(variance) + error**2 * precision) - LOG_ROOT_2PI
         log_density = jnp.where(informs, log_density, jnp.where(contradicts, -jnp.inf, 0.0))
         gain, learns = shared * precision[..., None], jnp.array(False)
-        if unknown is None:
+        if root is not None:
+            covariance, root = diffuse.after_gain(covariance, gain, loading, noise), root_after(root, gain, loading)
+        elif unknown is None:
             covariance -= outer(gain, shared)
         else:
             lesson = diffuse.lesson(unknown, loading, reach, seen)
             gain, learns = jnp.where(lesson.is_learnt[..., None], lesson.gain, gain), lesson.is_learnt.any()
             covariance, unknown = diffuse.after_gain(covariance, gain, loading, noise), lesson.rest
             log_density = jnp.where(learns, 0.0, log_density)
-        after = _Pairs(mean + gain * error[..., None], covariance, unknown)
+        after = _Pairs(mean + gain * error[..., None], covariance, unknown, root)
         return after, Taken(log_density, gain, precision, error, learns)
 
     by_series = [jnp.swapaxes(each, 0, 1)[:, :, None] for each in (system.loadings, system.noise, row.y - system.level)]
@@ -161,12 +195,15 @@ def merged(
     return centre, (shares[..., None, None] * (covariance + outer(gaps, gaps))).sum(-3)
 
 
-def _collapsed(
-    shares: Float[Array, "K K"], law: _Pairs
-) -> tuple[Float[Array, "K n"], Float[Array, "K n n"], Float[Array, "#K n d"] | None]:
+def _collapsed(shares: Float[Array, "K K"], law: _Pairs) -> tuple[Any, ...]:
     """The law in each new regime. Where the old regimes leave different things unknown, it is that of staying."""
+    if law.root is not None:
+        # A mean square is the square of the mean plus the spread about it, so this loses nothing.
+        root = (shares[..., None, None] * law.root).sum(1)
+        gaps = law.root - root[:, None]
+        return *merged(shares, law.mean, law.covariance + product(gaps, gaps.mT)), None, root
     if law.unknown is None:
-        return *merged(shares, law.mean, law.covariance), None
+        return merged(shares, law.mean, law.covariance)
     staying = jnp.moveaxis(jnp.diagonal(law.unknown), -1, 0)
     if len(staying) > 1:
         is_alike = diffuse.are_alike(law.unknown, staying[:, None]).all(1, keepdims=True)
@@ -217,10 +254,12 @@ def forecasts(beliefs: Belief, sample: Sample) -> tuple[Float[Array, "T K K N"],
 
     def one(_: None, period: tuple[Belief, Sample]) -> tuple[None, tuple[Array, Array]]:
         belief, row = period
-        (mean, covariance), loadings = predicted(belief, row.system), row.system.loadings[:, None]
+        (mean, covariance, unknown, root), loadings = _predicted(belief, row.system), row.system.loadings[:, None]
         centre = row.system.level[:, None] + applied(loadings, mean)
         variance = (product(loadings, covariance) * loadings).sum(-1) + row.system.noise[:, None]
-        if (unknown := _carried(belief, row.system)) is not None and row.reach is not None:
+        if root is not None:
+            variance += (product(loadings, root) ** 2).sum(-1)
+        if unknown is not None and row.reach is not None:
             centre = jnp.where(diffuse.shows(unknown[:, :, None], loadings, row.reach), jnp.nan, centre)
         return None, (centre, jnp.broadcast_to(variance, centre.shape))
 

@@ -45,7 +45,7 @@ def smoothed(beliefs: Belief, sample: Sample, edges: Float[Array, "K K T"]) -> L
 
     def step(later: tuple[Array, Array], period: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (before, after, row, edge), count = period, len(later[0])
-        spread = after.covariance
+        spread = after.whole_covariance
         law = after.mean + applied(spread, later[0]), spread - product(product(spread, later[1]), spread)
         pairs = jax.tree.map(lambda each: jnp.repeat(each[:, None], count, 1), later)
         by_series = (jnp.swapaxes(row.system.loadings, 0, 1)[:, :, None], kim.updated(before, row)[1])
@@ -67,6 +67,7 @@ def _given_next(
     unknown: Float[Array, "n d"],
     dynamics: Float[Array, "n n"],
     shocks: Float[Array, "n n"],
+    root: Float[Array, "n n"] | None,
 ) -> tuple[Float[Array, "n n"], Float[Array, "n n"], Bool[Array, " n"]]:
     """The state's regression on the next one: its slopes, the covariance around it, and the entries left unknown.
 
@@ -78,16 +79,25 @@ def _given_next(
     sizes = loadings**2 @ jnp.abs(jnp.diagonal(joint))
 
     def take(law: tuple, entry: tuple) -> tuple[tuple, None]:
-        (slopes, joint, unknown), (loading, own, size) = law, entry
-        lesson, shared = diffuse.lesson(unknown, loading, jnp.abs(loading), True), joint @ loading
-        informs = shared @ loading > kim.ROUNDING * jnp.maximum(size, loading**2 @ jnp.diagonal(joint))
-        usual = jnp.where(informs, shared / jnp.where(informs, shared @ loading, 1.0), 0.0)
+        (slopes, joint, unknown, root), (loading, own, size) = law, entry
+        lesson = diffuse.lesson(unknown, loading, jnp.abs(loading), True)
+        shared, variance = kim.covariance_with(loading, joint, root)
+        informs = variance > kim.ROUNDING * jnp.maximum(size, loading**2 @ jnp.diagonal(joint))
+        usual = jnp.where(informs, shared / jnp.where(informs, variance, 1.0), 0.0)
         gain = jnp.where(lesson.is_learnt, lesson.gain, usual)
         joint = diffuse.after_gain(joint, gain, loading, jnp.zeros(()))
-        return (slopes + outer(gain, own - loading @ slopes), joint, lesson.rest), None
+        root = None if root is None else kim.root_after(root, gain, loading)
+        return (slopes + outer(gain, own - loading @ slopes), joint, lesson.rest, root), None
 
-    first = jnp.zeros((2 * size, size)), joint, jnp.pad(unknown, ((0, size), (0, 0)))
-    slopes, joint, unknown = lax.scan(take, first, (loadings, jnp.eye(size), sizes))[0]
+    if root is not None:
+        sizes += kim.ROUNDING * dynamics**2 @ (root**2).sum(1)
+    first = (
+        jnp.zeros((2 * size, size)),
+        joint,
+        *jax.tree.map(lambda a: jnp.pad(a, ((0, size), (0, 0))), (unknown, root)),
+    )
+    slopes, joint, unknown, root = lax.scan(take, first, (loadings, jnp.eye(size), sizes))[0]
+    joint = joint if root is None else joint + product(root, root.T)
     return slopes[:size], joint[:size, :size], diffuse.entries(unknown[:size])
 
 
@@ -100,8 +110,9 @@ def _one_back(
     """
     count, size = belief.mean.shape
     unknown = jnp.zeros((1, size, 1)) if belief.unknown is None else belief.unknown
-    matrices = (belief.covariance[:, None], unknown[:, None], system.dynamics, system.shocks)
-    by_pair = [jnp.broadcast_to(each, (count, count, *each.shape[-2:])) for each in matrices]
+    root = None if belief.root is None else belief.root[:, None]
+    matrices = (belief.covariance[:, None], unknown[:, None], system.dynamics, system.shocks, root)
+    by_pair = jax.tree.map(lambda each: jnp.broadcast_to(each, (count, count, *each.shape[-2:])), matrices)
     slopes, around, is_lost = jax.vmap(jax.vmap(_given_next))(*by_pair)
     expected = system.constant + applied(system.dynamics, belief.mean[:, None])
     mean = belief.mean[:, None] + applied(slopes, later.mean - expected)
@@ -119,7 +130,7 @@ def mended(beliefs: Belief, sample: Sample, edges: Float[Array, "K K T"], laws: 
     mixing can leave too little variance, or less than none. For random walks Kim's cannot explode, and is closer.
     """
     after = kim.before_and_after(beliefs)[1]
-    variances = jnp.diagonal(after.covariance, axis1=2, axis2=3).max(1)
+    variances = jnp.diagonal(after.whole_covariance, axis1=2, axis2=3).max(1)
     shocks = jnp.diagonal(sample.system.shocks[..., -1], axis1=1, axis2=2).max(0)
     usual = jnp.maximum(variances[-1], shocks)
     # An entry that is known exactly has a variance of rounding alone, which may wander by any factor.

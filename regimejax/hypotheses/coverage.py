@@ -1,8 +1,13 @@
 """Tests of one-step forecasts of a lower tail, from each outcome's rank in its forecast distribution."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
+
+from regimejax.numerics.serial import Position, earlier
+from regimejax.numerics.streams import generator_of
 
 TESTS = (
     "unconditional coverage (Kupiec)",
@@ -30,64 +35,80 @@ def _loglikelihood(
     return xlogy(ones, share) + xlogy(total - ones, 1 - share)
 
 
-def _independence(hits: Batch) -> Float[np.ndarray, " samples"]:
-    before, after = hits[:, :-1], hits[:, 1:]
-    both, follow, length = (before * after).sum(1), before.sum(1), before.shape[1]
+def _independence(hits: Batch, position: Position) -> Float[np.ndarray, " samples"]:
+    last = earlier(hits, 1, position)
+    paired = ~np.isnan(hits[0] + last[0])
+    before, after = last[:, paired], hits[:, paired]
+    both, follow, length = (before * after).sum(1), before.sum(1), paired.sum()
     markov = _loglikelihood(both, follow) + _loglikelihood(after.sum(1) - both, length - follow)
     return 2 * (markov - _loglikelihood(after.sum(1), length))
 
 
-def _dynamic_quantile(
-    hits: Batch, level: float, known: Float[np.ndarray, "T-lags r"]
-) -> tuple[Float[np.ndarray, " samples"], Int[np.ndarray, " samples"]]:
-    """The explained sum of squares of the surprises, and its degrees of freedom. `known` is orthonormal."""
-    windows = np.lib.stride_tricks.sliding_window_view(hits - level, _LAGS + 1, axis=1)
-    projected = known.T @ windows
-    rest = windows.mT @ windows - projected.mT @ projected
-    values, axes = np.linalg.eigh(rest[:, :-1, :-1])
-    varies = values > 1e-7
-    by_lags = np.where(varies, (axes.mT @ rest[:, :-1, -1:])[..., 0] ** 2 / np.where(varies, values, 1.0), 0.0)
-    explained = (projected[..., -1] ** 2).sum(1) + by_lags.sum(1)
-    return explained / (level * (1 - level)), known.shape[1] + varies.sum(1)
+class _Instruments(NamedTuple):
+    """What the dynamic quantile test regresses on, beside earlier surprises. Those that are missing count as zero."""
+
+    rows: Bool[np.ndarray, " T"]
+    known: Float[np.ndarray, "rows r"]
+    """An orthonormal basis for a constant, the quantile and the last squared outcome."""
+    position: Position
+
+    @classmethod
+    def of(cls, y: Float[np.ndarray, " T"], quantile: Float[np.ndarray, " T"], position: Position) -> "_Instruments":
+        rows = ~np.isnan(y) & (position is not None or np.cumsum(~np.isnan(y)) > _LAGS)
+        last = np.nan_to_num(earlier(y**2, 1, position), nan=np.nanmean(y**2))
+        columns = np.column_stack([np.ones(len(y)), quantile, last])[rows]
+        sizes = np.linalg.norm(columns, axis=0)
+        basis, values, _ = np.linalg.svd(columns / np.where(sizes > 0, sizes, 1.0), full_matrices=False)
+        return cls(rows, basis[:, values > 1e-9], position)
+
+    def test(self, hits: Batch, level: float) -> tuple[Float[np.ndarray, " samples"], Int[np.ndarray, " samples"]]:
+        """The explained sum of squares of the surprises, and its degrees of freedom."""
+        lags = [earlier(hits - level, lag, self.position)[:, self.rows] for lag in range(_LAGS, -1, -1)]
+        windows = np.nan_to_num(np.stack(lags, -1), copy=False)
+        projected = self.known.T @ windows
+        rest = windows.mT @ windows - projected.mT @ projected
+        values, axes = np.linalg.eigh(rest[:, :-1, :-1])
+        varies = values > 1e-7
+        by_lags = np.where(varies, (axes.mT @ rest[:, :-1, -1:])[..., 0] ** 2 / np.where(varies, values, 1.0), 0.0)
+        explained = (projected[..., -1] ** 2).sum(1) + by_lags.sum(1)
+        return explained / (level * (1 - level)), self.known.shape[1] + varies.sum(1)
 
 
 def _statistics(
-    ranks: Batch, level: float, known: Float[np.ndarray, "T-lags r"]
+    ranks: Float[np.ndarray, "samples n"], level: float, seen: Bool[np.ndarray, " T"], instruments: _Instruments
 ) -> tuple[Float[np.ndarray, "tests samples"], Int[np.ndarray, " samples"]]:
-    """With the degrees of freedom of the dynamic quantile test."""
-    hits, length = 1.0 * (ranks < level), ranks.shape[1]
-    unconditional = 2 * (_loglikelihood(hits.sum(1), length) - _loglikelihood(hits.sum(1), length, level))
-    independence, (dynamic, df) = _independence(hits), _dynamic_quantile(hits, level, known)
+    """From the ranks in the rows that are seen, with the degrees of freedom of the dynamic quantile test."""
+    hits, length, count = np.full((len(ranks), len(seen)), np.nan), ranks.shape[1], (ranks < level).sum(1)
+    hits[:, seen] = ranks < level
+    unconditional = 2 * (_loglikelihood(count, length) - _loglikelihood(count, length, level))
+    independence, (dynamic, df) = _independence(hits, instruments.position), instruments.test(hits, level)
     depth = np.maximum(1 - ranks / level, 0.0).mean(1)
     shortfall = (depth - level / 2) / np.sqrt(level * (1 / 3 - level / 4) / length)
     ratios = np.maximum([unconditional, independence, unconditional + independence], 0.0)
     return np.vstack([ratios, dynamic, shortfall]), df
 
 
-def _known_beforehand(y: Float[np.ndarray, " T"], quantile: Float[np.ndarray, " T"]) -> Float[np.ndarray, "T-lags r"]:
-    """A basis for a constant, the quantile and the last squared outcome."""
-    columns = np.column_stack([np.ones(len(y) - _LAGS), quantile[_LAGS:], y[_LAGS - 1 : -1] ** 2])
-    sizes = np.linalg.norm(columns, axis=0)
-    basis, values, _ = np.linalg.svd(columns / np.where(sizes > 0, sizes, 1.0), full_matrices=False)
-    return basis[:, values > 1e-9]
-
-
 def coverage_tests(
-    y: Float[np.ndarray, " T"], quantile: Float[np.ndarray, " T"], ranks: Float[np.ndarray, " T"], level: float
+    y: Float[np.ndarray, " T"],
+    quantile: Float[np.ndarray, " T"],
+    ranks: Float[np.ndarray, " T"],
+    level: float,
+    position: Position = None,
 ) -> pd.DataFrame:
     """Under correct forecasts the ranks are independent and uniform, which gives simulated p-values at any length."""
     from scipy import stats
 
-    known, rng = _known_beforehand(y, quantile), np.random.default_rng(0)
-    found, df = _statistics(ranks[None], level, known)
+    seen, rng = ~np.isnan(y), generator_of("coverage tests")
+    settings, count = (level, seen, _Instruments.of(y, quantile, position)), int(seen.sum())
+    found, df = _statistics(ranks[None, seen], *settings)
     batches = np.array_split(np.arange(SIMULATIONS), min(-(-SIMULATIONS * len(y) // _CELLS_AT_ONCE), SIMULATIONS))
-    null = np.hstack([_statistics(rng.random((len(each), len(y))), level, known)[0] for each in batches])
+    null = np.hstack([_statistics(rng.random((len(each), count)), *settings)[0] for each in batches])
     columns = {
         "statistic": found[:, 0],
         "p_value": stats.chi2.sf(np.append(found[:-1], found[-1] ** 2), [1, 1, 2, df[0], 1]),
         "simulated_p_value": (1 + (np.abs(null) >= np.abs(found) - 1e-9).sum(1)) / (1 + SIMULATIONS),
-        "breaches": int((y < quantile).sum()),
-        "expected": level * len(y),
-        "periods": len(y),
+        "breaches": int((ranks < level).sum()),
+        "expected": level * count,
+        "periods": count,
     }
     return pd.DataFrame(columns, pd.Index(TESTS, name="test"))

@@ -7,7 +7,8 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from regimejax.data.checks import check_linear
-from regimejax.data.sample import Sample, align
+from regimejax.data.exclusion import sample_of
+from regimejax.data.sample import Sample
 from regimejax.numerics.regression import Design
 
 
@@ -22,8 +23,8 @@ class Linear(NamedTuple):
     regressors: Float[np.ndarray, "n q"]
 
     @classmethod
-    def of(cls, y: Any, x: Any, lags: int) -> "Linear":
-        sample = align(y, x)
+    def of(cls, y: Any, x: Any, lags: int, exclude: Any = None) -> "Linear":
+        sample = sample_of(y, x, None, None, exclude).included
         check_linear(sample, lags)
         design = Design.of(sample.data.y, sample.data.x, lags)
         used = design.usable[:, 0] > 0

@@ -7,8 +7,10 @@ at a point of the null, so it does not matter how the null was written.
 import numpy as np
 from jaxtyping import Bool, Float
 
+from regimejax.engines import launch
 from regimejax.estimation.information.derivatives import scores
 from regimejax.estimation.problem import Problem
+from regimejax.numerics.streams import generator_of
 from regimejax.parameters.constraints import Interval, Positive, Real
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parameters.layout import Slot
@@ -47,10 +49,12 @@ def at_edge(problem: Problem, vector: Float[np.ndarray, " n"]) -> Bool[np.ndarra
 
 def loses_identification(problem: Problem, vector: Float[np.ndarray, " n"]) -> bool:
     """Whether the information has a lower rank at a point than around it, apart from coordinates on an edge."""
-    inside, rng = ~at_edge(problem, vector), np.random.default_rng(0)
+    inside, rng = ~at_edge(problem, vector), generator_of("identification")
     # A coefficient that fits its only row exactly has no score, until the data are shaken.
     y = problem.data.y + 0.3 * problem.frame.baseline.noise * rng.standard_normal(problem.data.y.shape)
     data = problem.data._replace(y=y)
+    if not np.isfinite(launch.loglikelihood(problem.engine, problem.params(vector), data)):
+        data = problem.data  # shaken counts, or waiting times, may be impossible
 
     def eigenvalues(vector: np.ndarray) -> np.ndarray:
         found = np.asarray(scores(problem.engine, problem.layout, vector, problem.frame, data))

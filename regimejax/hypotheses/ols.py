@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from regimejax.data.clock import Clock
+from regimejax.data.sample import Sample
+from regimejax.engines.base import Engine
 from regimejax.engines.facts import Terms
-from regimejax.numerics.regression import Design, least_squares, moments
+from regimejax.numerics.regression import Design, informative, least_squares, normal_loglikelihood
 
 _EXACT = 1e-9  # residuals this small beside the series are rounding
 _REDUNDANT = 1e-6
@@ -25,19 +28,6 @@ def joined(parts: Sequence[Scores], order: Int[np.ndarray, " T"]) -> Scores:
     return Scores(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
 
 
-def _informative(window: Design, intercept: bool) -> list[int]:
-    """The regressors that are neither constant in the window nor a combination of those before them."""
-    rows = window.regressors[window.usable.any(1)]
-    mean, scale = moments(rows, np.ones((len(rows), 1)), intercept)
-    rest, kept = (rows - mean) / scale, []
-    for column in range(rest.shape[1]):
-        if (size := np.linalg.norm(rest[:, column])) > _REDUNDANT * np.sqrt(len(rows)):
-            kept.append(column)
-            direction = rest[:, column] / size
-            rest = rest - np.outer(direction, direction @ rest)
-    return kept
-
-
 def _log_chance_of_count(count: float, mean: float, sd: float) -> float:
     """The log probability that a normal variable rounds to this count. Anything lower counts as zero."""
     from scipy.special import log_ndtr
@@ -48,28 +38,26 @@ def _log_chance_of_count(count: float, mean: float, sd: float) -> float:
     return float(log_ndtr(high) + np.log(-np.expm1(log_ndtr(low) - log_ndtr(high))))
 
 
-def ols_scores(
-    design: Design, terms: Terms, train: Int[np.ndarray, " train"], test: Int[np.ndarray, " test"]
-) -> Scores:
+def ols_scores(window: Design, test: Design, terms: Terms) -> Scores:
     """Least squares with normal errors. Its density is NaN if the window leaves no covariance to estimate.
 
     Beside a model of one series of counts it is rounded, since a density is no match for a probability.
     """
-    intercept, is_rounded = terms.intercept, terms.whole_numbers and design.y.shape[1] == 1
-    kept = _informative(Design(*(part[train] for part in design)), intercept)
-    window = Design(design.y[train], design.regressors[train][:, kept], design.usable[train])
+    intercept, is_rounded = terms.intercept, terms.whole_numbers and test.y.shape[1] == 1
+    kept = informative(window, intercept)
+    window = window._replace(regressors=window.regressors[:, kept])
     fit = least_squares(window, None, intercept)
-    mean = fit.intercept + design.regressors[test][:, kept] @ fit.slopes.T
+    mean = fit.intercept + test.regressors[:, kept] @ fit.slopes.T
     spare = window.usable.T @ window.usable - len(kept) - intercept
     covariance = fit.residuals.T @ fit.residuals / np.maximum(spare, 1)
     varies = np.asarray(fit.sd) > _EXACT * np.abs(window.y).max(0)
     densities = np.full(len(mean), np.nan)
-    for t, (errors, seen) in enumerate(zip(design.y[test] - mean, design.usable[test] > 0, strict=True)):
+    for t, (errors, seen) in enumerate(zip(test.y - mean, test.usable > 0, strict=True)):
         if not (seen.any() and varies[seen].all() and np.diag(spare)[seen].min() >= seen.sum()):
             continue
         sd = np.sqrt(np.diag(covariance)[seen])
         if is_rounded:
-            densities[t] = _log_chance_of_count(design.y[test[t], 0], mean[t, 0], sd[0])
+            densities[t] = _log_chance_of_count(test.y[t, 0], mean[t, 0], sd[0])
             continue
         values, axes = np.linalg.eigh(covariance[np.ix_(seen, seen)] / np.outer(sd, sd))
         if values.min() > _REDUNDANT**2:
@@ -78,14 +66,29 @@ def ols_scores(
     return Scores(mean, densities)
 
 
-def ols_in_sample(design: Design, terms: Terms, rows: Int[np.ndarray, " rows"]) -> tuple[float, int]:
-    """The log-likelihood of its fit to the complete rows among these, and the number of parameters."""
-    intercept, complete = terms.intercept, np.flatnonzero(design.usable[rows].all(1))
-    window = Design(*(part[rows][complete] for part in design))
-    kept, series = _informative(window, intercept), design.y.shape[1]
-    residuals = least_squares(window._replace(regressors=window.regressors[:, kept]), None, intercept).residuals
-    sign, size = np.linalg.slogdet(2 * math.pi * math.e * residuals.T @ residuals / max(len(complete), 1))
-    value = -0.5 * len(complete) * size if sign > 0 else np.nan
-    if terms.whole_numbers and series == 1:
-        value = ols_scores(design, terms, rows[complete], rows[complete]).loglikelihood.sum()
-    return float(value), series * (len(kept) + intercept) + series * (series + 1) // 2
+class Benchmarks:
+    """Least squares on the first window and on rolling ones, with a model's lags and intercept."""
+
+    def __init__(self, engine: Engine, sample: Sample, clock: Clock, first: int, spans: Sequence[int]) -> None:
+        whole, seen = (Design.of(d.y, d.x, engine.lags, d.position) for d in (sample.data, sample.included.data))
+        self._terms, self._first, periods = (
+            engine.terms,
+            seen.rows(clock.rows(0, first)),
+            range(first, len(clock.labels)),
+        )
+        self.usable = self._first.usable.any(1)
+        self.scores = {"fixed OLS": ols_scores(self._first, whole.rows(clock.rows(first)), engine.terms)}
+        for span in spans:
+            tests = [clock.rows(t, t + 1) for t in periods]
+            windows = (seen.rows(clock.rows(t - span, t)) for t in periods)
+            each = [ols_scores(own, whole.rows(rows), engine.terms) for own, rows in zip(windows, tests, strict=True)]
+            self.scores[f"rolling OLS({span})"] = joined(each, np.argsort(np.concatenate(tests)))
+
+    def in_sample(self, rows: Bool[np.ndarray, " train"]) -> list[float]:
+        """The log-likelihood on these rows of the first window, and the number of parameters."""
+        window, intercept, series = self._first.rows(rows), self._terms.intercept, self._first.y.shape[1]
+        kept = informative(window, intercept)
+        count = series * (len(kept) + intercept) + series * (series + 1) // 2
+        if self._terms.whole_numbers and series == 1:
+            return [ols_scores(window, window, self._terms).loglikelihood.sum(), count]
+        return [normal_loglikelihood(window._replace(regressors=window.regressors[:, kept]), intercept), count]

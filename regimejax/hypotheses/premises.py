@@ -3,75 +3,74 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+from jaxtyping import Int
 
-from regimejax._warnings import announce
+from regimejax._warnings import Diagnostic, announce, has_code, warn
 from regimejax.engines.base import Engine
 from regimejax.estimation.batch import Batch
-from regimejax.estimation.estimate import smooth
 from regimejax.estimation.labels.occupancy import occupancy_of
-from regimejax.results.diagnostics import HIGHER, small_sample
+from regimejax.results.diagnostics import OF_THE_DATA, small_sample
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
 from regimejax.runtime.batches import take
 
 
-def unlike_likelihoods(engines: Iterable[tuple[str, Engine]]) -> list[str]:
+def unlike_likelihoods(engines: Iterable[tuple[str, Engine]]) -> list[Diagnostic]:
     """A warning if some of these named likelihoods are probabilities, and others densities."""
     terms = [(name, engine.terms) for name, engine in engines]
     counts = [name for name, each in terms if each.whole_numbers]
     densities = [name for name, each in terms if each.continuous]
     if not (counts and densities):
         return []
-    return [
-        f"{counts[0]} gives counts a probability and {densities[0]} gives them a density, which can exceed one, so "
-        "their likelihoods may not be comparable; compare models of counts with one another"
-    ]
+    text = f"{counts[0]} gives counts a probability and {densities[0]} gives them a density, which can exceed one"
+    remedy = "compare models of counts with one another"
+    return [Diagnostic("unlike_likelihoods", f"{text}, so their likelihoods may not be comparable; {remedy}")]
 
 
-def check_same_sample(fits: Mapping[str, Fit]) -> None:
-    """Refuse fits whose likelihoods are of different observations, and doubt those of different kinds."""
-    (first, one), *others = fits.items()
-    for name, other in others:
-        mine, theirs = (each.sample.data.y[each.counted] for each in map(basis_of, (one, other)))
-        if not np.array_equal(mine, theirs, equal_nan=True):
+def common_rows(fits: Mapping[str, Fit], must_be_all: bool = False) -> list[Int[np.ndarray, " rows"]]:
+    """Each fit's rows that all of them score. Fits to different observations are refused."""
+    names, each = list(fits), [basis_of(fit).included for fit in fits.values()]
+    for name, own in zip(names[1:], each[1:], strict=True):
+        if not np.array_equal(each[0].sample.data.y[each[0].counted], own.sample.data.y[own.counted], equal_nan=True):
             raise ValueError(
-                f"{first} and {name} are fits to different samples ({one.nobs} and {other.nobs} observations), "
-                "so their likelihoods cannot be compared; "
-                "use the same y, and drop first rows from the model with fewer lags"
+                f"{names[0]} and {name} are fits to different samples ({each[0].scored.sum()} and {own.scored.sum()} "
+                "observations), so their likelihoods cannot be compared; use the same y and the same exclude=, and "
+                "drop first rows from the model with fewer lags"
             )
-        if not np.array_equal(*(each.unscored[each.counted] for each in map(basis_of, (one, other)))):
-            message = (
-                f"{first} and {name} leave different rows unscored for a diffuse start, so their likelihoods are not "
-                "comparable; compare their forecasts with backtest()"
-            )
-            announce([message])
-    announce(unlike_likelihoods((name, basis_of(fit).engine) for name, fit in fits.items()))
+    scored = np.array([own.scored[own.counted] for own in each])
+    if (differs := (scored != scored[0]).any(1)).any():
+        text = f"{names[0]} and {names[differs.argmax()]} leave different rows unscored for a diffuse start"
+        if must_be_all:
+            raise ValueError(f"{text}, so neither contains the other; restrict the diffuse model with `fixed` instead")
+        warn("unequal_rows", f"{text}, so all are compared on the {scored.all(0).sum()} rows that all score")
+    announce(unlike_likelihoods(zip(names, (own.engine for own in each), strict=True)))
+    return [np.flatnonzero(own.counted)[scored.all(0)] for own in each]
 
 
-def _sequence_sizes(fit: Fit) -> list[int]:
-    """How many rows count in each sequence that has any. Rows that only supply lags may differ between models."""
-    basis = basis_of(fit)
-    sizes = [int(basis.counted[span].sum()) for span in basis.sample.data.spans()]
-    return [size for size in sizes if size]
-
-
-def check_same_sequences(one: Fit, other: Fit) -> None:
-    if _sequence_sizes(one) != _sequence_sizes(other):
+def check_same_sequences(*fits: Fit) -> None:
+    """Rows that only supply lags may differ between models."""
+    sizes = [
+        [own.counted[span].sum() for span in own.sample.data.spans()] for own in (basis_of(f).included for f in fits)
+    ]
+    if len({tuple(filter(None, each)) for each in sizes}) > 1:
         raise ValueError("the two fits divide their rows into different sequences; give both the same groups=")
 
 
-def search_doubts(fit: Fit) -> list[str]:
+def search_caveats(fit: Fit) -> list[Diagnostic]:
     """Why a fit may not be the maximum that a test takes it for."""
     if not fit.converged:
-        return [f"the fit of {fit.model} did not converge, so what is built on it may be wrong; see its warnings"]
-    if any(HIGHER in message for message in fit.warnings):
-        return [f"the fit of {fit.model} is at one optimum, and {HIGHER}, which would change what is built on it"]
-    return []
+        text = f"the fit of {fit.model} did not converge, so what is built on it may be wrong; see its warnings"
+        return [Diagnostic("not_converged", text)]
+    text = (
+        f"the fit of {fit.model} is at one optimum, and a higher one may exist, which would change what is built on it"
+    )
+    return [Diagnostic("higher_optimum", text)] * has_code(fit.warnings, "higher_optimum")
 
 
-def caveats(fit: Fit) -> list[str]:
+def caveats(fit: Fit) -> list[Diagnostic]:
     """The doubts about a fit that carry over to large-sample results built on it."""
-    problem = basis_of(fit).problem
-    batch = Batch.of([problem])
-    occupancy = occupancy_of(batch, batch.map(smooth, problem.layout.flatten(fit.params)[None]).smoothed)
-    return small_sample(problem, take(occupancy, 0), basis_of(fit).sample) + search_doubts(fit)
+    basis = basis_of(fit)
+    smoothed = np.pad(basis.included.probabilities, ((0, basis.problem.data.length - basis.problem.rows), (0, 0)))
+    occupancy = take(occupancy_of(Batch.of([basis.problem]), smoothed[None]), 0)
+    of_data = [each for each in fit.warnings if each.code in (*OF_THE_DATA, "lookahead")]
+    return [*small_sample(basis.problem, occupancy, basis.sample), *of_data, *search_caveats(fit)]

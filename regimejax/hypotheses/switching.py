@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from regimejax.hypotheses.linear import Linear, coefficients, standardised
 from regimejax.hypotheses.verdict import Verdict, bootstrapped
 from regimejax.numerics.regression import lagged
+from regimejax.numerics.streams import generator_of
 from regimejax.parts.checks import flag, whole_number
 from regimejax.runtime.threads import map_in_threads
 
@@ -80,7 +81,14 @@ def _resampled(
 
 
 def switching_test(
-    y: Any, x: Any = None, *, lags: int = 0, variance: bool = True, replications: int = 999, seed: int = 0
+    y: Any,
+    x: Any = None,
+    *,
+    lags: int = 0,
+    variance: bool = True,
+    replications: int = 999,
+    seed: int = 0,
+    exclude: Any = None,
 ) -> Verdict:
     """Test one regime against Markov switching, by the supTS of Carrasco, Hu and Ploberger (2014).
 
@@ -94,17 +102,18 @@ def switching_test(
         variance: Whether the variance may switch as well as the mean.
         replications: The number of bootstrap samples.
         seed: Their seed.
+        exclude: Rows to take as missing, given as in `fit`.
     """
     variance, seed = flag(variance, "variance"), whole_number(seed, "seed", 0)
     replications = whole_number(replications, "replications", 1)
-    linear = Linear.of(y, x, whole_number(lags, "lags", 0, _MOST_LAGS))
+    linear = Linear.of(y, x, whole_number(lags, "lags", 0, _MOST_LAGS), exclude)
     rows, size = linear.regressors.shape
     if rows < size + _FEWEST_SPARE_ROWS:
         raise ValueError(f"too few rows: {rows} are usable, and this test needs {size + _FEWEST_SPARE_ROWS}")
     settings, batch = (linear.used, linear.lags, variance), max(_CELLS // rows, 1)
 
     def draw(first: int) -> Float[np.ndarray, " batch"]:
-        shocks = np.random.default_rng([seed, first]).standard_normal((min(batch, replications - first), rows))
+        shocks = generator_of("switching test", seed, first).standard_normal((min(batch, replications - first), rows))
         resampled, regressors = _resampled(linear, shocks)
         return sup_ts(resampled, regressors, *settings)
 

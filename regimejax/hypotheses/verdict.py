@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from regimejax.hypotheses import mixtures
-from regimejax.results.estimates import probability
+from regimejax.parts.checks import probability
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,7 +14,7 @@ from regimejax.hypotheses.premises import caveats
 from regimejax.hypotheses.restrictions import Restrictions
 from regimejax.hypotheses.verdict import Verdict, asymptotic
 from regimejax.parameters.declaration import Params
-from regimejax.results.diagnostics import JUMPS
+from regimejax.results.diagnostics import discontinuity
 from regimejax.results.estimates import basis_of, require_estimated
 from regimejax.results.fit import Fit
 
@@ -110,10 +110,12 @@ def wald(fit: Fit, restrictions: Mapping[str, Any] | Callable[[Params], Any]) ->
     rotated, independent = vectors.T @ (gap[varies] / sd), eigenvalues > 1e-10
     if not can_hold or not (independent.any() or zeros.any()):
         raise ValueError("the restrictions contradict each other, the model's ties or its fixed values, or are implied")
-    doubts = caveats(fit)
-    if basis.engine.filtering.jumps:
-        doubts.append(f"{JUMPS}, so this test rejects too often; use likelihood_ratio(), which bootstraps")
-    announce(doubts)
+    announce(
+        [
+            *caveats(fit),
+            *discontinuity(basis.engine, "this test rejects too often; use likelihood_ratio(), which bootstraps"),
+        ]
+    )
     count, boundary = int(independent.sum() + (zeros & undefined).sum()), int(zeros.sum())
     statistic = float(np.sum(rotated[independent] ** 2 / eigenvalues[independent]))
     verdict = asymptotic("Wald", statistic, count - boundary, boundary)

@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import functools
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from regimejax._warnings import FitWarning
+from regimejax._warnings import announce, warn
 from regimejax.engines import launch
 from regimejax.engines.base import Engine, has_overflowed, padded_for_paths
 from regimejax.engines.capabilities import check_domain, check_values_on, coarseness
-from regimejax.engines.outputs import Filtered, Result, Simulated, Smoothed, State, first_rows
+from regimejax.engines.conditioning import Given, Wanted, condition, conditioned
+from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State, first_rows
 from regimejax.numerics.arrays import is_traced
 from regimejax.parameters.declaration import Params, check_names, checked_params
 from regimejax.parts.checks import whole_number
 from regimejax.parts.data import Data, Dims, as_data, check_finite, unobserved
 from regimejax.parts.structure import Structure, signature
-from regimejax.runtime.programs import Program
 
 Series = Float[ArrayLike, "T *columns"]
 
@@ -129,8 +128,7 @@ def bind(
     if not is_traced(params):
         params = checked_params(engine.declarations, params, role)
         check_values_on(engine, params, data)
-        for message in coarseness(engine, params, data.length):
-            warnings.warn(message, FitWarning, stacklevel=4)
+        announce(coarseness(engine, params, data.length))
         return engine, params
     check_names(engine.declarations, params, role, complete=True)
     params = {name: jnp.asarray(value, float) for name, value in params.items()}
@@ -138,10 +136,6 @@ def bind(
         if (shape := params[d.name].shape) != d.shape:
             raise ValueError(f"{role}[{d.name!r}] has shape {shape}, but this model and data need {d.shape}")
     return engine, params
-
-
-def _on_host(engine: Engine, data: Data) -> Data:
-    return padded_for_paths(engine, data.on_host())
 
 
 def _check_fresh(data: Data, state: State | None) -> None:
@@ -164,16 +158,17 @@ class Model(Structure):
         engine, params = bind(blueprint_of(self).resolved(params, data, None), params, data)
         if is_traced(params, data):
             return launch.traced_loglikelihood(engine, params, data)
-        data = _on_host(engine, data)
+        data = padded_for_paths(engine, data.on_host())
         data = data.with_holes() if engine.filtering.knows_holes else data
         return jax.device_put(launch.loglikelihood(engine, params, data))
 
-    def _over_rows(self, method: Program[Result], params: Params, data: Data, state: State | None) -> Result:
+    def _over_rows(self, wanted: Wanted, params: Params, data: Data, state: State | None) -> Any:
         _check_fresh(data, state)
         engine, params = bind(blueprint_of(self).resolved(params, data, state), params, data, state is not None)
         if is_traced(params, data, state):
-            return method.transformable(engine, params, data, state)
-        return jax.device_put(first_rows(method(engine, params, _on_host(engine, data), state), data.length))
+            return condition.transformable(engine, wanted, params, data, Given(state)).regimes
+        found = conditioned(engine, wanted, params, data.on_host(), Given(state)).regimes
+        return jax.device_put(first_rows(found, data.length))
 
     def loglikelihood(
         self, params: Params, y: Series, x: Series | None = None, z: Series | None = None, *, groups: Any = None
@@ -192,7 +187,7 @@ class Model(Structure):
         groups: Any = None,
     ) -> Filtered:
         """Predicted and filtered regime probabilities. Pass an earlier result's `state` to continue from it."""
-        return self._over_rows(launch.filter, params, as_data(y, x, z, groups), state)
+        return self._over_rows(("filter",), params, as_data(y, x, z, groups), state)
 
     def smooth(
         self,
@@ -205,7 +200,7 @@ class Model(Structure):
         groups: Any = None,
     ) -> Smoothed:
         """What `filter` returns, with regime probabilities and latent paths given all the rows."""
-        return self._over_rows(launch.smooth, params, as_data(y, x, z, groups), state)
+        return self._over_rows(("smoother",), params, as_data(y, x, z, groups), state)
 
     def simulate(
         self,
@@ -242,6 +237,6 @@ class Model(Structure):
         result = draw(engine, params, key, data, state, False)
         if not is_traced(result.y) and has_overflowed(engine, result.y):
             message = "the simulation overflowed, as these parameters are explosive; lower them, or draw fewer periods"
-            warnings.warn(message, FitWarning, stacklevel=2)
+            warn("explosive", message)
         result = result if series else dataclasses.replace(result, y=result.y[:, 0])
         return jax.tree.map(jnp.asarray, result)

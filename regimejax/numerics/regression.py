@@ -12,6 +12,8 @@ Matrix = Any
 
 _RIDGE = 1e-13
 _ROUNDING = 1e-12
+_REDUNDANT = 1e-6
+_MOST_STEPS = 1000
 
 
 def lagged(series: Float[Matrix, "T N"], before: Float[Matrix, "L N"]) -> Float[Matrix, "L T N"]:
@@ -42,6 +44,9 @@ class Design(NamedTuple):
             complete = complete & (position >= lags)[:, None]
         usable = complete & ~xp.isnan(y)
         return cls(xp.where(usable, y, 0.0), xp.where(complete, regressors, 0.0), usable.astype(float))
+
+    def rows(self, rows: Any) -> "Design":
+        return Design(self.y[rows], self.regressors[rows], self.usable[rows])
 
 
 class LeastSquares(NamedTuple):
@@ -90,3 +95,39 @@ def least_squares(design: Design, weights: Float[Matrix, " T"] | None, intercept
         slopes, inflation = fitted / sd, xp.diagonal(inverse, axis1=1, axis2=2)
     residuals = residuals * design.usable
     return LeastSquares(level, slopes, residuals, xp.sqrt((shares * residuals**2).sum(0)), inflation)
+
+
+def informative(design: Design, intercept: bool) -> list[int]:
+    """The regressors that are neither constant nor a combination of those before them."""
+    rows = design.regressors[design.usable.any(1)]
+    mean, scale = moments(rows, np.ones((len(rows), 1)), intercept)
+    rest, kept = (rows - mean) / scale, []
+    for column in range(rest.shape[1]):
+        if (size := np.linalg.norm(rest[:, column])) > _REDUNDANT * np.sqrt(len(rows)):
+            kept.append(column)
+            direction = rest[:, column] / size
+            rest = rest - np.outer(direction, direction @ rest)
+    return kept
+
+
+def normal_loglikelihood(design: Design, intercept: bool) -> float:
+    """The highest log-likelihood of the usable cells under correlated normal errors, by EM. NaN if it has none."""
+    design = design.rows(design.usable.any(1))
+    fit, last = least_squares(design, None, intercept), -np.inf
+    patterns, kinds = np.unique(design.usable > 0, axis=0, return_inverse=True)
+    covariance = np.diag(fit.sd**2)
+    for _ in range(_MOST_STEPS):
+        if not len(design.y) or np.linalg.slogdet(covariance)[0] <= 0:
+            return np.nan
+        filled, unexplained, value = fit.intercept + design.regressors @ fit.slopes.T, 0 * covariance, 0.0
+        for kind, seen in enumerate(patterns):
+            rows, own = kinds.ravel() == kind, covariance[np.ix_(seen, seen)]
+            errors, inverse = (design.y - filled)[np.ix_(rows, seen)], np.linalg.inv(own)
+            value -= 0.5 * (rows.sum() * np.linalg.slogdet(2 * np.pi * own)[1] + (errors @ inverse * errors).sum())
+            filled[rows] += errors @ inverse @ covariance[seen]
+            unexplained += rows.sum() * (covariance - covariance[:, seen] @ inverse @ covariance[seen])
+        if value < last + 1e-9:
+            break
+        fit, last = least_squares(Design(filled, design.regressors, np.ones_like(filled)), None, intercept), value
+        covariance = (fit.residuals.T @ fit.residuals + unexplained) / len(filled)
+    return float(value)

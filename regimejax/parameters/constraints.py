@@ -56,6 +56,11 @@ class Constraint(abc.ABC):
         """Whether estimates are as normal near a limit as anywhere, so that an interval is cut there and not bent."""
         return False
 
+    @property
+    def plain_within(self) -> float:
+        """Within this many standard errors of a limit, an interval on the log scale would be absurdly wide."""
+        return 0.0
+
     @abc.abstractmethod
     def forward(self, u: Values, held: Held) -> Values:
         """The free entries, from coordinates that are zero where an entry has none."""
@@ -117,6 +122,12 @@ class Positive(Constraint):
     squared: bool = False
     allows_zero: bool = False
     """Whether zero may be given although a search stays above it."""
+    is_deviation: bool = False
+    """Whether it is a standard deviation that may vanish, so that near zero the likelihood is regular in its square."""
+
+    @property
+    def plain_within(self) -> float:
+        return 2.0
 
     def forward(self, u: Values, held: Held) -> Values:
         xp = namespace(u)
@@ -163,6 +174,10 @@ class Interval(Constraint):
     high: float
     inset: float = 0.0
     closed: bool = True
+
+    @property
+    def plain_within(self) -> float:
+        return float(self.closed and self.low == 0)
 
     def _ends(self) -> tuple[float, float]:
         return self.low + self.inset, self.high - self.inset
@@ -246,34 +261,3 @@ class Ratio(Constraint):
 
     def reach(self) -> Reach:
         return Reach(self.centre / self.furthest, self.centre * self.furthest, self.centre / self.furthest)
-
-
-def confidence_interval(
-    value: Float[np.ndarray, "*shape"], margin: Float[np.ndarray, "*shape"], low: Any, high: Any
-) -> tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]:
-    """value -/+ margin, formed on the log or logit scale where there are limits, so that it respects them."""
-    with np.errstate(all="ignore"):
-        above, below = value - low, high - value
-        relative = margin * (1 / above + 1 / below)
-        ends = []
-        for sign in (-1, 1):
-            growth = np.exp(sign * relative)
-            logit = low + (high - low) / (1 + below / (above * growth))
-            bounded = np.where(np.isfinite(high), logit, low + above * growth)
-            ends.append(np.where(margin == 0, value, np.where(np.isfinite(low), bounded, value + sign * margin)))
-    return ends[0], ends[1]
-
-
-def waiting_interval(
-    chance: Float[np.ndarray, "*shape"], error: Float[np.ndarray, "*shape"], level: float
-) -> tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]:
-    """For the chance of a move that is seen once, whose estimate is one over a waiting time and far from normal.
-
-    The rate times an exponential wait is a gamma variable, whose shape the standard error gives: one for one move.
-    """
-    from scipy.special import gammaincinv
-
-    with np.errstate(all="ignore"):
-        rate, shape = -np.log1p(-chance), (1 - chance) * (chance / error) ** 2
-        lower, upper = (-np.expm1(-rate * gammaincinv(shape, q) / shape) for q in (0.5 - level / 2, 0.5 + level / 2))
-    return lower, upper

@@ -48,10 +48,18 @@ class Declaration:
     """Entries that the structure fixes, with NaN elsewhere."""
     collapses: bool = False
     """Whether the likelihood can grow without limit at this parameter's bound."""
+    collapses_with: str | None = None
+    """Another parameter without whose vanishing it cannot."""
     happens_once: bool = False
     """Whether this is a transition matrix each of whose moves a sample can show only once."""
     spread: float = 2.5
     """The width of the default prior, in units."""
+    heavy_tailed: bool = False
+    """Whether it can be so many times its unit that its default prior needs a heavy tail."""
+    meanings: tuple[str, ...] = ()
+    """What it is, if its name does not settle that. Two of one name are the same quantity if they share one."""
+    to_deviation: Callable[[Params], Any] | None = None
+    """For a scale, the factor that makes it a standard deviation."""
     role: Literal["level", "slope", "scale", "other"] = "other"
     """Its place in y = level + slopes . regressors + scale x error."""
     presets: int = 1
@@ -75,6 +83,26 @@ class Declaration:
 
     def origin_in(self, baseline: Baseline, params: Params) -> Float[Any, "..."] | float:
         return 0.0 if self.origin is None else self.origin(baseline, params)
+
+
+def meaning(declarations: Iterable[Declaration], *meanings: str) -> list[Declaration]:
+    return [dataclasses.replace(d, meanings=meanings) for d in declarations]
+
+
+def translated(params: Params, theirs: Iterable[Declaration], ours: Iterable[Declaration]) -> Params:
+    """One model's parameters as another's. Those that it lacks, or that mean something else there, are NaN."""
+    found, by_name = {}, {d.name: d for d in theirs}
+    for d in ours:
+        other, value = by_name.get(d.name), np.full(d.shape, np.nan)
+        if other is not None and other.shape == d.shape:
+            if not (d.meanings and other.meanings) or set(d.meanings) & set(other.meanings):
+                value = params[d.name]
+            elif d.to_deviation is not None and other.to_deviation is not None:
+                with np.errstate(invalid="ignore"):
+                    ratio = other.to_deviation(params) / d.to_deviation(params)
+                value = params[d.name] * np.where((ratio > 0) & (ratio < np.inf), ratio, np.nan)
+        found[d.name] = value
+    return found
 
 
 def as_values(declaration: Declaration, value: Any, role: str, broadcast: bool) -> Float[np.ndarray, "*shape"]:
@@ -133,6 +161,17 @@ def check_values(
     for rule in dict.fromkeys(rules):
         if problem := rule.problem(values):
             raise ValueError(f"in {role}, {problem}")
+
+
+def checked_start(declarations: tuple[Declaration, ...], start: Any) -> Params:
+    """Valid values for some of the parameters."""
+    check_names(declarations, start, "start", complete=False)
+    values = {d.name: as_values(d, start[d.name], "start", broadcast=True) for d in declarations if d.name in start}
+    for name, value in values.items():
+        if np.isnan(value).any():
+            raise ValueError(f"start[{name!r}] holds NaN; give numbers, or leave the parameter out")
+    check_values(declarations, values, "start")
+    return values
 
 
 def checked_params(declarations: tuple[Declaration, ...], params: Any, role: str = "params") -> Params:

@@ -50,6 +50,10 @@ def _remainders(pattern: bytes, shape: tuple[int, ...]) -> Mask:
 class Simplex(Constraint):
     """Rows of probabilities. One free entry of each row, the diagonal if possible, takes the remainder."""
 
+    @property
+    def plain_within(self) -> float:
+        return 1.0
+
     def remainders(self, free: Mask) -> Mask:
         return _remainders(free.tobytes(), free.shape)
 
@@ -86,6 +90,10 @@ class Budget(Constraint):
 
     partners: tuple[str, ...] = ()
     cap: float = 1 - 1e-5
+
+    @property
+    def plain_within(self) -> float:
+        return 2.0
 
     def room(self, held: Held) -> Values:
         """What each regime has left for the free entries, as a column."""

@@ -20,6 +20,7 @@ from regimejax.runtime.identity import Static
 Vector = Float[Any, " n"]
 
 _INWARD = 0.03
+_VANISHED = 1e-3
 _PLAIN = (Real, Positive, Simplex)
 _LARGEST_SELECTOR = 4096
 
@@ -253,12 +254,15 @@ class Layout(Static):
         edges = [slot.nearest_edge(vector[..., slot.span]) for slot in self.slots]
         return namespace(vector).concatenate(edges, axis=-1)
 
-    def collapsed(self, vector: Vector) -> Bool[Any, ""]:
+    def collapsed(self, vector: Vector, frame: Frame) -> Bool[Any, ""]:
         """Whether a variance has fallen to the floor that keeps the likelihood finite."""
         found: Any = np.False_
-        for slot in self.slots:
-            if slot.declaration.collapses:
-                found = found | slot.at_floor(vector[slot.span]).any()
+        for slot in (slot for slot in self.slots if slot.declaration.collapses):
+            at_floor = slot.at_floor(vector[slot.span]).any()
+            for other in (other for other in self.slots if other.name == slot.declaration.collapses_with):
+                value = other.natural(vector[other.span], frame, {}) / other.declaration.unit_in(frame.baseline)
+                at_floor = at_floor & (value < _VANISHED).all()
+            found = found | at_floor
         return found
 
     def on_boundary(self, vector: Vector, at_edge: Bool[Any, " n"], frame: Frame) -> Params:

@@ -31,3 +31,10 @@ def flag(value: Any, name: str) -> bool:
 def worker_count(value: Any) -> int | None:
     """A validated cap on threads."""
     return None if value is None else whole_number(value, "workers", 1)
+
+
+def probability(value: Any, name: str = "level") -> float:
+    """A validated number strictly between zero and one."""
+    if np.ndim(value) != 0 or isinstance(value, str) or not 0 < value < 1:
+        raise ValueError(f"{name} must be one number strictly between 0 and 1, such as 0.05 or 0.95, not {value!r}")
+    return float(value)

@@ -86,6 +86,13 @@ class Data(NamedTuple):
         cuts = [0] if self.position is None else np.flatnonzero(self.position == 0).tolist()
         return list(map(slice, cuts, [*cuts[1:], self.length]))
 
+    def with_mean_x(self) -> "Data":
+        """With each missing x at its column's mean, for a simulation that must pass through those rows."""
+        xp = namespace(self.x)
+        is_known = ~xp.isnan(self.x) & (xp.arange(self.length) < self.end)[:, None]
+        means = xp.where(is_known, self.x, 0.0).sum(0) / xp.maximum(is_known.sum(0), 1)
+        return self._replace(x=xp.where(xp.isnan(self.x), means, self.x))
+
     def with_holes(self) -> "Data":
         return self._replace(holes=tuple(() if each else None for each in has_holes(self.y)))
 
@@ -158,27 +165,34 @@ def usable_rows(data: Data, lags: int, continued: bool = False) -> Bool[Any, "*B
     return usable
 
 
-def check_finite(data: Data, lags: int, x_lags: int, continued: bool = False, index: Sequence | Any = None) -> None:
-    """Refuse infinities anywhere, and NaN in x or z where a row needs it."""
+def check_finite(
+    data: Data, lags: int, x_lags: int, continued: bool = False, index: Any = None, names: Sequence[Sequence] = ()
+) -> None:
+    """Refuse infinities anywhere, and NaN in x or z where a row needs it. `names` are the columns of y, x and z."""
 
-    def first(bad: np.ndarray) -> str:
-        row = int(np.argmax(bad))
-        return f"row {row}" if index is None else f"{index[row]}"
+    def first(bad: np.ndarray, matrix: int) -> str:
+        row, column = np.argwhere(bad)[0].tolist()
+        place = f"row {row}" if index is None else f"{index[row]}"
+        if bad.shape[1] == 1:
+            return place
+        return f"{place} in column {names[matrix][column] if names else column!r}"
 
     y, x, z = (np.asarray(a) for a in data[:3])
-    for name, values in (("y", y), ("x", x), ("z", z)):
-        if (bad := np.isinf(values).any(1)).any():
-            raise ValueError(f"{name} holds an infinity at {first(bad)}; correct it, or mark y as missing with NaN")
+    for matrix, (name, values) in enumerate((("y", y), ("x", x), ("z", z))):
+        if (bad := np.isinf(values)).any():
+            raise ValueError(
+                f"{name} holds an infinity at {first(bad, matrix)}; correct it, or mark y as missing with NaN"
+            )
     if np.isnan(x).any():
         needed = usable_rows(data, lags, continued)
         for _ in range(x_lags):
             needed[:-1] |= needed[1:]
-        if (bad := needed & np.isnan(x).any(1)).any():
+        if (bad := needed[:, None] & np.isnan(x)).any():
             raise ValueError(
-                f"x is NaN at {first(bad)}, where it is needed; fill it, drop the row or set y to NaN there"
+                f"x is NaN at {first(bad, 1)}, where it is needed; fill it, drop the row or set y to NaN there"
             )
-    if (bad := np.isnan(z).any(1)).any():
-        raise ValueError(f"z is NaN at {first(bad)}; every row's transition needs z, so fill it or drop the row")
+    if (bad := np.isnan(z)).any():
+        raise ValueError(f"z is NaN at {first(bad, 2)}; every row's transition needs z, so fill it or drop the row")
 
 
 def as_data(y: Any, x: Any, z: Any, groups: Any = None) -> Data:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from regimejax._warnings import Diagnostic
 from regimejax.numerics.arrays import is_traced
 from regimejax.parameters.declaration import Params
 from regimejax.parts.parameter import Declared
@@ -86,10 +87,11 @@ class ErrorLaw(Structure):
         mass, first, second = np.asarray(_whole_moments(self, shape))
         if np.all(np.abs(mass - 1) < _TOLERANCE) and np.all(np.abs(first) < _TOLERANCE * np.sqrt(second)):
             return []
-        return [
+        text = (
             f"the density of {self} integrates to {np.round(mass, 4)} with a mean of {np.round(first, 4)}, where an "
             "error law needs one and zero; correct its log_density, or if it jumps write its variance and below"
-        ]
+        )
+        return [Diagnostic("invalid_error_law", text)]
 
 
 def _tail_moments(law: ErrorLaw, shape: Params, start: ArrayLike, side: ArrayLike) -> Float[Array, "3 *shape"]:

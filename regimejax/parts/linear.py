@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from regimejax.numerics.arrays import namespace
 from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.constraints import Positive
-from regimejax.parameters.declaration import Axis, Declaration, Params
+from regimejax.parameters.declaration import Axis, Declaration, Params, meaning
 from regimejax.parts.data import Dims
 from regimejax.parts.parameter import Declared
 from regimejax.parts.rows import Rows
@@ -115,6 +115,11 @@ class LinearMean:
         if self.columns:
             shape, axes = (*own, self.columns), (*y_axis, "x")
             declarations.append(slope("coef", shape, axes, lambda base: base.noise[:, None] / base.x_scale))
+        # With lags, the level of y and the constant of its autoregression are different numbers.
+        forms = ["of the mean", "of the autoregression"]
+        if self.lags:
+            forms = forms[:1] if mean_form else forms[1:]
+        declarations = meaning(declarations, *forms)
         if self.lags:
             shape, axes = (self.lags, *own, *own), ("lag", *y_axis, *y_axis)
             declarations.append(slope("ar", shape, axes, lambda base: base.noise[:, None] / base.lag_scale[:, None]))

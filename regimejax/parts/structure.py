@@ -99,3 +99,21 @@ def signature(value: Any) -> Any:
 def replace(structure: S, **changes: Any) -> S:
     """A copy with some settings changed."""
     return type(structure)(**settings_of(structure) | changes)
+
+
+def setting_holder(structure: Structure, name: str) -> str | None:
+    """The setting under which a model or a part has one of this name: the name itself, or the part that has it."""
+    settings = settings_of(structure)
+    if name in settings:
+        return name
+    parts = (key for key, part in settings.items() if isinstance(part, Structure) and setting_holder(part, name))
+    return next(parts, None)
+
+
+def with_setting(structure: S, name: str, count: int | None) -> S:
+    """With another number of lags or regimes, in whichever part has that setting."""
+    if count is None:
+        return structure
+    if (key := setting_holder(structure, name)) is None:
+        raise ValueError(f"{structure} has no setting for its number of {name}; try only those that it can have")
+    return replace(structure, **{key: count if key == name else with_setting(getattr(structure, key), name, count)})

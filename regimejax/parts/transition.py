@@ -36,6 +36,8 @@ class TransitionTraits:
         learnt_from_switches: Whether its parameters are so many that a fit should warn if switches are few.
         knots: The values of the current shock at which its moves jump, under `RespondsToShock`.
         signed_by_shock: The parameters whose signs, changed together with the shock's, leave its moves as they are.
+        gives_first_regime: Whether its moves at time 0 are the law of the first regime, whatever came before. An
+            observation that looks further back then sees that regime there too.
     """
 
     regimes: int
@@ -50,6 +52,7 @@ class TransitionTraits:
     learnt_from_switches: bool = False
     knots: tuple[float, ...] = ()
     signed_by_shock: tuple[str, ...] = ()
+    gives_first_regime: bool = False
 
 
 class Context(NamedTuple):

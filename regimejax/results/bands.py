@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -10,8 +9,9 @@ from regimejax.data.sample import Sample
 from regimejax.engines import launch
 from regimejax.engines.base import Engine, padded_for_paths
 from regimejax.engines.capabilities import PathQuantiles
+from regimejax.numerics.streams import key_of
 from regimejax.parameters.declaration import Params
-from regimejax.results.estimates import probability
+from regimejax.parts.checks import probability
 from regimejax.results.labels import Columns, Labelled, labelled_paths
 from regimejax.runtime.sizes import rounded_rows
 
@@ -32,7 +32,7 @@ def _points(
             levels = (np.arange(_STRATA) + (0.5 + number * _GOLDEN) % 1) / _STRATA
             values = launch.path_quantiles(engine, params, data, name, levels)
         else:
-            values = launch.path_draws(engine, params, data, name, jax.random.key(number), count // len(draws))
+            values = launch.path_draws(engine, params, data, name, key_of("bands", 0, number), count // len(draws))
         points.append(np.asarray(values)[:, : sample.data.length])
     return np.concatenate(points)
 

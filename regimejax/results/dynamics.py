@@ -1,14 +1,16 @@
 """Tables that describe how a fitted model moves: episodes, paths of regimes and switching curves."""
 
+import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int
 
 from regimejax.engines import launch, sequences
 from regimejax.engines.capabilities import FiniteState
+from regimejax.estimation.estimate import smoother_at
+from regimejax.numerics.streams import key_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
 from regimejax.results.basis import Basis
@@ -42,7 +44,7 @@ def episodes(path: pd.Series, probabilities: pd.DataFrame, position: Int[np.ndar
 
 @program(0, 1)
 def _paths(engine: FiniteState, draws: int, params: Params, data: Data, seed: int, batch: int) -> Int[Array, "draws T"]:
-    key = jax.random.fold_in(jax.random.key(seed), batch)
+    key = key_of("regime paths", seed, batch)
     return sequences.drawn(lambda own, key: engine.sample_paths(params, own, key, draws).T, data, key).T
 
 
@@ -51,6 +53,19 @@ def sample_paths(basis: Basis, draws: int, seed: int) -> Int[np.ndarray, "draws 
     size = draws_at_once(data.length, most=64)
     batches = [_paths(basis.engine, size, basis.params, data, seed, batch) for batch in range(-(-draws // size))]
     return np.concatenate(batches)[:draws, : len(basis.sample.index)]
+
+
+def along_z(basis: Basis) -> pd.DataFrame:
+    """Each regime's expected duration and share of the time, as the chain runs along the sample's z with y unseen."""
+    data, problem = basis.sample.data, basis.problem
+    blind = smoother_at(
+        dataclasses.replace(problem, data=problem.data._replace(y=np.nan * problem.data.y)), basis.params
+    )
+    follows = np.arange(1, data.length) if data.position is None else np.flatnonzero(data.position)
+    before, moves = blind.filtered[follows - 1], blind.paths["transition_probabilities"][follows]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        durations = before.sum(0) / (before * (1 - moves.diagonal(axis1=1, axis2=2))).sum(0)
+    return pd.DataFrame({"duration along z": durations, "share along z": blind.predicted.mean(0)}, basis.regimes)
 
 
 def switching_curve(basis: Basis, series: int) -> pd.DataFrame:

@@ -1,67 +1,22 @@
 """The half of a `Fit` that concerns its parameters."""
 
 import math
-import statistics
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from regimejax.data.sample import Sample
 from regimejax.estimation.solution import STATUS_NAMES
 from regimejax.models.base import Model
 from regimejax.numerics.chains import stationary
-from regimejax.parameters.constraints import confidence_interval, waiting_interval
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.layout import Layout
+from regimejax.parameters.intervals import interval_ends
+from regimejax.parts.checks import probability
 from regimejax.results.basis import Basis
 from regimejax.results.record import Record
-
-
-def probability(value: Any, name: str = "level") -> float:
-    """A validated number strictly between zero and one."""
-    if np.ndim(value) != 0 or isinstance(value, str) or not 0 < value < 1:
-        raise ValueError(f"{name} must be one number strictly between 0 and 1, such as 0.05 or 0.95, not {value!r}")
-    return float(value)
-
-
-def critical_value(level: float) -> float:
-    """The half-width of a central interval of a standard normal."""
-    return statistics.NormalDist().inv_cdf(0.5 + 0.5 * probability(level))
-
-
-def happening_once(layout: Layout) -> Bool[np.ndarray, " P"]:
-    """Which entries are the chances of moves that a sample can show only once."""
-    return layout.flatten({d.name: np.full(d.shape, d.happens_once) for d in layout.declarations})
-
-
-def interval_ends(
-    layout: Layout, values: Float[np.ndarray, "... P"], errors: Float[np.ndarray, "... P"], level: float
-) -> tuple[Float[np.ndarray, "... P"], Float[np.ndarray, "... P"]]:
-    """Confidence intervals that respect the constraints, for flattened entries along the last axis."""
-    low, high = (
-        layout.flatten(
-            {d.name: np.broadcast_to(d.constraint.limits(d.shape)[side], d.shape) for d in layout.declarations}
-        )
-        for side in (0, 1)
-    )
-    margin = critical_value(level) * errors
-    lower, upper = confidence_interval(values, margin, low, high)
-    cut = layout.flatten({d.name: np.full(d.shape, d.constraint.is_regular_at_limits) for d in layout.declarations})
-    lower, upper = np.where(cut, np.maximum(values - margin, low), lower), np.where(cut, values + margin, upper)
-    if any(d.happens_once for d in layout.declarations):
-        once = happening_once(layout) & (errors > 0)
-        stays = layout.flatten(
-            {d.name: np.eye(d.shape[0]) > 0 if d.happens_once else np.zeros(d.shape, bool) for d in layout.declarations}
-        )
-        least, most = waiting_interval(np.where(stays, 1 - values, values), errors, level)
-        lower = np.where(once, np.where(stays, 1 - most, least), lower)
-        upper = np.where(once, np.where(stays, 1 - least, most), upper)
-    if layout.bounds:
-        lower, upper = (np.where(layout.free, np.clip(end, *layout.attainable(values)), end) for end in (lower, upper))
-    return lower, upper
 
 
 class Estimates:
@@ -70,9 +25,9 @@ class Estimates:
     Attributes:
         model: The model. For the exact latent filter it has the number of nodes that the fit chose.
         params: The estimates, as NumPy arrays by name.
-        loglikelihood: The log-likelihood at `params`.
+        loglikelihood: The log-likelihood at `params`, with any excluded cells missing.
         converged: Whether the search ended at a regular maximum.
-        warnings: All that was doubtful about the estimation, in words.
+        warnings: All that was doubtful about the estimation. Each is a sentence, and has a stable `code`.
     """
 
     def __init__(self, model: Model, params: Params, sample: Sample, loglikelihood: float, record: Record) -> None:
@@ -82,13 +37,13 @@ class Estimates:
 
     @property
     def nobs(self) -> int:
-        """The number of periods in the likelihood, which leaves out missing rows and the first `lags`."""
-        return int(self._basis.counted.sum())
+        """The number of periods in the likelihood, which are those with a term in `contributions`."""
+        return int(self._basis.included.scored.sum())
 
     @property
     def nparams(self) -> int:
         """The number of freely estimated parameters."""
-        return self._basis.layout.size
+        return self._basis.parameter_count
 
     @property
     def aic(self) -> float:
@@ -140,7 +95,7 @@ class Estimates:
         """
         layout, record = self._basis.layout, self._basis.record
         values, errors = layout.flatten(self.params), layout.flatten(self.standard_errors)
-        lower, upper = interval_ends(layout, values, errors, level)
+        lower, upper = interval_ends(layout, values, errors, probability(level))
         notes = np.select(
             [~layout.free, record.boundary, record.unidentified], ["fixed", "boundary", "unidentified"], ""
         )
@@ -174,7 +129,7 @@ def require_estimated(fit: E) -> E:
     basis = basis_of(fit)
     if basis.record.method == "given" or basis.record.rows != len(basis.sample.index):
         raise ValueError(
-            "these parameters were not estimated on this sample, as after evaluate() or update(); call fit()"
+            "these parameters were not estimated on this sample, as after evaluate(), update() or apply(); call fit()"
         )
     return fit
 

@@ -23,23 +23,20 @@ _OVERSHOOT = 0.5826  # by which Brownian motion passes its largest value on a gr
 
 
 class Estimation(NamedTuple):
-    """The scores at the estimate, and the share of the rows on which it was made."""
-
     scores: Float[np.ndarray, "T n"]
-    share: float
+    absorbed: float
+    """One on the estimation's own rows. Other rows carry its error instead of absorbing it, and count against that."""
     bearing: Bool[np.ndarray, "N n"]
     """The coordinates allowed for in each series: all, or its own where the rest would swamp the regression."""
 
     @classmethod
-    def of(cls, layout: Layout, scores: Float[np.ndarray, "T n"], share: float, series: int) -> "Estimation":
+    def of(cls, layout: Layout, scores: Float[np.ndarray, "T n"], absorbed: float, series: int) -> "Estimation":
         bearing = np.ones((series, layout.size), bool)
-        if len(scores) >= _ROWS_A_SCORE * layout.size:
-            return cls(scores, share, bearing)
         for slot in layout.slots:
-            if "y" in slot.declaration.axes:
+            if "y" in slot.declaration.axes and len(scores) < _ROWS_A_SCORE * layout.size:
                 owner = np.unravel_index(slot.owners, slot.free.shape)[slot.declaration.axes.index("y")]
                 bearing[:, slot.span] = owner == np.arange(series)[:, None]
-        return cls(scores, share, bearing)
+        return cls(scores, absorbed, bearing)
 
 
 @functools.lru_cache(maxsize=4)
@@ -64,8 +61,7 @@ class Null:
         self._basis = _orthonormal(estimation.scores[np.ix_(seen, estimation.bearing[series])], FLAT)
         self.is_estimable = 2 * self._basis.shape[1] <= seen.sum()
         self.is_ample = AMPLE_ROWS * self._basis.shape[1] <= seen.sum()
-        # Rows after the estimation's carry its error instead of absorbing it, and the two cancel at half and half.
-        self.absorbed = 2 - 1 / estimation.share
+        self.absorbed = estimation.absorbed
 
     def portmanteau(self, moments: Float[np.ndarray, "T m"]) -> Float[np.ndarray, " draws"]:
         """The statistic that would be chi-squared(m) at known parameters.

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from regimejax.data.calendar.written import label
 from regimejax.data.sample import Sample
-from regimejax.engines.base import Engine, counted_rows
+from regimejax.engines.base import Engine
 from regimejax.parameters.declaration import Params
 from regimejax.results.labels import Columns, axis_labels
 
@@ -42,15 +42,16 @@ def to_arviz(
     arviz: Any,
     engine: Engine,
     sample: Sample,
+    scored: Bool[np.ndarray, " T"],
     draws: Params,
     by_period: dict[str, Float[np.ndarray, "chains draws T ..."]],
     stats: dict,
 ) -> Any:
     """`by_period` holds the log-likelihood (chains, draws, T) and the predictive draws (chains, draws, T, N)."""
-    counted, columns = counted_rows(engine, sample.data), Columns.of(sample)
-    coords: dict[str, Any] = {"time": _times(sample.index[counted])}
+    columns = Columns.of(sample)
+    coords: dict[str, Any] = {"time": _times(sample.index[scored])}
     dims = {"y": ["time"]}
-    observed, predicted = sample.data.y[counted], by_period["posterior_predictive"][:, :, counted]
+    observed, predicted = sample.data.y[scored], by_period["posterior_predictive"][:, :, scored]
     if len(columns.y) == 1:
         observed, predicted, name = observed[:, 0], predicted[..., 0], "y"
     else:
@@ -64,7 +65,7 @@ def to_arviz(
             coords |= zip(dims[own], map(_texts, axis_labels(engine, columns, d)), strict=True)
     groups = {
         "posterior": posterior,
-        "log_likelihood": {"y": by_period["log_likelihood"][..., counted]},
+        "log_likelihood": {"y": by_period["log_likelihood"][..., scored]},
         "posterior_predictive": {name: predicted},
         "observed_data": {name: observed},
         "sample_stats": stats,

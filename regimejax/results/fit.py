@@ -10,33 +10,32 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
 
+from regimejax._warnings import Diagnostic, announce
 from regimejax.data.checks import check_sample
-from regimejax.data.later import extend, extend_groups
+from regimejax.data.later import extend, extend_groups, like, revised_rows
 from regimejax.data.sample import Sample
 from regimejax.engines import launch
-from regimejax.engines.base import padded_for_paths
 from regimejax.engines.capabilities import FiniteState, check_later_rows, check_values_on
-from regimejax.engines.outputs import State, first_rows
-from regimejax.estimation.information.derivatives import scores
+from regimejax.engines.conditioning import Given, conditioned, impossible_row
+from regimejax.engines.outputs import State, continued
+from regimejax.models.base import Model, engine_of
+from regimejax.parameters.declaration import Params
 from regimejax.parts.checks import whole_number
-from regimejax.results import dynamics, plots, residual_tests
+from regimejax.results import diagnostics, dynamics, plots, residual_tests
 from regimejax.results.bands import path_bands
-from regimejax.results.basis import Forward
 from regimejax.results.classification import Rule, checked_rule, classified
 from regimejax.results.estimates import basis_of
-from regimejax.results.estimation_effect import Estimation
 from regimejax.results.forecast import Forecast
 from regimejax.results.forecasting import DRAWS, forecast
 from regimejax.results.labels import Labelled, by_regime, by_series, labelled_paths
 from regimejax.results.profile import Profile, profile
+from regimejax.results.record import Record
 from regimejax.results.responses import Responding
 from regimejax.results.storage import formats
 from regimejax.results.summary import Summary, summarize
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_IMPOSSIBLE = "the new rows are impossible at the fitted parameters; check them, or fit again"
 
 
 class Fit(Responding):
@@ -64,12 +63,12 @@ class Fit(Responding):
     @property
     def predicted(self) -> pd.DataFrame:
         """Each regime's probability given the rows before each period."""
-        return self._by_regime_over_time(self._basis.forward.predicted)
+        return self._by_regime_over_time(self._basis.filtered.predicted)
 
     @property
     def filtered(self) -> pd.DataFrame:
         """Each regime's probability given the rows up to each period."""
-        return self._by_regime_over_time(self._basis.forward.filtered)
+        return self._by_regime_over_time(self._basis.filtered.filtered)
 
     @property
     def smoothed(self) -> pd.DataFrame:
@@ -78,15 +77,17 @@ class Fit(Responding):
 
     @property
     def contributions(self) -> pd.Series:
-        """Each period's term in the log-likelihood."""
-        return pd.Series(self._basis.forward.contributions.copy(), self._basis.sample.index, name="loglikelihood")
+        """Each period's term in the log-likelihood, which is zero if it is missing, excluded or not scored."""
+        return pd.Series(
+            np.array(self._basis.included.filtered.contributions), self._basis.sample.index, name="loglikelihood"
+        )
 
     @property
     def state(self) -> State:
         """The filter's state after the last row, for `model.filter` and `model.simulate` to continue from."""
         if self._basis.sample.data.sequences is not None:
             raise ValueError("each sequence has its own state; use fit.sequence(group).state")
-        return jax.device_put(self._basis.forward.state)
+        return jax.device_put(self._basis.filtered.state)
 
     @property
     def regimes(self) -> pd.Series:
@@ -130,19 +131,30 @@ class Fit(Responding):
         """The estimates and all else worth knowing, as text that a notebook shows as tables."""
         return summarize(self, level)
 
-    def _on(self, sample: Sample) -> "Fit":
-        """The same parameters on other rows."""
-        basis = self._basis
-        check_values_on(basis.engine, self.params, sample.data)
-        value = float(launch.loglikelihood(basis.engine, self.params, sample.data.padded()))
-        if not np.isfinite(value):
-            raise ValueError(_IMPOSSIBLE)
-        return Fit(self.model, self.params, sample, value, dataclasses.replace(basis.record, rows=0))
+    def _on(self, sample: Sample, is_own: Any) -> "Fit":
+        """The same estimates on other rows, of which `is_own` marks those that were this fit's."""
+        basis, result = self._basis, evaluated(self.model, self.params, sample, self._basis.record)
+        shared, total = residual_tests.overlap(basis)
+        shared = min(shared, int((basis_of(result).included.scored & is_own).sum()))
+        basis_of(result).record = dataclasses.replace(basis.record, rows=0, overlap=(shared, total))
+        return result
 
     def sequence(self, group: Any) -> "Fit":
         """After a fit with `groups`, the same parameters on one group's rows alone."""
         self._basis.sample.span_of(group)
-        return self._on(self._basis.sample.sequence(group))
+        return self._on(self._basis.sample.sequence(group), True)
+
+    def apply(self, y: Any, x: Any = None, z: Any = None, *, groups: Any = None) -> "Fit":
+        """The same estimates, with their standard errors, on other data: a revised vintage, or another market.
+
+        Columns are matched by name, or else taken in order. Nothing is estimated or excluded.
+        """
+        sample = like(self._basis.sample, y, x, z, groups)
+        result = self._on(sample, revised_rows(self._basis.sample.included, sample))
+        kept = [each for each in self.warnings if each.code not in diagnostics.OF_THE_DATA]
+        new = [each for each in diagnostics.of_parameters(basis_of(result), result.loglikelihood) if each not in kept]
+        announce(new)
+        return with_warnings(result, kept + new)
 
     def forecast(
         self, horizon: int, x: Any = None, z: Any = None, *, draws: int = DRAWS, seed: int = 0, group: Any = None
@@ -155,37 +167,29 @@ class Fit(Responding):
         basis = self._basis
         if group is not None or basis.sample.data.sequences is not None:
             basis = basis_of(self.sequence(group))
-        return forecast(basis, horizon, x, z, draws, seed)
+        return forecast(lambda: [basis], horizon, x, z, draws, seed)
 
     def update(self, y: Any, x: Any = None, z: Any = None, *, groups: Any = None) -> "Fit":
         """A fit over the old rows and these new ones, with the same parameters. Only the new rows are filtered.
 
-        After a fit with `groups`, give one label or one for each new row. A known label continues its sequence, and
-        any other begins one. All the rows are then filtered again.
+        After a fit with `groups`, give one label, or say as in `fit` which sequence each new row belongs to. A known
+        label continues its sequence, and any other begins one. All the rows are then filtered again.
         """
         basis = self._basis
         if groups is not None or basis.sample.data.sequences is not None:
-            sample = extend_groups(basis.sample, y, x, z, groups)
-            check_sample(basis.engine, sample)
-            return self._on(sample)
+            return self._on(extend_groups(basis.sample, y, x, z, groups), True)
         sample, rows = extend(basis.sample, y, x, z)
-        check_sample(basis.engine, sample)
-        check_later_rows(basis.engine, self.params, basis.sample.data, rows)
-        old, padded = basis.forward, padded_for_paths(basis.engine, rows)
-        new = first_rows(launch.filter(basis.engine, self.params, padded, old.state), rows.length)
-        if not np.isfinite(new.loglikelihood):
-            raise ValueError(_IMPOSSIBLE)
-        if basis.counted.sum() < basis.engine.terms.lookahead:  # the new rows move the start of the recursion
-            value = launch.loglikelihood(basis.engine, self.params, sample.data.padded())
-            return Fit(self.model, self.params, sample, float(value), basis.record)
-        result = Fit(self.model, self.params, sample, self.loglikelihood + float(new.loglikelihood), basis.record)
-        basis_of(result).forward = Forward(
-            new.state,
-            np.concatenate([old.contributions, new.contributions]),
-            np.concatenate([old.predicted, new.predicted]),
-            np.concatenate([old.filtered, new.filtered]),
-        )
-        return result
+        # An exclusion makes two filters, and the first rows may move the start of a recursion.
+        if sample.excluded is None and basis.counted.sum() >= basis.engine.terms.lookahead:
+            check_sample(basis.engine, sample)
+            check_later_rows(basis.engine, self.params, basis.sample.data, rows)
+            new = conditioned(basis.engine, ("filter",), self.params, rows, Given(basis.filtered.state)).regimes
+            if not np.isfinite(new.loglikelihood):
+                raise ValueError("the new rows are impossible at the fitted parameters; check them, or fit again")
+            result = Fit(self.model, self.params, sample, self.loglikelihood + float(new.loglikelihood), basis.record)
+            basis_of(result).filtered = continued(basis.filtered, new, rows.length)
+            return result
+        return evaluated(self.model, self.params, sample, basis.record)
 
     def _require_finite_state(self) -> None:
         if not isinstance(self._basis.engine, FiniteState):
@@ -212,32 +216,28 @@ class Fit(Responding):
             self.regimes if path is None else path, self.smoothed, self._basis.sample.data.position
         )
 
-    @functools.cached_property
-    def _one_step(self) -> residual_tests.OneStep:
-        return residual_tests.one_step(self._basis.engine, self.params, self._basis.sample.data)
-
     def _by_series(self, values: Float[np.ndarray, "T N"]) -> Labelled:
         return by_series(values.copy(), self._basis.sample.index, self._basis.sample.y_names)
 
     @property
     def predictions(self) -> Labelled:
         """The mean of each period given the rows before it. It is NaN where lags or x are missing."""
-        return self._by_series(self._one_step.mean)
+        return self._by_series(self._basis.one_step.mean)
 
     @property
     def prediction_variance(self) -> Labelled:
         """The variance of each period given the rows before it."""
-        return self._by_series(self._one_step.variance)
+        return self._by_series(self._basis.one_step.variance)
 
     @property
     def volatility(self) -> Labelled:
         """The conditional volatility: the square root of `prediction_variance`."""
-        return self._by_series(np.sqrt(self._one_step.variance))
+        return self._by_series(np.sqrt(self._basis.one_step.variance))
 
     @property
     def residuals(self) -> Labelled:
         """y less `predictions`."""
-        return self._by_series(self._basis.sample.data.y - self._one_step.mean)
+        return self._by_series(self._basis.sample.data.y - self._basis.one_step.mean)
 
     @property
     def pit(self) -> Labelled:
@@ -245,21 +245,14 @@ class Fit(Responding):
 
         Under the model they are independent and uniform.
         """
-        return self._by_series(self._one_step.pit)
+        return self._by_series(self._basis.one_step.transform)
 
     def diagnostics(self, lags: int = 10) -> pd.DataFrame:
         """Tests of normality and serial correlation in the transforms, mapped to the normal scale.
 
-        The p-values allow for the parameters that were estimated.
+        The p-values allow for the parameters that were estimated. Excluded cells are left out.
         """
-        lags, estimation = whole_number(lags, "lags", 1), None
-        if self.nparams and self._basis.record.rows:
-            problem = self._basis.problem
-            vector = problem.layout.pack(self.params, problem.frame, inward=False)
-            found = np.asarray(scores(problem.engine, problem.layout, vector, problem.frame, problem.data))
-            share = self._basis.counted[: self._basis.record.rows].sum() / self.nobs
-            estimation = Estimation.of(problem.layout, found.T[: problem.rows], share, problem.engine.dims.y)
-        return residual_tests.tests(self._one_step.pit, self._basis.sample.y_names, lags, estimation)
+        return residual_tests.of_fit(self._basis, whole_number(lags, "lags", 1))
 
     def plot(
         self,
@@ -289,7 +282,7 @@ class Fit(Responding):
             picture = plots.Picture(self._basis.sample, self.filtered, self.paths, self.bands, "filtered_", "filtered")
         picture = picture._replace(shades_first=self._basis.engine.chain.shades_first)
         if self._basis.engine.terms.recursive:
-            picture = picture._replace(volatility=np.sqrt(self._one_step.variance))
+            picture = picture._replace(volatility=np.sqrt(self._basis.one_step.variance))
         return plots.finish(plots.regimes(picture, overlay, regime, axes), path, axes)
 
     def plot_diagnostics(
@@ -297,9 +290,8 @@ class Fit(Responding):
     ) -> "Figure":
         """Draw one series' transforms: through time, as a histogram, against normal quantiles, and by lag."""
         column = plots.column_of(self._basis.sample.y_names, series)
-        return plots.finish(
-            plots.diagnostics(self._basis.sample.end_to_end().index, self._one_step.pit[:, column], axes), path, axes
-        )
+        pit = self._basis.included.one_step.transform[:, column]
+        return plots.finish(plots.diagnostics(self._basis.sample, pit, axes), path, axes)
 
     def plot_switching(
         self, path: str | os.PathLike | None = None, *, series: Any = None, axes: Any = None
@@ -311,6 +303,25 @@ class Fit(Responding):
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit and its data to a file that `load` reads. An earlier file is replaced only when done."""
         formats.write(path, as_stored(self))
+
+
+def evaluated(model: Model, params: Params, sample: Sample, record: Record) -> Fit:
+    """A fit at known parameters, once the sample has been shown to be possible under them."""
+    engine, data = engine_of(model, sample.data.dims), sample.included.data.padded()
+    check_sample(engine, sample)
+    check_values_on(engine, params, sample.data)
+    if not np.isfinite(value := float(launch.loglikelihood(engine, params, data))):
+        raise ValueError(
+            f"the log-likelihood at these parameters is {value}, so these rows are impossible: they cannot have "
+            f"produced this sample{impossible_row(engine, params, data)}"
+        )
+    return Fit(model, params, sample, value, record)
+
+
+def with_warnings(fit: Fit, warnings: list[Diagnostic]) -> Fit:
+    """For a fit that is still being made."""
+    fit.warnings, basis_of(fit).record = warnings, dataclasses.replace(basis_of(fit).record, warnings=tuple(warnings))
+    return fit
 
 
 def as_stored(fit: Fit) -> formats.Stored:

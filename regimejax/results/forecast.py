@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,18 +9,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from regimejax._warnings import FitWarning
+from regimejax._warnings import warn
 from regimejax.data.sample import Sample
+from regimejax.parts.checks import probability
 from regimejax.results import plots
-from regimejax.results.estimates import probability
 from regimejax.results.labels import Labelled, by_series
 from regimejax.results.outcomes import Outcomes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Tail = Callable[[float], tuple[Float[np.ndarray, "T N"], Float[np.ndarray, "T N"]]]
-"""From a level to the quantile there, and the mean below it."""
+Tail = Callable[[float], Any]
+"""From a level to the quantile there, and the mean below it, each of shape (T, N)."""
 
 
 def lower_level(level: float) -> float:
@@ -32,7 +31,7 @@ def lower_level(level: float) -> float:
 def as_shortfall(mean_below: Float[np.ndarray, "T N"]) -> Float[np.ndarray, "T N"]:
     if np.isinf(mean_below).any():
         message = "the expected shortfall is infinite where the tails are too heavy for a mean; use value_at_risk()"
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn("infinite_moment", message)
     return 0.0 - mean_below
 
 

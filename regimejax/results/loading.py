@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from regimejax._warnings import announce
 from regimejax.data.sample import Sample
 from regimejax.engines import launch
 from regimejax.estimation.problem import Problem
@@ -16,12 +17,13 @@ from regimejax.results.many import Fits
 from regimejax.results.posterior import Posterior
 from regimejax.results.storage import formats
 from regimejax.results.storage.models import holds_own_code
+from regimejax.results.storage.upgrades import CORRECTED
 
 
 def _check_code(path: str | os.PathLike, stored: formats.Stored | formats.StoredPosterior, params: Params) -> None:
     """A file holds none of a user's code, so only its log-likelihood can show that the code is still the same."""
     engine = engine_of(stored.model, stored.sample.data.dims)
-    found = launch.loglikelihood(engine, params, stored.sample.data.padded())
+    found = launch.loglikelihood(engine, params, stored.sample.included.data.padded())
     slack = 1e-5 if engine.filtering.finite_state else 1e-2  # quadrature rules differ between releases
     if not np.isclose(found, stored.loglikelihood, 1e-7, slack):
         raise ValueError(
@@ -34,11 +36,13 @@ def _rebuilt(path: str | os.PathLike, stored: formats.Stored | formats.StoredPos
     sample = stored.sample
     unflatten = layout_of(engine_of(stored.model, sample.data.dims).declarations, {})[0].unflatten
     params = stored.params if isinstance(stored, formats.Stored) else unflatten(stored.run.values[0, 0])
-    if model is not None or holds_own_code(stored.model):
+    if CORRECTED in (stored.record.warnings if isinstance(stored, formats.Stored) else stored.notes):
+        announce([CORRECTED])
+    elif model is not None or holds_own_code(stored.model):
         _check_code(path, stored, params)
     if isinstance(stored, formats.Stored):
         return Fit(stored.model, params, sample, stored.loglikelihood, stored.record)
-    problem = Problem.of(stored.model, sample.data, unflatten(stored.fixed))
+    problem = Problem.of(stored.model, sample.included.data, unflatten(stored.fixed))
     given: dict | None = None if stored.own_priors else {}
     facts = (stored.priors, stored.notes, stored.ordered)
     return Posterior(stored.model, sample, problem, stored.run, given, *facts)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from regimejax._warnings import announce
+from regimejax._warnings import warn
 from regimejax.data.columns import by_name, own_rows, without_blank_end
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit, as_stored
@@ -142,13 +142,11 @@ class Fits(_BySeries[Fit]):
         if name in self.failures:
             return {"loglikelihood": np.nan, "converged": False, "warnings": self.failures[name], "nobs": 0}
         fit = self[name]
-        basis, facts = (
-            basis_of(fit),
-            {"converged": fit.converged, "warnings": "; ".join(fit.warnings), "nobs": fit.nobs},
-        )
+        basis = basis_of(fit)
+        facts = {"converged": fit.converged, "warnings": "; ".join(fit.warnings), "nobs": fit.nobs}
         values = np.concatenate([fit.params[d.name].ravel() for d in basis.engine.declarations])
         estimates = {entry.label: values[entry.position] for entry in basis.entries if entry.shown}
-        last = zip(basis.regimes, basis.forward.filtered[-1], strict=True)
+        last = zip(basis.regimes, basis.filtered.filtered[-1], strict=True)
         return {"loglikelihood": fit.loglikelihood} | facts | estimates | {f"filtered[{k}]": p for k, p in last}
 
     def table(self) -> pd.DataFrame:
@@ -183,7 +181,7 @@ class Fits(_BySeries[Fit]):
         if refusals and len(refusals) == len(self._good):
             raise next(iter(refusals.values()))
         if refusals:
-            announce([f"{len(refusals)} series could not be {verb} ({some_of(refusals)}); see .failures"], stacklevel=4)
+            warn("failed_fits", f"{len(refusals)} series could not be {verb} ({some_of(refusals)}); see .failures")
         return found
 
     def forecast(self, horizon: int, x: Any = None, z: Any = None, *, draws: int = DRAWS, seed: int = 0) -> Forecasts:

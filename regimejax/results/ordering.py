@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from regimejax._warnings import Diagnostic
 from regimejax.data.sample import Sample
 from regimejax.engines.base import Engine
 from regimejax.engines.labels import Key
@@ -44,14 +45,13 @@ def key_for(engine: Engine, sample: Sample, order: Any) -> Key | None:
     return keys[order]
 
 
-def disorder(engine: Engine, params: Params, key: Key | None) -> list[str]:
+def disorder(engine: Engine, params: Params, key: Key | None) -> list[Diagnostic]:
     """A warning if the order that was asked for could not be had."""
     if key is None or is_in_order(engine, params, key):
         return []
-    return [
-        f"the regimes are not in order of rising {key.name}, because fixed values, bounds, priors or thresholds "
-        "already tie them to their places; change those, or leave `order` out"
-    ]
+    cause = "because fixed values, bounds, priors or thresholds already tie them to their places"
+    text = f"the regimes are not in order of rising {key.name}, {cause}; change those, or leave `order` out"
+    return [Diagnostic("regime_order", text)]
 
 
 def with_names(engine: Engine, sample: Sample, names: Any) -> Sample:

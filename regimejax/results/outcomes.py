@@ -1,14 +1,13 @@
 """Simulated paths of future periods, and what can be read from them."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from regimejax._warnings import FitWarning
+from regimejax._warnings import warn
 
 Paths = Float[np.ndarray, "draws T N"]
 Panel = Float[np.ndarray, "T N"]
@@ -50,11 +49,10 @@ class Outcomes(NamedTuple):
         """The quantile, and the mean below it."""
         paths = self.paths()
         if min(level, 1 - level) * len(paths) < _FEWEST_BEYOND:
-            warnings.warn(
-                f"{len(paths):,} simulated paths are too few for a quantile at {level:g}; raise `draws` in forecast()",
-                FitWarning,
-                stacklevel=2,
+            text = (
+                f"{len(paths):,} simulated paths are too few for a quantile at {level:g}; raise `draws` in forecast()"
             )
+            warn("few_draws", text)
         quantile = np.quantile(paths, level, axis=0)
         below = paths <= quantile
         mean = (paths * below).sum(0) / below.sum(0)

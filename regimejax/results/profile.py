@@ -1,18 +1,21 @@
 """A profile likelihood."""
 
 import os
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from regimejax._warnings import announce
+from regimejax._warnings import Diagnostic, announce, warn
 from regimejax.estimation.profile import Path, Point
 from regimejax.estimation.starts import effort
+from regimejax.parameters.intervals import critical_value
+from regimejax.parts.checks import probability
 from regimejax.results import plots
-from regimejax.results.diagnostics import JUMPS
-from regimejax.results.estimates import Estimates, basis_of, critical_value, require_estimated
+from regimejax.results.diagnostics import discontinuity
+from regimejax.results.estimates import Estimates, basis_of, require_estimated
 from regimejax.runtime.threads import map_in_threads
 
 if TYPE_CHECKING:
@@ -28,14 +31,14 @@ class Profile:
         warnings: Doubts, in words.
     """
 
-    def __init__(self, name: str, path: Path, points: list[Point], is_whole: bool, warnings: list[str]) -> None:
+    def __init__(self, name: str, path: Path, points: list[Point], is_whole: bool, warnings: list[Diagnostic]) -> None:
         self.estimate, self.warnings = path.top.value, warnings
         self._path, self._points, self._is_whole = path, points, is_whole
         index = pd.Index([point.value for point in points], name=name)
         self.loglikelihood: pd.Series = pd.Series([each.loglikelihood for each in points], index, name="loglikelihood")
 
     def _cutoff(self, level: float) -> float:
-        return float(self.loglikelihood.max()) - critical_value(level) ** 2 / 2
+        return float(self.loglikelihood.max()) - critical_value(probability(level)) ** 2 / 2
 
     def __repr__(self) -> str:
         return f"<Profile of {self.loglikelihood.index.name} at {len(self.loglikelihood)} values>"
@@ -52,7 +55,8 @@ class Profile:
                 found.append(self._path.crossing(points[last], points[beyond], cutoff))
                 continue
             reason = "the data do not bound it within its range" if self._is_whole else "pass a wider range of values"
-            announce([f"the interval of {self.loglikelihood.index.name} is open {('below', 'above')[side]}; {reason}"])
+            name, way = self.loglikelihood.index.name, ("below", "above")[side]
+            warn("open_interval", f"the interval of {name} is open {way}; {reason}")
             found.append(self._path.ends[side])
         return found[0], found[1]
 
@@ -85,18 +89,18 @@ def _checked_values(values: Any, ends: tuple[float, float]) -> Float[np.ndarray,
     return found
 
 
-def _doubts(fit: Estimates, name: str, points: list[Point]) -> list[str]:
-    engine, best, found = basis_of(fit).engine, max(points, key=lambda point: point.loglikelihood), []
-    if best.loglikelihood > fit.loglikelihood + 10 * effort.same_optimum(engine):
-        found.append(
-            f"the log-likelihood is {best.loglikelihood - fit.loglikelihood:.2f} higher at {name} = {best.value:.4g} "
-            "than at the estimate, so the fit is not the maximum; the interval is measured from that height"
-        )
+def _diagnostics(fit: Estimates, name: str, points: list[Point], given: Any) -> Iterator[Diagnostic]:
+    engine, best = basis_of(fit).engine, max(points, key=lambda point: point.loglikelihood)
+    if (gain := best.loglikelihood - fit.loglikelihood) > 10 * effort.same_optimum(engine):
+        text = f"the log-likelihood is {gain:.2f} higher at {name} = {best.value:.4g} than at the estimate, so the fit"
+        yield Diagnostic("higher_optimum", f"{text} is not the maximum; the interval is measured from that height")
     if failed := [f"{point.value:.4g}" for point in points if not point.converged]:
-        found.append(f"the search failed at {name} = {', '.join(failed[:6])}, so the profile leaves that out")
-    if engine.filtering.jumps:
-        found.append(f"{JUMPS}, so the interval is too narrow")
-    return found
+        text = f"the search failed at {name} = {', '.join(failed[:6])}, so the profile leaves that out"
+        yield Diagnostic("incomplete_profile", text)
+    yield from discontinuity(engine, "the interval is too narrow")
+    if given is not None and len(lost := np.setdiff1d(given, [point.value for point in points])):
+        text = f"the regimes change places at {len(lost)} of the values, such as {name} = {lost[0]:.4g}"
+        yield Diagnostic("incomplete_profile", f"{text}, so the profile leaves those out")
 
 
 def profile(fit: Estimates, name: str, values: Any) -> Profile:
@@ -113,11 +117,5 @@ def profile(fit: Estimates, name: str, values: Any) -> Profile:
 
     below, above = map_in_threads(side, (-1, 1))
     points = [*below[::-1], path.top, *above]
-    doubts = _doubts(fit, name, points)
-    if given is not None and len(lost := np.setdiff1d(given, [point.value for point in points])):
-        doubts.append(
-            f"the regimes change places at {len(lost)} of the values, such as {name} = {lost[0]:.4g}, so the profile "
-            "leaves those out"
-        )
-    announce(doubts, 4)
-    return Profile(name, path, [each for each in points if each.converged], given is None, doubts)
+    announce(found := list(_diagnostics(fit, name, points, given)))
+    return Profile(name, path, [each for each in points if each.converged], given is None, found)

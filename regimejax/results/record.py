@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float
 
+from regimejax._warnings import Diagnostic
 from regimejax.estimation.mle import Estimate
 from regimejax.estimation.problem import Options
 
@@ -18,8 +19,8 @@ class Record:
     covariance_type: str
     converged: bool
     rows: int
-    """How many rows of the sample the estimation saw."""
-    warnings: tuple[str, ...]
+    """How many first rows of the sample the estimation saw, or zero if it saw any others."""
+    warnings: tuple[Diagnostic, ...]
     fixed: Float[np.ndarray, " P"]
     """The fixed entries, with NaN for the others."""
     covariance: Float[np.ndarray, "P P"]
@@ -33,27 +34,16 @@ class Record:
     """The `order` and `starts` that `fit` was given."""
     bounds: Float[np.ndarray, "2 P"] | None = None
     """The lower and upper bounds, if it was given any."""
+    overlap: tuple[int, int] | None = None
+    """If it saw others: how many of this sample's scored rows were among its own, and how many it had in all."""
 
     @classmethod
-    def given(cls, values: Float[np.ndarray, " P"], rows: int, warnings: list[str]) -> "Record":
-        none = np.zeros(len(values), bool)
-        zeros = np.zeros((len(values), len(values)))
-        return cls(
-            "given",
-            "none",
-            True,
-            rows,
-            tuple(warnings),
-            values,
-            zeros,
-            none,
-            none,
-            np.zeros((0, 4)),
-            np.zeros(0),
-        )
+    def given(cls, values: Float[np.ndarray, " P"], rows: int) -> "Record":
+        none, zeros = np.zeros(len(values), bool), np.zeros((len(values), len(values)))
+        return cls("given", "none", True, rows, (), values, zeros, none, none, np.zeros((0, 4)), np.zeros(0))
 
     @classmethod
-    def of(cls, estimate: Estimate, options: Options, order: str | None, warnings: list[str]) -> "Record":
+    def of(cls, estimate: Estimate, options: Options, order: str | None) -> "Record":
         inference, history, layout = estimate.solution.inference, estimate.solution.history, estimate.problem.layout
         starts = [
             (each.loglikelihood, each.status, each.iterations, each.degenerate) for each in estimate.search.optima
@@ -64,7 +54,7 @@ class Record:
             "opg" if inference.replaced else options.covariance,
             estimate.converged,
             estimate.problem.rows,
-            tuple(warnings),
+            (),
             np.where(layout.free, np.nan, estimate.solution.entries),
             inference.covariance,
             inference.boundary,

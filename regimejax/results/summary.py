@@ -14,7 +14,7 @@ from regimejax.engines.capabilities import guessed_rows
 from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.estimation.starts import effort
 from regimejax.models.base import blueprint_of, engine_of
-from regimejax.results import ordering
+from regimejax.results import dynamics, ordering
 from regimejax.results.basis import Basis
 from regimejax.results.estimates import Estimates, basis_of
 
@@ -86,16 +86,18 @@ class Summary(str):
 
 def _missing(basis: Basis) -> str:
     absent = np.isnan(basis.sample.data.y)
+    excluded = (np.isnan(basis.sample.included.data.y) & ~absent).any(1)
     rows, partly = absent.all(1), absent.any(1) & ~absent.all(1)
     position = np.arange(len(absent)) if basis.sample.data.position is None else basis.sample.data.position
-    lost = ~basis.counted & ~absent.any(1) & (position >= basis.engine.lags)
-    counts = {"missing row(s)": rows, "row(s) with some series missing": partly, "more left out for their lags": lost}
+    lost = ~basis.included.counted & ~absent.any(1) & ~excluded & (position >= basis.engine.lags)
+    counts = {"missing row(s)": rows, "row(s) with some series missing": partly}
+    counts |= {"row(s) with values excluded from the likelihood": excluded, "more left out for their lags": lost}
     return ", ".join(f"{flags.sum()} {what}" for what, flags in counts.items() if flags.any())
 
 
 def _truncation(fit: Estimates) -> list[tuple[str, str]]:
     """What a closer approximation, which the fit did not adopt, would add to the log-likelihood."""
-    data = basis_of(fit).sample.data.padded()
+    data = basis_of(fit).sample.included.data.padded()
     if (finer := blueprint_of(fit.model).refinement(fit.params, data)) is None:
         return []
     change = float(launch.loglikelihood(engine_of(finer.model, data.dims), fit.params, data)) - fit.loglikelihood
@@ -107,7 +109,8 @@ def _facts(fit: Estimates) -> Block:
     engine, sample, record = basis.engine, basis.sample, basis.record
     names = ", ".join(map(str, sample.y_names)) if len(sample.y_names) <= 6 else f"{len(sample.y_names)} series"
     after = f" after {engine.lags} lag(s)" if engine.lags else ""
-    extent = f"{label(sample.index[0])} to {label(sample.index[-1])}"
+    observed = ~np.isnan(sample.data.y).all(1)
+    extent = f"{label(sample.index[observed.argmax()])} to {label(sample.index[-1 - observed[::-1].argmax()])}"
     if sample.data.sequences is not None:
         extent = f"{len(sample.data.spans()):,} sequences"
     rows = [
@@ -147,7 +150,8 @@ def _facts(fit: Estimates) -> Block:
     if guessed := int(guessed_rows(engine, fit.params, sample.data).sum()):
         rows.append(("Approximation", f"{guessed} row(s) after gaps use expected values for the missing shocks"))
     if engine.terms.unscored:
-        rows.append(("Diffuse start", f"{basis.unscored.sum()} observation(s) go to learn it, and are not scored"))
+        count = basis.included.counted.sum() - fit.nobs
+        rows.append(("Diffuse start", f"{count} observation(s) go to learn it, and are not scored"))
     if engine.filtering.is_truncated:
         rows += _truncation(fit)
     return Block((), rows)
@@ -159,7 +163,12 @@ def summarize(fit: Estimates, level: float) -> Summary:
     table.columns = ["estimate", "std. error", f"{50 - 50 * level:.4g}%", f"{50 + 50 * level:.4g}%", ""]
     blocks = [_facts(fit), Block.of(table if table[""].any() else table.drop(columns=""))]
     if basis_of(fit).typical is not None and basis_of(fit).engine.regimes > 1:
-        blocks.append(Block.of(pd.concat([fit.durations, fit.long_run_shares], axis=1)))
+        spells = pd.concat([fit.durations, fit.long_run_shares], axis=1)
+        if basis_of(fit).engine.dims.z:
+            spells = dynamics.along_z(basis_of(fit)).join(
+                spells.set_axis(["duration", "share"], axis=1).add_suffix(" at the mean of z")
+            )
+        blocks.append(Block.of(spells))
     return Summary(repr(fit.model), blocks, fit.warnings)
 
 

@@ -3,12 +3,10 @@
 import concurrent.futures
 import contextlib
 import itertools
-import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Protocol, TypeVar
 
 from regimejax.runtime.batches import threads_for
-from regimejax.runtime.progress import progress_bar
 from regimejax.runtime.threads import carrying_settings
 
 Item = TypeVar("Item")
@@ -82,28 +80,3 @@ def completed(job: Job, items: Iterable[Item], executor: Any, workers: int | Non
         finally:
             for future in running:
                 future.cancel()
-
-
-@contextlib.contextmanager
-def tracking(
-    save: Callable[[], None] | None, total: int, done: int, unit: str, show: bool | None
-) -> Iterator[Callable]:
-    """A call that counts finished work on a progress bar.
-
-    It saves so often that 5% of the time goes on writing, and once more however the work ends.
-    """
-    due = 0.0
-
-    def advance(count: int) -> None:
-        nonlocal due
-        bar.update(count)
-        if save is not None and (began := time.monotonic()) >= due:
-            save()
-            due = began + max(20 * (time.monotonic() - began), 0.2)
-
-    with progress_bar(total, unit, show, done) as bar:
-        try:
-            yield advance
-        finally:
-            if save is not None and due:
-                save()

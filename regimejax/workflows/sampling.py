@@ -1,25 +1,28 @@
 """The entry points of Bayesian estimation. NumPyro is imported only when one of them is called."""
 
 import importlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from regimejax._warnings import announce
-from regimejax.engines import launch
+from regimejax._warnings import Diagnostic, announce, has_code
+from regimejax.data.exclusion import sample_of
 from regimejax.estimation.bayes.draws import relabelled
-from regimejax.estimation.mle import estimate_one
-from regimejax.estimation.problem import Options, Problem
-from regimejax.models.base import Model, blueprint_of, engine_of
-from regimejax.parameters.declaration import check_names
-from regimejax.parts.checks import whole_number, worker_count
+from regimejax.estimation.mle import Estimate, estimate_one
+from regimejax.estimation.problem import Options
+from regimejax.estimation.refinement import coarse_for_draws
+from regimejax.models.base import Model, require_model
+from regimejax.parameters.declaration import Params, check_names
+from regimejax.parts.checks import probability, whole_number
 from regimejax.results import diagnostics, ordering
-from regimejax.results.estimates import probability
+from regimejax.results.evaluation import Evaluation
 from regimejax.results.posterior import Posterior, require
 from regimejax.runtime.progress import progress_bar
-from regimejax.workflows.fitting import posed, prepared
+from regimejax.workflows.inputs import Request
+
+_PULL = 3.0  # in posterior standard deviations
 
 
 def numpyro_model(
@@ -40,22 +43,14 @@ def numpyro_model(
     return importlib.import_module("regimejax.estimation.bayes.sites").as_numpyro(model, priors, fixed)
 
 
-def _grid_doubts(problem: Problem, values: Float[np.ndarray, "chains draws P"]) -> list[str]:
-    """Whether a closer approximation would reweight the draws."""
-    draws = [
-        problem.layout.unflatten(row)
-        for row in values.reshape(-1, values.shape[-1])[:: max(values[..., 0].size // 40, 1)]
-    ]
-    finer = blueprint_of(problem.model).refinement(draws[0], problem.data)
-    if finer is None or finer.tolerance is None or not finer.affordable:
-        return []
-    own, closer = (
-        np.array([launch.loglikelihood(engine, draw, problem.data) for draw in draws])
-        for engine in (problem.engine, engine_of(finer.model, problem.engine.dims))
-    )
-    if not (size := np.abs(own - closer).mean()) > 0.05:
-        return []
-    return [f"the quadrature is off by {size:.2g} in the average draw's log-likelihood; use {finer.label}"]
+def _pulled(found: Estimate, mean: Params, spread: Params, loglikelihood: float) -> Iterator[Diagnostic]:
+    """Default priors are meant to be weak, so they should leave the posterior near the maximum of the likelihood."""
+    far = [name for name in mean if (np.abs(mean[name] - found.params[name]) > _PULL * spread[name] + 1e-9).any()]
+    if far and found.solution.loglikelihood - loglikelihood > 0.5 * (_PULL**2 + found.problem.layout.size):
+        text = (
+            f"the prior has pulled {', '.join(far)} far from the maximum of the likelihood; give a wider one in priors="
+        )
+        yield Diagnostic("prior_conflict", text)
 
 
 def sample_posterior(
@@ -76,11 +71,12 @@ def sample_posterior(
     names: Sequence[str] | None = None,
     workers: int | None = None,
     groups: Any = None,
+    exclude: Any = None,
 ) -> Posterior:
     """Sample the parameters' posterior with NUTS, starting near its mode. The regimes are integrated out.
 
     Args:
-        model, y, x, z, fixed, order, names, workers, groups: As in `fit`.
+        model, y, x, z, fixed, order, names, workers, groups, exclude: As in `fit`.
         priors: NumPyro distributions by parameter name. The defaults are proper, weakly informative and scaled
             to the data, and the summary prints them.
         chains: The number of chains. They run on all cores.
@@ -92,44 +88,34 @@ def sample_posterior(
         progress: Whether to show a progress bar. By default, in terminals and notebooks.
     """
     require("numpyro")
-    shape = (
-        whole_number(chains, "chains", 1),
-        whole_number(warmup, "warmup", 0),
-        whole_number(draws, "draws", 4),
-    )
-    priors, seed = {} if priors is None else priors, whole_number(seed, "seed", 0)
-    model, engine, sample = prepared(model, y, x, z, groups)
+    shape = whole_number(chains, "chains", 1), whole_number(warmup, "warmup", 0), whole_number(draws, "draws", 4)
+    request = Request(require_model(model), fixed, None, Options(seed=seed, workers=workers), order, names)
+    task, priors = request.on(sample_of(y, x, z, groups, exclude)), {} if priors is None else priors
+    engine, sample, options = task.engine, task.sample, task.request.options._replace(covariance=None)
     check_names(engine.declarations, priors, "priors", complete=False)
-    sample, key = ordering.with_names(engine, sample, names), ordering.key_for(engine, sample, order)
-    accept = probability(
-        (0.6 if engine.filtering.jumps else 0.9) if target_accept is None else target_accept, "target_accept"
-    )
-    problem = posed(model, sample, fixed)
+    usual = 0.6 if engine.filtering.jumps else 0.9
+    accept, problem = probability(usual if target_accept is None else target_accept, "target_accept"), task.problem()
     if not problem.layout.size:
         raise ValueError("every parameter is fixed, so there is nothing to sample; use evaluate()")
-    options = Options(covariance=None, seed=seed, workers=worker_count(workers), order=key)
-    found = estimate_one(problem, options, progress)
-    nuts = importlib.import_module("regimejax.estimation.bayes.nuts")
+    found, nuts = estimate_one(problem, options, progress), importlib.import_module("regimejax.estimation.bayes.nuts")
+    problem, key = found.problem, options.order
     with progress_bar(shape[0] * (warmup + draws), "draw", progress) as bar:
         run, described, mode = nuts.sample(
-            found.problem, found.params, priors, shape, accept, seed, bar.update, workers
+            problem, found.params, priors, shape, accept, options.seed, bar.update, workers
         )
-    problem = found.problem
     values, changes, symmetries = relabelled(problem, priors, run.values, mode, key)
     mean, spread = (problem.layout.unflatten(each) for each in (values.mean((0, 1)), values.std((0, 1))))
-    notes = [
-        *diagnostics.collapses(found, sample),
-        *diagnostics.few_rows(engine, found.occupancy, sample),
-        *diagnostics.higher_optima(found),
-        *ordering.disorder(engine, mean, key),
-        *found.notes,
-        *_grid_doubts(problem, values),
-    ]
+    centre = Evaluation(problem.model, mean, sample)
+    height = float(centre.included.smoothed.loglikelihood)
+    notes = [*diagnostics.of_estimate(found, sample, None), *diagnostics.of_parameters(centre, height)]
+    notes += ordering.disorder(engine, mean, key) + coarse_for_draws(problem, values)
     if changes > 0.05:
-        notes.append(
-            "the regimes trade places from draw to draw, so the data hardly tell them apart and their summaries "
-            "overlap; use fewer regimes, or name them by `fixed` or priors"
+        text = (
+            "the regimes trade places from draw to draw, so the data hardly tell them apart and their summaries overlap"
         )
+        notes.append(Diagnostic("label_switching", f"{text}; use fewer regimes, or name them by `fixed` or priors"))
+    if not (priors or has_code(notes, "collapsed_variance", "few_rows", "higher_optimum", "label_switching")):
+        notes += _pulled(found, mean, spread, height)
     ordered = ordering.describe(symmetries, mean, spread, order) if engine.regimes > 1 else None
     posterior = Posterior(
         problem.model, sample, problem, run._replace(values=values), priors, described, notes, ordered

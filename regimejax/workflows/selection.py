@@ -6,19 +6,18 @@ from typing import Any, get_args
 
 import pandas as pd
 
-from regimejax._warnings import announce
-from regimejax.data.sample import align
+from regimejax._warnings import Diagnostic, announce, has_code, prefixed
+from regimejax.data.exclusion import sample_of
 from regimejax.estimation.mle import estimate_one
 from regimejax.estimation.problem import Options
 from regimejax.hypotheses.comparison import Criterion, compare, ranking
 from regimejax.models.base import Model, blueprint_of, require_model
-from regimejax.parts.checks import one_of, whole_number, worker_count
-from regimejax.parts.structure import S, Structure, replace, settings_of
-from regimejax.results.diagnostics import HIGHER
+from regimejax.parts.checks import one_of, whole_number
+from regimejax.parts.structure import setting_holder, with_setting
 from regimejax.results.fit import Fit
 from regimejax.results.summary import Block, Summary
 from regimejax.runtime.progress import progress_bar
-from regimejax.workflows.fitting import as_fit, bound, posed
+from regimejax.workflows.inputs import Request
 
 
 class Selection:
@@ -30,16 +29,20 @@ class Selection:
         warnings: Failures and doubts, in words.
     """
 
-    def __init__(self, fits: dict[tuple[int, int], Fit], criterion: Criterion, refusals: list[str]) -> None:
+    def __init__(self, fits: dict[tuple[int, int], Fit], criterion: Criterion, refusals: list[Diagnostic]) -> None:
         sizes, self._criterion = list(fits), criterion
         self.fits = {sizes[i]: fits[sizes[i]] for i in ranking(list(fits.values()), criterion)}
         self.best: Fit = next(iter(self.fits.values()))
-        self.warnings = refusals + [f"in the best fit, {message}" for message in self.best.warnings]
-        others = list(self.fits.items())[1:]
+        self.warnings, others = (
+            refusals + prefixed("in the best fit, ", self.best.warnings),
+            list(self.fits.items())[1:],
+        )
         if failed := [size for size, fit in others if not fit.converged]:
-            self.warnings.append(f"the fits with (regimes, lags) = {failed} did not converge, and are ranked last")
-        if unsure := [size for size, fit in others if any(HIGHER in message for message in fit.warnings)]:
-            self.warnings.append(f"the fits with (regimes, lags) = {unsure} may have higher optima, and rank higher")
+            text = f"the fits with (regimes, lags) = {failed} did not converge, and are ranked last"
+            self.warnings.append(Diagnostic("failed_fits", text))
+        if unsure := [size for size, fit in others if has_code(fit.warnings, "higher_optimum")]:
+            text = f"the fits with (regimes, lags) = {unsure} may have higher optima, and rank higher"
+            self.warnings.append(Diagnostic("higher_optimum", text))
 
     def __repr__(self) -> str:
         return f"<Selection of {self.best.model} among {len(self.fits)} by {self._criterion}>"
@@ -53,22 +56,6 @@ class Selection:
         """The table, with any failures."""
         title = f"By {self._criterion.upper()}, the best of {len(self.fits)} models is {self.best.model}"
         return Summary(title, [Block.of(self.table().reset_index("lags"))], self.warnings)
-
-
-def _holder(structure: Structure, name: str) -> str | None:
-    """The setting under which a model or a part has one of this name: the name itself, or the part that has it."""
-    settings = settings_of(structure)
-    if name in settings:
-        return name
-    return next((key for key, part in settings.items() if isinstance(part, Structure) and _holder(part, name)), None)
-
-
-def _with(structure: S, name: str, value: int | None) -> S:
-    if value is None:
-        return structure
-    if (key := _holder(structure, name)) is None:
-        raise ValueError(f"{structure} has no setting for its number of {name}; try only those that it can have")
-    return replace(structure, **{key: value if key == name else _with(getattr(structure, key), name, value)})
 
 
 def _counts(given: Any, name: str, least: int) -> list[int | None]:
@@ -94,39 +81,39 @@ def select(
     progress: bool | None = None,
     workers: int | None = None,
     groups: Any = None,
+    exclude: Any = None,
 ) -> Selection:
     """Fit a model with each number of regimes and lags, on the rows that all can use, and rank the fits.
 
+    A fit with fewer lags excludes the other rows, so its probabilities and forecasts still use them.
+
     Args:
         model: The model, whose other settings are kept.
-        y, x, z, starts, seed, progress, workers, groups: As in `fit`.
+        y, x, z, starts, seed, progress, workers, groups, exclude: As in `fit`.
         regimes: The numbers of regimes to try, or None for the model's own.
         lags: The numbers of lags to try, or None for the model's own.
         criterion: "aic", "bic" or "msc", as in `compare`.
     """
     require_model(model)
-    criterion, sample = one_of(criterion, "criterion", *get_args(Criterion)), align(y, x, z, groups)
-    starts = None if starts is None else whole_number(starts, "starts", 1)
-    options = Options(starts=starts, seed=whole_number(seed, "seed", 0), workers=worker_count(workers))
-    candidates = []
+    criterion, sample = one_of(criterion, "criterion", *get_args(Criterion)), sample_of(y, x, z, groups, exclude)
+    options, tasks = Options(starts=starts, seed=seed, workers=workers), []
     for count, order in itertools.product(_counts(regimes, "regimes", 1), _counts(lags, "lags", 0)):
-        each, own = _with(model, "lags", order), sample
+        each, own = with_setting(model, "lags", order), sample
         if count == 1:
             each, own = blueprint_of(each).with_one_regime(), sample.without_z()
-        elif count != 2 or _holder(each, "regimes"):  # a model without that setting has two
-            each = _with(each, "regimes", count)
-        candidates.append((*bound(each, own), own))
-    most, fits, refusals = max(engine.lags for _, engine, _ in candidates), {}, []
-    with progress_bar(len(candidates), "fit", progress) as bar:
-        for each, engine, own in candidates:
-            spare, size = most - engine.lags, (engine.chain.own, engine.lags)
-            own = own.sparing(spare).rows(slice(spare, None))
+        elif count != 2 or setting_holder(each, "regimes"):  # a model without that setting has two
+            each = with_setting(each, "regimes", count)
+        tasks.append(Request(each, options=options).on(own))
+    most, fits, refusals = max(task.engine.lags for task in tasks), {}, []
+    with progress_bar(len(tasks), "fit", progress) as bar:
+        for task in (task._replace(sample=task.sample.sparing(most - task.engine.lags)) for task in tasks):
+            size = (task.engine.chain.own, task.engine.lags)
             try:
-                fits[size] = as_fit(estimate_one(posed(each, own, None), options), own, options)
+                fits[size] = task.as_fit(estimate_one(task.problem(), task.request.options))
             except ValueError as error:
                 if not fits:
                     raise
-                refusals.append(f"(regimes, lags) = {size} could not be fitted: {error}")
+                refusals.append(Diagnostic("failed_fits", f"(regimes, lags) = {size} could not be fitted: {error}"))
             bar.update()
     result = Selection(fits, criterion, refusals)
     announce(result.warnings)

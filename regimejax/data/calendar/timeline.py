@@ -1,13 +1,12 @@
 """What an index must satisfy, and what may follow it."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from regimejax._warnings import FitWarning
+from regimejax._warnings import warn
 from regimejax.data.calendar import steps
 from regimejax.data.calendar.labels import Times, times_of
 from regimejax.data.calendar.steps import Points, Step
@@ -27,7 +26,7 @@ def _check_levels(index: pd.MultiIndex, name: str) -> None:
                 )
             if goes_back:
                 message = f"the dates in the index of {name} start again, yet it is taken as one series; {hint}"
-                warnings.warn(message, FitWarning, stacklevel=7)
+                warn("unchecked_input", message)
             return
 
 
@@ -45,7 +44,7 @@ def check_order(index: pd.Index, name: str) -> None:
     points, _, doubt = times_of(index)
     if doubt:
         message = f"the index of {name} seems to hold dates, but {doubt}, so the order of the rows is unchecked"
-        warnings.warn(f"{message}; correct it, or convert it with pandas.to_datetime", FitWarning, stacklevel=6)
+        warn("unchecked_input", f"{message}; correct it, or convert it with pandas.to_datetime")
     if points is None or points.is_monotonic_increasing:
         return None
     row = int(np.argmax(points[1:] < points[:-1])) + 1

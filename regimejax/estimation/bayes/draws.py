@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine
 from regimejax.engines.labels import Key
-from regimejax.estimation.estimate import smoothed_at
+from regimejax.estimation.estimate import smoother_at
 from regimejax.estimation.labels.symmetries import Symmetries, agreement
 from regimejax.estimation.problem import Problem
 from regimejax.parameters.declaration import Params
@@ -66,7 +66,7 @@ def relabelled(problem: Problem, priors: Mapping[str, Any], values: Draws, mode:
     symmetries = Symmetries(engine, problem.fixed, priors_treat_alike)
     if not (symmetries.relabellings or symmetries.reflections):
         return Relabelled(values, 0.0, symmetries)
-    at_mode = smoothed_at(problem, mode) * problem.counted[:, None]
+    at_mode = smoother_at(problem, mode).smoothed * problem.counted[:, None]
     reference = np.pad(at_mode, ((0, problem.data.length - problem.rows), (0, 0)))
     agreements = over_rows(lambda rows: _agreements(engine, layout.unflatten(rows), problem.data, reference), flat)
     labellings = [symmetries.matched(draw, each, mode) for draw, each in zip(draws, agreements, strict=True)]

@@ -20,6 +20,7 @@ from regimejax.estimation.bayes.draws import Chains
 from regimejax.estimation.bayes.sites import Sites
 from regimejax.estimation.optimisers.local import likelihood_of
 from regimejax.estimation.problem import Problem
+from regimejax.numerics.streams import generator_of, key_of
 from regimejax.parameters.constraints import Real
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.joint import Simplex
@@ -202,7 +203,7 @@ def sample(
             "the posterior density is zero near the maximum likelihood estimate; check the priors' supports"
         )
     centre, root = _laplace(evaluate, centre, scale, _OVER_CORNERS if engine.filtering.corners else 1e-4)
-    rng = np.random.default_rng(seed)
+    rng = generator_of("sampler", seed)
 
     def begin(key: Array) -> Any:
         tries = (rng.normal(size=len(centre)) * 0.5**n for n in range(60))
@@ -210,7 +211,8 @@ def sample(
         value, gradient = evaluate(centre + root @ white)
         return _begin(warmup, accept, ParamInfo(white, np.float64(value), root.T @ gradient), key)
 
-    states: Any = [begin(key) for key in np.asarray(jax.random.split(jax.random.PRNGKey(seed), chains))]
+    keys = jax.random.split(key_of("sampler", seed), chains)
+    states: Any = [begin(key) for key in np.asarray(jax.random.key_data(keys))]
     stride = functools.partial(_stride, engine, layout, warmup, accept, target, centre, root, optimised=optimised)
     strides = []
     for done in range(0, warmup + draws, _STRIDE):

@@ -203,6 +203,12 @@ def default(slot: Slot, frame: Frame, known: Params) -> Prior:
                 lambda a: least + a,
                 lambda a: (np.minimum(a - least, 50),),
             )
+        case Positive(squared=True) if d.heavy_tailed:
+            width = unit**0.5 * d.spread / 2.5
+            squared = dist.TransformedDistribution(dist.HalfCauchy(width), dist.transforms.PowerTransform(2.0))
+            return Prior({"": squared}, lambda: f"its square root HalfCauchy({_brief(width)})")
+        case Positive() if d.heavy_tailed:
+            return Prior({"": dist.HalfCauchy(unit)}, lambda: f"HalfCauchy({_brief(unit)})")
         case Positive(squared=True):
             mean = unit * (d.spread / 2.5) ** 2
             return Prior(

@@ -21,6 +21,7 @@ from regimejax.estimation.bayes.priors import Prior
 from regimejax.estimation.problem import baseline_of
 from regimejax.models.base import Model, engine_of
 from regimejax.numerics.arrays import is_traced
+from regimejax.numerics.streams import key_of
 from regimejax.parameters.baseline import Baseline
 from regimejax.parameters.declaration import Params, check_names
 from regimejax.parameters.joint import Budget
@@ -54,9 +55,10 @@ class WholeSeries(dist.Distribution):
         return sequences.loglikelihood(self.engine, self.params, self.data._replace(y=value.reshape(self.data.y.shape)))
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        data = self.data._replace(x=jnp.nan_to_num(self.data.x))
+        data = self.data.with_mean_x()
         keys = jax.random.split(key, int(np.prod(sample_shape)))
         draws = jax.vmap(lambda key: sequences.simulate(self.engine, self.params, key, data, None, True).y)(keys)
+        draws = jnp.where(jnp.isnan(self.data.x).any(1, keepdims=True), jnp.nan, draws)
         return draws.reshape(*sample_shape, *self.event_shape)
 
 
@@ -195,8 +197,7 @@ def prior_draws(
     engine: Engine, layout: Layout, frame: Frame, priors: dict[str, Any], seed: int, numbers: Int[Array, " draws"]
 ) -> Float[Array, "draws P"]:
     def one(number: Array) -> Array:
-        # The second fold keeps these keys apart from those of the samples that are drawn at them.
-        key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), number), 2**31 - 1)
+        key = key_of("prior", seed, number)
         return layout.flatten(numpyro.handlers.seed(Sites(layout, frame, priors).sample, key)())
 
     return jax.vmap(one)(numbers)

@@ -8,7 +8,9 @@ from jaxtyping import Bool, Float, Int
 
 from regimejax.engines.base import Engine, counted_rows
 from regimejax.estimation.batch import Batch
+from regimejax.estimation.problem import Problem
 from regimejax.estimation.solution import Occupancy
+from regimejax.numerics import serial
 from regimejax.numerics.arrays import namespace
 from regimejax.parameters.layout import Layout
 
@@ -94,6 +96,14 @@ def switches_needed(engine: Engine, layout: Layout) -> float:
         return 0.0
     slots = (slot for slot in layout.slots if slot.name in engine.chain.transition_names)
     return _ROWS_A_PARAMETER * sum(len(slot.owners) for slot in slots) / engine.chain.count
+
+
+def switches_seen(problem: Problem, occupancy: Occupancy) -> Float[np.ndarray, " chains"]:
+    """How far each chain's smoothed probabilities travel, which is one for a switch that is plain to see."""
+    weights, position = np.moveaxis(occupancy.weights[: problem.rows], 0, -1), problem.data.position
+    weights = np.where(problem.counted, weights, np.nan)
+    moves = weights - serial.earlier(weights, 1, None if position is None else position[: problem.rows])
+    return 0.5 * np.nansum(np.abs(moves), (0, 2))
 
 
 def is_ample(batch: Batch, occupancy: Occupancy) -> Bool[Any, " M"]:

@@ -68,7 +68,7 @@ class Symmetries:
         self.engine, self.fixed, self.bounds, self._keeps = engine, fixed, bounds or {}, keeps
         self._identity = Labelling(np.arange(engine.regimes))
         self._known: dict[bytes, Labelling | None] = {self._identity.order.tobytes(): self._identity}
-        self.reflections = [each for each in engine.labels.reflections(fixed) if self._allows(each)]
+        self.reflections = [each for each in engine.labels.reflections(fixed) if self.allows(each)]
 
     def _keeps_bounds(self, symmetry: Symmetry) -> bool:
         """A change of sign turns a lower bound into an upper one."""
@@ -77,7 +77,7 @@ class Symmetries:
             one, other = (symmetry(zeros | {name: ends[side] for name, ends in self.bounds.items()}) for side in (0, 1))
         return all(np.array_equal(np.sort([one[name], other[name]], 0), ends) for name, ends in self.bounds.items())
 
-    def _allows(self, symmetry: Symmetry) -> bool:
+    def allows(self, symmetry: Symmetry) -> bool:
         if self.bounds and not self._keeps_bounds(symmetry):
             return False
         if self.fixed:
@@ -94,7 +94,7 @@ class Symmetries:
                 # A swap that negates a fixed entry may be put right by a reflection.
                 repaired = [Labelling(order, (swap, each)) for each in self.engine.labels.reflections(self.fixed)]
                 candidates = [Labelling(order, (swap,)), *repaired]
-            self._known[order.tobytes()] = next(filter(self._allows, candidates), None)
+            self._known[order.tobytes()] = next(filter(self.allows, candidates), None)
         return self._known[order.tobytes()]
 
     @functools.cached_property

@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from regimejax.engines import sequences
-from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import Expectations, Weights
 from regimejax.estimation.optimisers.lbfgs import Descent
 from regimejax.estimation.optimisers.local import observations, with_collapse
@@ -29,10 +28,6 @@ class _Run(NamedTuple):
     proposed: Vector
     history: Float[Array, " iterations"]
     done: Int[Array, ""]
-
-
-def applies_to(engine: Engine) -> bool:
-    return isinstance(engine, Expectations) and not engine.chain.endogenous
 
 
 @program(0, 1, 2, repeats=True)
@@ -79,4 +74,6 @@ def search(engine: Expectations, layout: Layout, balanced: bool, start: Vector, 
     value = history[done - 1]
     status = jnp.where(jnp.isfinite(value), jnp.where(gaining(last), ITERATION_LIMIT, CONVERGED), NOT_FINITE)
     entries, value = layout.flatten(layout.unpack(vector, frame)), jnp.where(jnp.isfinite(value), value, -jnp.inf)
-    return with_collapse(layout, Solution(vector, entries, value, jnp.nan * vector, status, done - 1, False, history))
+    return with_collapse(
+        layout, frame, Solution(vector, entries, value, jnp.nan * vector, status, done - 1, False, history)
+    )

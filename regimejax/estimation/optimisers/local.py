@@ -77,8 +77,8 @@ def value_and_score(engine: Engine, layout: Layout, vector: Vector, frame: Frame
     return jax.value_and_grad(value, has_aux=True)(vector)
 
 
-def with_collapse(layout: Layout, found: Solution) -> Solution:
-    collapsed = layout.collapsed(found.vector) & jnp.isfinite(found.loglikelihood)
+def with_collapse(layout: Layout, frame: Frame, found: Solution) -> Solution:
+    collapsed = layout.collapsed(found.vector, frame) & jnp.isfinite(found.loglikelihood)
     return found._replace(status=jnp.where(collapsed, COLLAPSED, found.status), degenerate=collapsed)
 
 
@@ -119,11 +119,11 @@ def _search(
     else:
         last = judged = stage(starts, (None, limits))[1]
 
-    def solution(last: Descent, judged: Descent, count: Array) -> Solution:
+    def solution(last: Descent, judged: Descent, count: Array, frame: Frame) -> Solution:
         values = (-count * last.value, -count * last.gradient, judged.status(), last.iterations, False)
-        return with_collapse(layout, Solution(last.vector, last.kept, *values))
+        return with_collapse(layout, frame, Solution(last.vector, last.kept, *values))
 
-    return jax.vmap(solution)(last, judged, counts)
+    return jax.vmap(solution)(last, judged, counts, frames)
 
 
 def optimise(

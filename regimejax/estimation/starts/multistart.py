@@ -10,6 +10,7 @@ from jaxtyping import Float
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.solution import CONVERGED, Solution
 from regimejax.estimation.starts import effort, splits
+from regimejax.estimation.starts.images import images_of, suited_start
 from regimejax.estimation.starts.nested import Smaller, smaller_models
 from regimejax.estimation.starts.rounds import Round, Searching
 from regimejax.parameters.declaration import Params
@@ -32,6 +33,10 @@ class Search(NamedTuple):
     """Whether the starts ran out while new optima could still be expected."""
     nested: tuple[tuple[str, float], ...] = ()
     """The nested models that were fitted, with their log-likelihoods."""
+
+    @property
+    def mostly_collapsed(self) -> bool:
+        return 2 * sum(each.degenerate for each in self.optima) > len(self.optima)
 
     def replacing(self, old: Solution, new: Solution) -> "Search":
         return self._replace(optima=[new if each is old else each for each in self.optima])
@@ -124,7 +129,10 @@ def search(problem: Problem, method: str, starts: int | None, seed: Any, given: 
 
     def numbered(numbers: range) -> Round:
         tasks.report(f"searching from starts {numbers.start + 1} to {numbers.stop}")
-        vectors = [problem.start(number, seed, None if number else given) for number in numbers]
+        vectors = [
+            suited_start(problem, number, seed) if number or given is None else problem.start(0, seed, given)
+            for number in numbers
+        ]
         return Round(problem, vectors, method, is_near=given is not None and starts == 1)
 
     if starts is None and (given is not None or not problem.layout.size):
@@ -154,5 +162,8 @@ def search(problem: Problem, method: str, starts: int | None, seed: Any, given: 
         optima += yield Round(problem, points, method)
     if points := _between_rivals(problem, optima):
         optima += yield Round(problem, points, method)
+    if points := images_of(problem, problem.layout.unflatten((best := best_of(optima)).entries)):
+        # One that ends lower only shows that the restrictions have told the regimes apart.
+        optima += [each for each in (yield Round(problem, points, method)) if rank(each) > rank(best)]
     yield from _explore(numbered, optima, tried, most, tolerance)
     return Search(optima, starts_lacking(optima, tolerance) > 0, tuple(nested))

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from regimejax.engines.base import Engine
 from regimejax.estimation.optimisers.local import Restriction
 from regimejax.estimation.problem import Problem
+from regimejax.estimation.starts.images import suited_start
 from regimejax.parameters.layout import Slot
 from regimejax.parts.capabilities.common import Nested
 
@@ -20,7 +21,8 @@ class Smaller(NamedTuple):
 
     def start(self, problem: Problem, number: int, seed: object) -> Float[np.ndarray, " n"]:
         """The held values go in first, so that the other starting values suit them."""
-        return self.restriction.along(problem.start(number, seed, dict(self.description.held))) + self.restriction.held
+        start = suited_start(problem, number, seed, dict(self.description.held))
+        return self.restriction.along(start) + self.restriction.held
 
 
 def _groups(slot: Slot, axes: tuple[int, ...], among: slice) -> Int[np.ndarray, " own"]:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import Residuals
 from regimejax.estimation.batch import Batch, Schedule, alike
-from regimejax.estimation.estimate import smoothed_at
+from regimejax.estimation.estimate import smoother_at
 from regimejax.estimation.labels.occupancy import hardly_more_than_exact
 from regimejax.estimation.optimisers import em
 from regimejax.estimation.optimisers.local import Restriction, optimise
@@ -41,7 +41,7 @@ Searching = Generator[Round, list[Solution], Result]
 
 def _calmness(engine: Engine, params: Params) -> Float[np.ndarray, " K"] | None:
     """Each regime's scale over the largest. Of several series, one combination that hardly varies is enough."""
-    if (scales := engine.labels.volatilities(params)) is None:
+    if any(d.collapses_with for d in engine.declarations) or (scales := engine.labels.volatilities(params)) is None:
         return None
     linear = engine.dynamics(params, True) if engine.dims.y > 1 and isinstance(engine, Residuals) else None
     if linear is None:
@@ -56,7 +56,7 @@ def _screened(problem: Problem, found: Solution) -> Solution:
     calmness = _calmness(problem.engine, params := problem.layout.unflatten(found.entries))
     if calmness is None or calmness.min() > _VERY_CALM:
         return found
-    rows = problem.counted @ smoothed_at(problem, params)
+    rows = problem.counted @ smoother_at(problem, params).smoothed
     return found._replace(degenerate=((rows < hardly_more_than_exact(problem.engine)) & (calmness < _VERY_CALM)).any())
 
 

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from regimejax.engines.capabilities import Expectations
+from regimejax.engines.capabilities import Expectations, allows_em
 from regimejax.estimation.labels.occupancy import hardly_more_than_exact
-from regimejax.estimation.optimisers import em
 from regimejax.estimation.problem import Problem
 
 Weights = Float[np.ndarray, "B K T"]
@@ -39,7 +38,7 @@ class _Population(NamedTuple):
 def apply_to(problem: Problem) -> bool:
     """Whether the model is such a regression of several series in one sequence, with over two regimes, and small."""
     engine, design = problem.engine, problem.design
-    if engine.dims.y == 1 or engine.regimes < 3 or engine.chain.consecutive or not em.applies_to(engine):
+    if engine.dims.y == 1 or engine.regimes < 3 or engine.chain.consecutive or not allows_em(engine):
         return False
     assert isinstance(engine, Expectations)
     closed = {name for names in engine.closed_steps(True) for name in names} | set(engine.chain.transition_names)

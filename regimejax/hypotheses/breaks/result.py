@@ -12,12 +12,11 @@ from jaxtyping import Float, Int
 
 from regimejax._warnings import announce
 from regimejax.data.calendar.written import label
-from regimejax.hypotheses.breaks import dating, limits
+from regimejax.hypotheses.breaks import assumptions, dating, limits
 from regimejax.hypotheses.breaks.statistics import Breaking, one_break_summaries
 from regimejax.hypotheses.linear import Linear, coefficients, standardised
-from regimejax.parts.checks import flag, whole_number
+from regimejax.parts.checks import flag, probability, whole_number
 from regimejax.results import plots
-from regimejax.results.estimates import probability
 from regimejax.results.summary import Block, Summary
 
 if TYPE_CHECKING:
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
 _SIZE = 0.05
 _MOST_LAGS = 1000
 _SPARE_ROWS = 3  # beyond twice the coefficients, which is what a segment's prewhitening uses up
-_AMPLE_ROWS = {True: 150, False: 8}  # in the shortest segment, for each coefficient, with and without `robust`
 
 
 class _Test(NamedTuple):
@@ -55,8 +53,8 @@ class BreakTests:
         warnings: Doubts about the p-values, in words.
     """
 
-    def __init__(self, linear: Linear, breaking: Breaking, trim: float, warnings: list[str]) -> None:
-        self._linear, self._breaking, self._trim, self.warnings = linear, breaking, trim, warnings
+    def __init__(self, linear: Linear, breaking: Breaking, trim: float) -> None:
+        self._linear, self._breaking, self._trim = linear, breaking, trim
         law = limits.one_break(breaking.size, trim)["sup-F"]
         counts = range(breaking.most)
         self._sequential = {f"F({k + 1}|{k})": _Test(breaking.one_more(k), law, k + 1) for k in counts}
@@ -65,6 +63,7 @@ class BreakTests:
         total = np.sum((linear.y - linear.regressors @ coefficients(linear.y, linear.regressors)) ** 2)
         squares = pd.Series(total * breaking.least[:, -1] / breaking.rows, name="sum of squares")
         self.sums_of_squares: pd.Series = squares.rename_axis("breaks")
+        self.warnings = list(assumptions.diagnostics(linear, breaking, breaking.edges(self.breaks)))
 
     def __repr__(self) -> str:
         return f"<BreakTests: {self.breaks} break(s) in {self._breaking.rows} observations>"
@@ -108,6 +107,9 @@ class BreakTests:
         pairs = itertools.pairwise(self._breaking.segments(edges))
         margins = (dating.margins(before, after, level) for before, after in pairs)
         rows = [(end - early, end, end + late) for end, (early, late) in zip(edges[1:-1], margins, strict=True)]
+        if assumptions.trending(self._linear, edges):
+            sets = (self._breaking.date_set(edges[k : k + 3], level) for k in range(len(rows)))
+            rows = [(first, end, last) for end, (first, last) in zip(edges[1:-1], sets, strict=True)]
         return np.clip(np.array(rows, float).reshape(-1, 3), 1, self._breaking.rows).astype(int) - 1
 
     def intervals(self, m: int | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -152,35 +154,15 @@ class BreakTests:
         return plots.finish(plots.breaks(series, fitted, self._interval_rows(m, level), level, axes), path, axes)
 
 
-def _check_segments(linear: Linear, breaking: Breaking) -> None:
-    singular = breaking.cost.singular(breaking.shortest)
-    if not singular.any():
-        return
-    column, start = np.argwhere(singular)[0]
-    span = f"from {label(linear.index[start])} to {label(linear.index[start + breaking.shortest - 1])}"
-    if column == breaking.size:
-        raise ValueError(
-            f"y is constant or fitted exactly {span}, which could be a segment; raise trim or drop those rows"
-        )
-    raise ValueError(
-        f"the regressor {linear.names[column]!r} is constant or collinear {span}, which could be a segment; every "
-        "coefficient may break, so drop it or raise trim"
-    )
-
-
-def _doubts(breaking: Breaking) -> list[str]:
-    needed = _AMPLE_ROWS[breaking.robust] * breaking.size
-    if breaking.shortest >= needed:
-        return []
-    remedy = ", or use robust=False if the errors are uncorrelated with one variance" if breaking.robust else ""
-    return [
-        f"short segments: one may hold only {breaking.shortest} rows, and these statistics need about {needed}, so "
-        f"the F tests reject too often, most of all those for several breaks; raise trim{remedy}"
-    ]
-
-
 def break_tests(
-    y: Any, x: Any = None, *, lags: int = 0, trim: float = 0.15, max_breaks: int = 5, robust: bool = True
+    y: Any,
+    x: Any = None,
+    *,
+    lags: int = 0,
+    trim: float = 0.15,
+    max_breaks: int = 5,
+    robust: bool = True,
+    exclude: Any = None,
 ) -> BreakTests:
     """Test whether a regression's coefficients are constant, and date any breaks.
 
@@ -194,11 +176,12 @@ def break_tests(
         trim: The least share of the rows that a segment may hold.
         max_breaks: The most breaks to look for, as far as `trim` leaves room.
         robust: Whether to allow for errors that are serially correlated or heteroskedastic.
+        exclude: Rows to take as missing, given as in `fit`.
     """
     if probability(trim, "trim") >= 0.5:
         raise ValueError(f"trim must be below 0.5, so that two segments fit, not {trim}; 0.15 is usual")
     most = min(whole_number(max_breaks, "max_breaks", 1), math.ceil(1 / trim - 1e-9) - 2)
-    linear = Linear.of(y, x, whole_number(lags, "lags", 0, _MOST_LAGS))
+    linear = Linear.of(y, x, whole_number(lags, "lags", 0, _MOST_LAGS), exclude)
     (rows, size), robust = linear.regressors.shape, flag(robust, "robust")
     shortest, needed = int(trim * rows + 1e-9), 2 * size + _SPARE_ROWS if robust else size + 1
     if shortest < needed:
@@ -206,7 +189,9 @@ def break_tests(
             f"with trim={trim} a segment may hold only {shortest} of the {rows} rows, and {size} coefficient(s) need "
             f"{needed}; raise trim, or use more rows or fewer regressors"
         )
-    breaking = Breaking(*standardised(linear.y, linear.regressors), shortest, most, robust)
-    _check_segments(linear, breaking)
-    announce(doubts := _doubts(breaking))
-    return BreakTests(linear, breaking, float(trim), doubts)
+    rare = assumptions.rare_rows(linear, shortest).max(1)
+    breaking = Breaking(*standardised(linear.y, linear.regressors), shortest, most, robust, rare)
+    assumptions.check_segments(linear, breaking)
+    result = BreakTests(linear, breaking, float(trim))
+    announce(result.warnings)
+    return result

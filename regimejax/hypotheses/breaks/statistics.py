@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from regimejax.hypotheses.breaks import partitions
 from regimejax.numerics.long_run import long_run_covariance
@@ -54,8 +54,16 @@ class Breaking:
     """A regression all of whose coefficients may break. Its y and regressors are `standardised`."""
 
     def __init__(
-        self, y: Float[np.ndarray, " n"], regressors: Float[np.ndarray, "n q"], shortest: int, most: int, robust: bool
+        self,
+        y: Float[np.ndarray, " n"],
+        regressors: Float[np.ndarray, "n q"],
+        shortest: int,
+        most: int,
+        robust: bool,
+        rare: Bool[np.ndarray, " n"],
     ) -> None:
+        """The `rare` rows are so few for their coefficient that their own residuals say nothing of their variance."""
+        self.rare = rare
         self.y, self.regressors, self.shortest, self.most, self.robust = y, regressors, shortest, most, robust
         self.rows, self.size = regressors.shape
         self.cost = partitions.SumsOfSquares(y, regressors)
@@ -82,7 +90,9 @@ class Breaking:
             products = regressors.T @ regressors / len(y)
             coefficients = np.linalg.solve(products, regressors.T @ y / len(y))
             if self.robust:
-                scores = long_run_covariance(regressors * (y - regressors @ coefficients)[:, None])
+                errors, rare = y - regressors @ coefficients, self.rare[start:end]
+                scores = long_run_covariance(regressors * (errors * ~rare)[:, None])
+                scores += regressors[rare].T @ regressors[rare] * (errors @ errors) / (len(y) - self.size) / len(y)
             else:
                 scores = products * self._squares(edges) / self._spare(edges)
             found.append(Segment(coefficients, products, scores, len(y)))
@@ -97,6 +107,18 @@ class Breaking:
         wald = sum((own - common) @ weight @ (own - common) for weight, own in pairs)
         correction = self._spare(edges) / (edges[-1] - edges[0]) if self.robust else 1.0
         return float(correction * wald / (len(segments) - 1))
+
+    def date_set(self, edges: Sequence[int], level: float) -> tuple[int, int]:
+        """The first and last place for the middle one of three edges that a likelihood ratio test does not reject.
+
+        This is Eo and Morley's (2015) interval. Unlike Bai's, it does not need the regressors to be stationary.
+        """
+        (start, _, end), sides = edges, self.segments(edges)
+        change, shortest = sides[1].coefficients - sides[0].coefficients, self.size + 1
+        variance = max(change @ each.scores @ change / (change @ each.products @ change) for each in sides)
+        costs = partitions.split_costs(self.cost, start, end, shortest)
+        kept = np.flatnonzero(costs - self._squares(edges) <= -2 * np.log(1 - np.sqrt(level)) * variance)
+        return start + shortest + int(kept[0]), start + shortest + int(kept[-1])
 
     def one_more(self, count: int) -> float:
         """F(count + 1 | count), which is zero if no segment has room for another break."""

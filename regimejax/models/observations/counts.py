@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from regimejax._warnings import Diagnostic
 from regimejax.models.observations.links import LOG, LOGIT, Link
 from regimejax.models.sharing import Shared, share, shared_setting
 from regimejax.numerics.arrays import namespace
@@ -21,7 +22,7 @@ from regimejax.numerics.counts import (
 )
 from regimejax.parameters.baseline import Baseline
 from regimejax.parameters.constraints import Positive
-from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.declaration import Declaration, Params, meaning
 from regimejax.parts.capabilities.common import Nested, Nesting
 from regimejax.parts.capabilities.observation import Exchangeable, Marginals, Misfitting, Restricted
 from regimejax.parts.catalogue import Flag, offered
@@ -50,7 +51,9 @@ class _Whole(Observation, Marginals, Exchangeable, Restricted):
         return ObservationTraits(linear=True, whole_numbers=True)
 
     def declare(self, dims: Dims, regimes: int) -> Sequence[Declaration]:
-        return share([*self._link().declare(regimes, dims.x), *self._others(regimes)], self.shared, dims)
+        link = self._link()
+        index = meaning(link.declare(regimes, dims.x), "of the log odds" if link.is_logit else "of the log mean")
+        return share([*index, *self._others(regimes)], self.shared, dims)
 
     def volatilities(self, params: Params) -> Float[np.ndarray, " K"]:
         """They are left equal, so that the intercept orders the regimes."""
@@ -111,11 +114,12 @@ class Poisson(_Count, Misfitting):
         is_wide = (squares > _OVERDISPERSED * variance) & (squares - variance > 4 * error) & (variance > 1)
         if not is_wide.any():
             return []
-        return [
+        text = (
             f"overdispersed: within a regime the counts have {(squares[is_wide] / variance[is_wide]).max():,.1f} "
             "times a Poisson's variance, so standard errors and forecast intervals are too narrow; use "
             "NegativeBinomial, or more regimes"
-        ]
+        )
+        return [Diagnostic("overdispersion", text)]
 
 
 @offered("negative-binomial")
@@ -136,7 +140,8 @@ class NegativeBinomial(_Count, Nesting):
         def start(guess: Any, _: Params) -> Any:
             return 0.2 * unit(guess.baseline) * np.exp(guess.jitter(0.7, (regimes,)))
 
-        return [Declaration("dispersion", (regimes,), ("regime",), start, Positive(1e-3, 0.3, squared=True), unit)]
+        constraint = Positive(1e-3, 0.3, squared=True)
+        return [Declaration("dispersion", (regimes,), ("regime",), start, constraint, unit, heavy_tailed=True)]
 
     def density(self, params: Params, rows: Rows) -> Density:
         index, size = self._link().linear(params, rows), 1 / params["dispersion"][:, None]

@@ -91,7 +91,8 @@ class FactorPanel(Feedback, SeveralSeries, Exchangeable, SignFree):
         if self.rising_loadings:
             loading = dataclasses.replace(loading, start=_starting_rising, constraint=Rising("loading" in self.shared))
         # The likelihood stays finite as one unit's sigma vanishes, so this coordinate is linear near zero.
-        sigma = Declaration("sigma", (dims.y,), ("y",), _starting_sigma, Positive(knee=0.3), unit=lambda b: b.noise)
+        scale = Positive(knee=0.3, is_deviation=True)
+        sigma = Declaration("sigma", (dims.y,), ("y",), _starting_sigma, scale, unit=lambda b: b.noise)
         mean = LinearMean(regimes, dims.y, dims.x, 0).declare(single=False)
         return share([*mean, loading, sigma], self.shared, dims)
 

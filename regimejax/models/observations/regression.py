@@ -1,5 +1,6 @@
 """One series with a switching mean, autoregression and variance."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -125,11 +126,18 @@ class Regression(
         mean = LinearMean(regimes, 1, dims.x, self.lags, self.intercept)
         declarations = mean.declare(single=True, mean_form=self.form == "mean")
         if self.volatility is None:
-            declarations.append(scale_declaration("sigma", regimes))
+            sigma, law = scale_declaration("sigma", regimes), f"the scale of {self._law}"
+            declarations.append(dataclasses.replace(sigma, meanings=(law,), to_deviation=self._error_deviation))
         else:
             declarations += _by_regime(self.volatility, self.volatility.declare(regimes, self._law))
         declarations += _by_regime(self._law, self._law.declare(regimes, self.volatility is not None))
         return share(declarations, self.shared, dims)
+
+    def _error_deviation(self, params: Params) -> Float[np.ndarray, "#K"]:
+        """A parameter of the law that `params` lacks is taken to have dropped out, as `df` has under normal errors."""
+        absent = {name: value for each in nested_in(Dims(1, 0, 0), self._law) for name, value in each.held.items()}
+        shape = {name: np.minimum((absent | params).get(name, np.nan), 1e12) for name in shape_names(self._law)}
+        return np.sqrt(self._law.variance(shape))
 
     def _errors(self, params: Params, column: bool = False) -> Errors:
         """With a value of each parameter for each regime, as a row or a column."""
@@ -215,10 +223,6 @@ class Regression(
             return None
         impact = np.ones_like(params["sigma"])
         if orthogonal:
-            if (df := self.least_df(params)) <= 2:
-                raise ValueError(
-                    f"errors with df = {df:.3g} have no standard deviation; use orthogonal=False for shocks of size one"
-                )
             impact = params["sigma"] * np.sqrt(self._errors(params).variance())
         return params["ar"][..., None, None], impact[:, None, None]
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from regimejax._warnings import Diagnostic
 from regimejax.models.settings import INITIAL, MAX_REGIMES, REGIMES, regimes_setting
 from regimejax.numerics.arrays import lookup, safe_log
 from regimejax.numerics.chains import stationary
@@ -93,7 +94,8 @@ class Markov(_Chain, Relabelling, Doubting):
 
     @property
     def traits(self) -> TransitionTraits:
-        return TransitionTraits(regimes=self.regimes, linear=True, matrix="transition")
+        is_given = self.initial != "stationary"
+        return TransitionTraits(regimes=self.regimes, linear=True, matrix="transition", gives_first_regime=is_given)
 
     def declare(self, dims: Dims) -> Sequence[Declaration]:
         size = self.regimes
@@ -130,10 +132,11 @@ class Markov(_Chain, Relabelling, Doubting):
     def doubts(self, params: Params) -> list[str]:
         matrix = params["transition"]
         if self.initial == "stationary" and not matrix.all() and not stationary(matrix).all():
-            return [
+            text = (
                 "the chain never returns to some regime, so the stationary start rules that regime out; "
                 "use Markov(initial='uniform'), a vector, or ChangePoint"
-            ]
+            )
+            return [Diagnostic("unreachable_regime", text)]
         return []
 
 
@@ -149,7 +152,9 @@ class ChangePoint(_Chain):
 
     @property
     def traits(self) -> TransitionTraits:
-        return TransitionTraits(regimes=self.regimes, linear=True, matrix="transition", consecutive=True)
+        return TransitionTraits(
+            regimes=self.regimes, linear=True, matrix="transition", consecutive=True, gives_first_regime=True
+        )
 
     def declare(self, dims: Dims) -> Sequence[Declaration]:
         size = self.regimes

@@ -12,7 +12,7 @@ from regimejax.models.settings import regimes_setting
 from regimejax.models.transitions.index import by_previous, declare_index, linear_index, normal_quantile
 from regimejax.numerics.special import log_normal_cdf
 from regimejax.parameters.baseline import Guess
-from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.declaration import Declaration, Params, meaning
 from regimejax.parts.capabilities.common import Nested, Nesting, Symmetry
 from regimejax.parts.capabilities.transition import Relabelling
 from regimejax.parts.catalogue import Flag, offered
@@ -55,7 +55,8 @@ class TimeVarying(Transition, Relabelling, Nesting):
             moves = guess.transition
             return normal_quantile(moves[:, :1]) if self.link == "probit" else np.log(moves[:, :-1] / moves[:, -1:])
 
-        return declare_index(_NAMES, (self.regimes, self.regimes - 1), ("regime", "regime"), start, dims.z)
+        index = declare_index(_NAMES, (self.regimes, self.regimes - 1), ("regime", "regime"), start, dims.z)
+        return meaning(index, self.link)
 
     def log_moves(self, params: Params, context: Context) -> LogMoves:
         index = by_previous(linear_index(params, _NAMES, context), context.past[0])

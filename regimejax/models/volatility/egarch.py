@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from regimejax._warnings import Diagnostic
 from regimejax.models.volatility.recursion import Recursion, Start, start_setting
 from regimejax.numerics.arrays import namespace
 from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.constraints import Interval
-from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.declaration import Declaration, Params, meaning
 from regimejax.parts.catalogue import offered
 from regimejax.parts.errors import ErrorLaw, Errors
 from regimejax.parts.volatility import News
@@ -53,12 +54,13 @@ class EGARCH(Recursion):
             return (1 - params["beta"]) * 2 * namespace(baseline).log(baseline.noise)
 
         memory = Interval(-1.0, 1.0) if self.start == "sample" else Interval(-1.0, 1.0, inset=1e-5, closed=False)
-        return [
+        found = [
             Declaration("alpha", (regimes, 1), ("regime", "lag"), alpha, unit=lambda _: _UNIT),
             Declaration("gamma", (regimes,), ("regime",), gamma, unit=lambda _: _UNIT),
             Declaration("beta", (regimes,), ("regime",), beta, memory),
             Declaration("omega", (regimes,), ("regime",), omega, unit=lambda _: _UNIT, origin=origin),
         ]
+        return meaning(found, "of the log variance")
 
     def constants(self, errors: Errors) -> Params:
         return {"mean size": -2 * errors.downside()[0]}
@@ -89,8 +91,9 @@ class EGARCH(Recursion):
     def doubts(self, params: Params) -> list[str]:
         found = super().doubts(params)
         if (params["alpha"] < 0).any():
-            found.append(
+            text = (
                 "a negative alpha lets EGARCH's variance feed on its own errors, so it may never forget its start "
                 "and the likelihood is erratic; use bounds={'alpha': (0, nan)}, or GJR()"
             )
+            found.append(Diagnostic("negative_alpha", text))
         return found

@@ -1,6 +1,7 @@
 """Recursions in the variance and in the standard deviation, whose weights keep them positive."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -14,7 +15,7 @@ from regimejax.models.volatility.recursion import Pending, Recursion, Start, sta
 from regimejax.numerics.arrays import namespace
 from regimejax.parameters.baseline import Guess
 from regimejax.parameters.constraints import Constraint, Interval, Positive
-from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.declaration import Declaration, Params, meaning
 from regimejax.parameters.joint import Budget
 from regimejax.parameters.weights import Named, Rule, Weight
 from regimejax.parts.capabilities.common import Nested
@@ -42,6 +43,9 @@ class _Positive(Recursion):
     """A recursion in a power of the standard deviation."""
 
     _has_linear_impact: ClassVar[bool] = True
+    _level_name: ClassVar[str] = "variance"
+    _omega_spread: ClassVar[float] = 0.5
+    """With a memory, omega is usually a few percent of the level."""
 
     @abc.abstractmethod
     def _weights(self, regimes: int, law: ErrorLaw) -> list[Declaration]: ...
@@ -66,10 +70,9 @@ class _Positive(Recursion):
             return self._level_of(guess.covariances[:, 0, 0]) * (np.maximum(slack, 0.01) if self.lookahead else slack)
 
         floor = Positive(floor=1e-5, knee=0.05, squared=True)
-        omega = Declaration(
-            "omega", (regimes,), ("regime",), start, floor, unit=lambda b: self._level_of(b.noise**2), spread=0.5
-        )
-        return [*self._weights(regimes, law), omega]
+        omega = Declaration("omega", (regimes,), ("regime",), start, floor, unit=lambda b: self._level_of(b.noise**2))
+        omega = dataclasses.replace(omega, spread=self._omega_spread, heavy_tailed=True)
+        return meaning([*self._weights(regimes, law), omega], f"of the {self._level_name}")
 
 
 class _InSquares(_Positive):
@@ -128,6 +131,7 @@ class ARCH(_InSquares):
 
     order: int = setting(1, whole_number, "order", 1, MAX_LAGS, flag=_ORDER)
     start: Start = start_setting()
+    _omega_spread: ClassVar[float] = 2.5
 
     def _weights(self, regimes: int, law: ErrorLaw) -> list[Declaration]:
         return [self._alpha(regimes, self.order, 0.25, ())]
@@ -219,6 +223,7 @@ class TGARCH(_Positive):
     """
 
     start: Start = start_setting()
+    _level_name: ClassVar[str] = "standard deviation"
 
     @property
     def has_corners(self) -> bool:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from regimejax._warnings import Diagnostic
 from regimejax.numerics.arrays import namespace
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.common import Nested, Nesting
@@ -153,10 +154,11 @@ class Recursion(Volatility, Nesting):
         persistence = np.asarray(self._persistence(params))
         if (persistence < 1).any():
             return []
-        return [
+        text = (
             f"the variance is not stationary in any regime (its persistence is {np.round(persistence, 4)}), so its "
             "forecasts grow without limit; trust only short horizons, or use start='unconditional'"
-        ]
+        )
+        return [Diagnostic("explosive", text)]
 
     def nested(self, dims: Dims) -> list[Nested]:
         return [Nested("a constant variance in each regime", {"alpha": 0.0, "gamma": 0.0, "beta": 0.0})]

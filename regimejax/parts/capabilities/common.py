@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxtyping import ArrayLike
 
+from regimejax._warnings import Diagnostic, with_code
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Dims
 
@@ -45,6 +46,10 @@ class Doubting(abc.ABC):
     @abc.abstractmethod
     def doubts(self, params: Params) -> list[str]:
         """The warnings for a fit to pass on."""
+
+
+def diagnostics_of(params: Params, *parts: object) -> list[Diagnostic]:
+    return with_code("own_part", (each for part in parts if isinstance(part, Doubting) for each in part.doubts(params)))
 
 
 def nested_in(dims: Dims, *parts: object) -> list[Nested]:

@@ -9,8 +9,9 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from regimejax.data.sample import Sample
+from regimejax.numerics.serial import autocorrelations
 from regimejax.results.plots.canvas import INK, canvas, colour, escaped, legend, regime_title, time_axis
-from regimejax.results.residual_tests import autocorrelations, normal_scores
+from regimejax.results.residual_tests import normal_scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,11 +42,11 @@ def fan(
     return figure
 
 
-def diagnostics(index: pd.Index, pit: Float[np.ndarray, " T"], given: Any) -> "Figure":
+def diagnostics(sample: Sample, pit: Float[np.ndarray, " T"], given: Any) -> "Figure":
     figure, (through, histogram, quantiles, by_lag) = canvas(given, 2, 2, (10, 6.5))
     scores = normal_scores(pit)
     seen = np.sort(scores[~np.isnan(scores)])
-    through.plot(time_axis(index), scores, color=INK, linewidth=0.6)
+    through.plot(time_axis(sample.end_to_end().index), scores, color=INK, linewidth=0.6)
     through.set_title("Normal scores of the transforms", loc="left")
     histogram.hist(pit[~np.isnan(pit)], bins=10, range=(0, 1), density=True, color=colour(0), alpha=0.6, rwidth=0.95)
     histogram.axhline(1, color=INK, linestyle="--", linewidth=1)
@@ -56,13 +57,8 @@ def diagnostics(index: pd.Index, pit: Float[np.ndarray, " T"], given: Any) -> "F
     quantiles.set_title("Scores against normal quantiles", loc="left")
     lags = np.arange(1, min(20, len(seen) // 2) + 1)
     for number, (name, values) in enumerate((("scores", scores), ("squares", scores**2))):
-        by_lag.bar(
-            lags + 0.4 * number - 0.2,
-            autocorrelations(values, len(lags)),
-            0.4,
-            color=colour(number),
-            label=name,
-        )
+        heights = autocorrelations(values, len(lags), sample.data.position)
+        by_lag.bar(lags + 0.4 * number - 0.2, heights, 0.4, color=colour(number), label=name)
     by_lag.axhspan(-1.96 / len(seen) ** 0.5, 1.96 / len(seen) ** 0.5, color="#999999", alpha=0.2, linewidth=0, zorder=0)
     by_lag.set(xlabel="lag", xticks=lags[1::2])
     by_lag.set_title("Autocorrelations", loc="left")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from jaxtyping import Bool, Float
 
+from regimejax.numerics.streams import generator_of
 from regimejax.parameters.declaration import Params
 from regimejax.results.basis import Basis
 from regimejax.results.posterior import Posterior
@@ -51,7 +52,7 @@ def _from_covariance(basis: Basis, count: int, seed: int) -> Draws:
     inverse = np.linalg.pinv(slopes / scale[:, None], rcond=1e-7)
     inverse[np.abs(centre - layout.nearest_edges(centre)) < 1e-4] = 0.0
     variances, axes = np.linalg.eigh(inverse @ (covariance / np.outer(scale, scale)) @ inverse.T)
-    noise = np.random.default_rng(seed).standard_normal((count, layout.size))
+    noise = generator_of("responses", seed).standard_normal((count, layout.size))
     vectors = centre + (noise * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
     return Draws(np.array([entries(vector) for vector in vectors]), withheld)
 
@@ -67,7 +68,7 @@ def _from_posterior(basis: Basis, posterior: Posterior) -> Draws:
     values, theirs = _stacked(basis, posterior.samples, 2), posterior.smoothed.to_numpy()
     if len(theirs) != len(basis.sample.index):
         raise ValueError("source was sampled on other rows than this fit's; give both the same data")
-    ours = np.asarray(basis.smoothed.smoothed)[: len(theirs)]
+    ours = basis.probabilities
     agreement = ours.T @ theirs
     kept = np.diag(agreement)
     if (agreement + agreement.T > kept[:, None] + kept + 1e-9).any():

@@ -6,6 +6,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from regimejax._warnings import Diagnostic
 from regimejax.results.basis import Basis
 
 Matrix = Float[np.ndarray, "N N"]
@@ -45,11 +46,11 @@ def _variance_of_gap(basis: Basis, shocks: Float[np.ndarray, "2 N"], ratios: Flo
     if variance > 0:
         return variance
     # Without an estimate, it is what normal shocks would give if the regimes were known.
-    rows = basis.counted @ np.asarray(basis.smoothed.smoothed)[: len(basis.counted)]
+    rows = basis.included.scored @ basis.included.probabilities
     return float((4 / np.maximum(rows, 1e-9)).sum())
 
 
-def doubts(basis: Basis, impact: Matrix, ratios: Float[np.ndarray, " N"]) -> list[str]:
+def weak_shocks(basis: Basis, impact: Matrix, ratios: Float[np.ndarray, " N"]) -> list[Diagnostic]:
     """A warning of the shocks whose variances do not change by clearly different factors.
 
     Two equal entries of L take two restrictions, since any rotation of those shocks then fits as well. So the Wald
@@ -68,7 +69,6 @@ def doubts(basis: Basis, impact: Matrix, ratios: Float[np.ndarray, " N"]) -> lis
             alike.append(f"{names[i]} and {names[j]} ({ratios[i]:.3g} and {ratios[j]:.3g} times, p = {p_value:.2f})")
     if not alike:
         return []
-    return [
-        f"the variances do not tell apart the shocks to {', '.join(alike[:4])}, so these are hardly identified: their "
-        "responses may be any mixture of the two, and their bands cannot be trusted"
-    ]
+    text = f"the variances do not tell apart the shocks to {', '.join(alike[:4])}, so these are hardly identified"
+    harm = "their responses may be any mixture of the two, and their bands cannot be trusted"
+    return [Diagnostic("weakly_identified", f"{text}: {harm}")]

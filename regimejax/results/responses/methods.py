@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from regimejax._warnings import announce
-from regimejax.parts.checks import whole_number
+from regimejax._warnings import announce, warn
+from regimejax.parts.checks import probability, whole_number
 from regimejax.results import plots
-from regimejax.results.estimates import Estimates, probability
+from regimejax.results.estimates import Estimates
 from regimejax.results.labels import listed, own_labels
 from regimejax.results.responses.draws import Draws, parameter_draws
-from regimejax.results.responses.identification import Matrix, doubts, unmixed
-from regimejax.results.responses.paths import Identification, Question, Responses, dynamics, responses
+from regimejax.results.responses.identification import Matrix, unmixed, weak_shocks
+from regimejax.results.responses.paths import BOUNDLESS, Identification, Question, Responses, dynamics, responses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +25,7 @@ _DRAWS = 1000
 class Responding(Estimates):
     def _unmixed(self) -> tuple[Matrix, Float[np.ndarray, " N"]]:
         impact, ratios = unmixed(dynamics(self._basis, self.params, True)[1])
-        announce(doubts(self._basis, impact, ratios))
+        announce(weak_shocks(self._basis, impact, ratios))
         return impact, ratios
 
     def _responses(self, question: Question) -> Responses:
@@ -88,17 +88,23 @@ class Responding(Estimates):
             ):
                 withheld[name] = np.zeros_like(entries)
         if (matter := basis.layout.flatten(withheld)).any():
-            announce([f"{listed(basis.entries, matter)} have no standard errors, so these bands may be too narrow"])
+            names = listed(basis.entries, matter)
+            warn("no_standard_error", f"{names} have no standard errors, so these bands may be too narrow")
 
     def _bands(
         self, question: Question, centre: Responses, level: float, draws: Draws
     ) -> Float[np.ndarray, "2 K horizon impulse response"]:
         basis, half = self._basis, 0.5 * probability(level)
         if (needed := round(1 / (0.5 - half)) - 1) > len(draws.values):
-            announce([f"a band at {level:g} needs {needed} draws, and with {len(draws.values)} it is too narrow"])
+            warn(
+                "few_draws", f"a band at {level:g} needs {needed} draws, and with {len(draws.values)} it is too narrow"
+            )
         self._doubt_withheld(draws, question, centre)
         drawn = [responses(basis, basis.layout.unflatten(each), question, centre[0, 0].T) for each in draws.values]
-        return np.quantile(drawn, [0.5 - half, 0.5 + half], axis=0, method="weibull")
+        bands = np.quantile(drawn, [0.5 - half, 0.5 + half], axis=0, method="weibull")
+        if (is_infinite := np.abs(bands) > BOUNDLESS).any():
+            warn("infinite_moment", "df may be at most 2, so these bands are infinite; use orthogonal=False")
+        return np.where(is_infinite, np.copysign(np.inf, bands), bands)
 
     def response_bands(
         self,

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from regimejax.engines.capabilities import Residuals
+from regimejax.engines.capabilities import Residuals, least_df
 from regimejax.parameters.declaration import Params
 from regimejax.parts.checks import one_of, whole_number
 from regimejax.results.basis import Basis
@@ -14,6 +14,9 @@ from regimejax.results.responses.identification import Matrix, unmixed
 
 Identification = Literal["cholesky", "heteroskedasticity"]
 Responses = Float[np.ndarray, "K horizon impulse response"]
+
+BOUNDLESS = 1e60
+"""A response beyond this is a draw's whose errors have no standard deviation. It ranks as an infinite one would."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +49,12 @@ def dynamics(
         raise ValueError(
             "impulse responses need a VAR, or a Regression with lags and a constant variance in each regime"
         )
-    return found
+    if np.isinf(found[1]).any() and params is basis.params:
+        df = least_df(basis.engine, params, 1).item()
+        raise ValueError(
+            f"errors with df = {df:.3g} have no standard deviation; use orthogonal=False for shocks of size one"
+        )
+    return found[0], np.minimum(found[1], BOUNDLESS**2)
 
 
 def _moves(basis: Basis, params: Params) -> Float[np.ndarray, "K K"]:

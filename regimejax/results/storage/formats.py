@@ -10,24 +10,25 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
 
+from regimejax._warnings import Diagnostic
 from regimejax.data.sample import Sample
 from regimejax.estimation.bayes.draws import Chains
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.declaration import Declaration, Params, checked_params
 from regimejax.parts.data import Data
 from regimejax.results.record import Record
-from regimejax.results.storage import archives, indexes
+from regimejax.results.storage import archives, indexes, upgrades
 from regimejax.results.storage.models import Missing, decode_model, encode_model
 
 FIT, POSTERIOR, FITS = "regimejax.fit", "regimejax.posterior", "regimejax.fits"
-VERSIONS = {FIT: 2, POSTERIOR: 2, FITS: 1}
-"""Version 2 is written only for several sequences, which a reader of version 1 would take for one."""
+VERSIONS = {FIT: 3, POSTERIOR: 3, FITS: 1}
+"""A file gets the lowest version whose reader would not mistake it: 2 for several sequences, and 3 for exclusions."""
 
 Arrays = dict[str, Shaped[np.ndarray, "..."]]
 
 _RECORD_ARRAYS = ("fixed", "covariance", "boundary", "unidentified", "starts", "history")
 _RECORD_FIELDS = ("method", "covariance_type", "converged", "rows", "warnings")
-_OPTIONAL_FIELDS = ("order", "starts_asked")  # absent from some files, as "regimes" is
+_OPTIONAL_FIELDS = ("order", "starts_asked", "overlap")  # absent from some files, as "regimes" is
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +54,7 @@ class StoredPosterior:
     """At the first draw."""
     priors: dict[str, str]
     own_priors: bool
-    notes: list[str]
+    notes: list[Diagnostic]
     ordered: str | None
 
 
@@ -90,7 +91,8 @@ def _encoded(kind: str, stored: Stored | StoredPosterior, facts: dict, arrays: A
     index, labels = _encoded_index(sample)
     header = {
         "format": kind,
-        "version": 1 if sample.data.sequences is None else VERSIONS[kind],
+        "version": 3 if sample.excluded is not None else 1 + (sample.data.sequences is not None),
+        "codes": [each.code for each in (stored.record.warnings if isinstance(stored, Stored) else stored.notes)],
         "model": encode_model(stored.model),
         "parameters": _parameter_names(stored),
         "loglikelihood": stored.loglikelihood,
@@ -99,6 +101,8 @@ def _encoded(kind: str, stored: Stored | StoredPosterior, facts: dict, arrays: A
         "index": index | {"given": sample.labelled},
     }
     data = {f"data/{name}": getattr(sample.data, name) for name in "yxz"} | labels
+    if sample.excluded is not None:
+        data["data/excluded"] = sample.excluded
     return header | facts, data | arrays
 
 
@@ -138,15 +142,23 @@ def _decoded(header: dict[str, Any], arrays: Arrays, given: Model | None) -> Sto
     index = _decoded_index(header["index"], arrays)
     data, regimes = Data.of(arrays[f"data/{name}"] for name in "yxz"), tuple(header.get("regimes", ()))
     sample = Sample(data.in_groups(arrays.get("data/sequences")), index, y, x, z, header["index"]["given"], regimes)
+    if "data/excluded" in arrays:
+        sample = sample.excluding(arrays["data/excluded"].astype(bool))
+
+    def warnings(texts: list[str]) -> list[Diagnostic]:
+        is_outdated = "codes" not in header and engine_of(model, data.dims).chain.extends_start
+        return upgrades.with_codes(texts, header.get("codes")) + [upgrades.CORRECTED] * is_outdated
+
     if header["format"] == POSTERIOR:
         run = Chains(*(arrays[f"sampling/{name}"] for name in Chains._fields))
-        facts = (header["sampling"][name] for name in _POSTERIOR_FIELDS)
-        return StoredPosterior(model, sample, arrays["sampling/fixed"], run, loglikelihood, *facts)
+        facts = {name: header["sampling"][name] for name in _POSTERIOR_FIELDS}
+        facts["notes"] = warnings(facts["notes"])
+        return StoredPosterior(model, sample, arrays["sampling/fixed"], run, loglikelihood, **facts)
     params = {name: arrays[f"params/{number}"] for number, name in enumerate(header["parameters"])}
     fields: dict[str, Any] = {name: header["estimation"][name] for name in _RECORD_FIELDS}
     fields |= {name: header["estimation"].get(name) for name in _OPTIONAL_FIELDS}
     fields |= {name: arrays[f"estimation/{name}"] for name in _RECORD_ARRAYS}
-    fields |= {"warnings": tuple(fields["warnings"]), "bounds": arrays.get("estimation/bounds")}
+    fields |= {"warnings": tuple(warnings(fields["warnings"])), "bounds": arrays.get("estimation/bounds")}
     return Stored(model, params, sample, loglikelihood, Record(**fields))
 
 

@@ -4,29 +4,22 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, get_args
 
-import numpy as np
-import pandas as pd
-
 from regimejax._warnings import announce
 from regimejax.data.calendar.written import label
 from regimejax.data.clock import Clock
-from regimejax.data.sample import Sample, align
+from regimejax.data.exclusion import sample_of
 from regimejax.estimation.problem import Options
 from regimejax.hypotheses.comparison import Criterion
-from regimejax.hypotheses.ols import joined, ols_in_sample, ols_scores
+from regimejax.hypotheses.ols import Benchmarks
 from regimejax.hypotheses.premises import unlike_likelihoods
-from regimejax.models.base import Model, blueprint_of, require_model
-from regimejax.numerics.regression import Design
-from regimejax.parameters.bounds import resolve_bounds
-from regimejax.parameters.layout import resolve_fixed
-from regimejax.parts.checks import one_of, whole_number, worker_count
-from regimejax.results.ordering import key_for, with_names
-from regimejax.runtime.executors import checked_executor, tracking
-from regimejax.workflows.backtest.checkpoints import Checkpoint, Done
-from regimejax.workflows.backtest.result import Backtest, Benchmarks, Run
-from regimejax.workflows.backtest.windows import Candidate, Forecaster
-from regimejax.workflows.fitting import bound
-from regimejax.workflows.rivals import Rival
+from regimejax.models.base import Model, blueprint_of
+from regimejax.parts.checks import one_of, whole_number
+from regimejax.workflows.backtest.checkpoints import BacktestCheckpoint, Done
+from regimejax.workflows.backtest.record import Record
+from regimejax.workflows.backtest.result import Backtest
+from regimejax.workflows.backtest.windows import Forecaster
+from regimejax.workflows.inputs import Request
+from regimejax.workflows.running import Runner
 
 Kind = Literal["fixed", "rolling", "expanding"]
 
@@ -42,28 +35,6 @@ def _for_each(given: Any, name: str, labels: Sequence[str], default: Any) -> dic
 
 def _is_choice(given: Any) -> bool:
     return isinstance(given, list | tuple) and len(given) > 0 and all(isinstance(each, Model) for each in given)
-
-
-def _candidates(rival: Rival, sample: Sample, options: Options, order: Any, names: Any, lone: bool) -> list[Candidate]:
-    found = []
-    for model in rival.model if _is_choice(rival.model) else [rival.model]:
-        own = sample if lone or blueprint_of(model).uses_z else sample.without_z()
-        model, engine = bound(require_model(model), own)
-        resolve_bounds(engine.declarations, rival.bounds, resolve_fixed(engine.declarations, rival.fixed))
-        own = with_names(engine, own, names)
-        found.append(Candidate(model, own, options._replace(order=key_for(engine, own, order))))
-    return found
-
-
-def _benchmarks(like: Candidate, clock: Clock, first: int, spans: Sequence[int]) -> Benchmarks:
-    data, terms = like.sample.data, like.engine.terms
-    design, periods = Design.of(data.y, data.x, like.engine.lags, data.position), range(first, len(clock.labels))
-    scores = {"fixed OLS": ols_scores(design, terms, clock.rows(0, first), clock.rows(first))}
-    for span in spans:
-        each = [ols_scores(design, terms, clock.rows(t - span, t), clock.rows(t, t + 1)) for t in periods]
-        order = np.argsort(np.concatenate([clock.rows(t, t + 1) for t in periods]))
-        scores[f"rolling OLS({span})"] = joined(each, order)
-    return Benchmarks(scores, ols_in_sample(design, terms, clock.rows(0, first)))
 
 
 def backtest(
@@ -88,6 +59,7 @@ def backtest(
     executor: Any = None,
     checkpoint: str | os.PathLike | None = None,
     groups: Any = None,
+    exclude: Any = None,
 ) -> Backtest:
     """Forecast each period after `train` from the rows before it, given that period's x and z.
 
@@ -107,55 +79,49 @@ def backtest(
         order: As in `fit`, for every window. By default the regimes of later windows are matched to the first's.
         groups: As in `fit`. Windows then move through the dates of all sequences together, or without dates through
             the rows of each, and `train` and `refit_every` count those.
+        exclude: As in `fit`, for every window and benchmark. Those periods are still forecast and scored.
         criterion: What chooses among a list of models: "aic", "bic" or "msc", as in `compare`.
     """
     lone, criterion = not isinstance(model, Mapping), one_of(criterion, "criterion", *get_args(Criterion))
-    models = dict(model) if isinstance(model, Mapping) else {"model": (model, fixed, bounds)}
+    models: dict[str, Any] = dict(model) if isinstance(model, Mapping) else {"model": model}
     if not models or any(
         not isinstance(name, str) or name.startswith(("fixed OLS", "rolling OLS(")) for name in models
     ):
         raise ValueError(
             "the dict of models needs at least one, and labels that are text and not those of the benchmarks"
         )
-    sample, labels = align(y, x, z, groups), list(models)
-    clock = Clock.of(sample)
+    sample, labels = sample_of(y, x, z, groups, exclude), list(models)
+    clock, runner = Clock.of(sample), Runner(executor, workers, progress)
     first = clock.first_test_period(train)
     spans = [
         whole_number(n, "each of ols_windows", 2, first) for n in ((first,) if ols_windows is None else ols_windows)
     ]
-    options = Options(starts=None if starts is None else whole_number(starts, "starts", 1), seed=seed, workers=1)
     windows, steps = _for_each(window, "window", labels, "expanding"), _for_each(refit_every, "refit_every", labels, 1)
     orders, regime_names = _for_each(order, "order", labels, None), _for_each(names, "names", labels, None)
-    forecasters = {}
+    options, forecasters = Options(starts=starts, seed=seed, workers=1), {}
     for name, given in models.items():
-        own = given if isinstance(given, tuple) and not _is_choice(given) else (given,)
-        rival = Rival.of(own, fixed, bounds)
-        candidates = _candidates(
-            rival, sample, options, orders[name], regime_names[name], lone and not _is_choice(model)
-        )
+        request = Request(given, fixed, bounds, options, orders[name], regime_names[name])
+        request = request.with_model(given) if isinstance(given, tuple) and not (lone or _is_choice(given)) else request
+        choices, candidates = request.model if _is_choice(request.model) else [request.model], []
+        for each in choices:
+            takes_z = each is model or blueprint_of(each).uses_z
+            candidates.append(request._replace(model=each).on(sample if takes_z else sample.without_z()))
         kind, step = one_of(windows[name], "window", *get_args(Kind)), whole_number(steps[name], "refit_every", 1)
-        forecasters[name] = Forecaster(candidates, rival.fixed, rival.bounds, criterion, kind, clock, first, step)
-    workers, executor = worker_count(workers), checked_executor(executor)
-    keeper = None if checkpoint is None else Checkpoint(checkpoint, forecasters)
-    done: Done = {name: {} for name in forecasters} if keeper is None else keeper.resume()
+        forecasters[name] = Forecaster(candidates, criterion, kind, clock, first, step)
+    done: Done = {name: {} for name in forecasters}
+    keeper = None if checkpoint is None else BacktestCheckpoint(checkpoint, forecasters, done)
     total, finished = sum(len(each.spans) for each in forecasters.values()), sum(map(len, done.values()))
-    with tracking(None if keeper is None else lambda: keeper.save(done), total, finished, "window", progress) as count:
+    with runner.counting(total, "window", finished, keeper):
         for name, forecaster in forecasters.items():
-            for some in forecaster.remaining(done[name], executor, workers):
-                done[name] |= some
-                count(len(some))
-    runs = {name: Run.of(each, done[name], workers) for name, each in forecasters.items()}
-    leader, test = forecasters[labels[0]], sample.rows(clock.rows(first))
-    subject = leader.candidates[0].model if lone and len(leader.candidates) == 1 else ", ".join(labels)
-    title = (
-        f"One-step forecasts of {subject}, {label(clock.labels[first])} to {label(clock.labels[-1])}, "
-        f"{' or '.join(dict.fromkeys(windows.values()))} window"
-    )
-    benchmarks = _benchmarks(leader.candidates[0], clock, first, spans)
-    result = Backtest(title, pd.DataFrame(test.data.y, test.index, list(test.y_names)), runs, benchmarks, lone)
-    engines = [
-        (str(c.model) if lone else name, c.engine) for name, each in forecasters.items() for c in each.candidates
-    ]
-    result.warnings += unlike_likelihoods(engines)
+            forecaster.finish(done[name], runner)
+    records = {name: Record(each, done[name], runner.workers) for name, each in forecasters.items()}
+    leader, *others = forecasters[labels[0]].candidates
+    subject, kinds = leader.request.model if lone and not others else ", ".join(labels), dict.fromkeys(windows.values())
+    dates = f"{label(clock.labels[first])} to {label(clock.labels[-1])}"
+    title = f"One-step forecasts of {subject}, {dates}, {' or '.join(kinds)} window"
+    benchmarks = Benchmarks(leader.engine, leader.sample, clock, first, spans)
+    result = Backtest(title, sample.rows(clock.rows(first)), records, benchmarks, lone)
+    named = ((name, task) for name, each in forecasters.items() for task in each.candidates)
+    result.warnings += unlike_likelihoods((str(t.request.model) if lone else name, t.engine) for name, t in named)
     announce(result.warnings)
     return result

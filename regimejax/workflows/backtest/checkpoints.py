@@ -1,6 +1,5 @@
 """A backtest's finished windows, in a file from which it can resume."""
 
-import functools
 import hashlib
 import json
 import os
@@ -9,23 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from regimejax._warnings import Diagnostic
 from regimejax.hypotheses.ols import Scores
 from regimejax.parameters.declaration import Params
-from regimejax.parts.data import Data
-from regimejax.results.storage.archives import read_archive, write_archive
 from regimejax.results.storage.models import decode_model, encode_model, holds_own_code
+from regimejax.results.storage.upgrades import codes_in
 from regimejax.workflows.backtest.windows import Chosen, Forecaster, Window
-from regimejax.workflows.studies.checkpoints import refuse
-
-FORMAT = "regimejax.backtest"
-VERSION = 1
+from regimejax.workflows.running import Checkpoint
 
 Done = dict[str, dict[int, Window]]
 """By the forecaster's label and the window's number."""
 
 
-def _plain(value: Any) -> Any:
-    return json.loads(json.dumps(value, default=lambda each: np.asarray(each).tolist()))
+def _as_json(value: Any) -> str:
+    return json.dumps(value, default=lambda each: np.asarray(each).tolist())
 
 
 def _digest(*arrays: Any) -> str:
@@ -34,32 +30,34 @@ def _digest(*arrays: Any) -> str:
     return hashlib.sha256(b"".join(repr(each.shape).encode() + each.tobytes() for each in parts)).hexdigest()
 
 
-def _grouping(data: Data, forecaster: Forecaster) -> tuple:
-    return () if data.position is None else (data.position, forecaster.clock.periods)
-
-
 def _settings(forecaster: Forecaster) -> dict[str, Any]:
-    candidates, options = forecaster.candidates, forecaster.candidates[0].options
-    fixed, bounds = sorted((forecaster.fixed or {}).items()), sorted((forecaster.bounds or {}).items())
+    (_, fixed, bounds, options, *_), sample = forecaster.candidates[0]
+    more = [] if sample.data.position is None else [sample.data.position, forecaster.clock.periods]
+    more += [] if sample.excluded is None else [sample.excluded]
     settings = {
-        "models": [encode_model(each.model, mark_own=False) for each in candidates],
-        "data": [_digest(*each.sample.data[:3], *_grouping(each.sample.data, forecaster)) for each in candidates],
+        "models": [encode_model(each.request.model, mark_own=False) for each in forecaster.candidates],
+        "data": [_digest(*each.sample.data[:3], *more) for each in forecaster.candidates],
         "train": forecaster.first,
         "window": forecaster.window,
         "refit_every": forecaster.step,
-        "fixed": [(name, _digest(value)) for name, value in fixed],
-        "bounds": [(name, _digest(*ends)) for name, ends in bounds],
+        "fixed": [(name, _digest(value)) for name, value in sorted((fixed or {}).items())],
+        "bounds": [(name, _digest(*ends)) for name, ends in sorted((bounds or {}).items())],
         "criterion": forecaster.criterion,
-        "starts": options.starts,
-        "seed": options.seed,
-        "order": options.order,
     }
-    return _plain(settings)
+    return json.loads(_as_json(settings | {name: getattr(options, name) for name in ("starts", "seed", "order")}))
 
 
 def _encoded(window: Window) -> str:
     chosen = window.chosen and window.chosen._replace(model=encode_model(window.chosen.model))
-    return json.dumps(window._replace(chosen=chosen), default=lambda each: np.asarray(each).tolist())
+    return _as_json(window._asdict() | {"chosen": chosen, "warnings": [(w.code, w) for w in window.warnings]})
+
+
+def _upgraded(fields: list[Any]) -> dict[str, Any]:
+    """Version 1 did not say which rows are scored, and kept its warnings only in the status."""
+    saved = dict(zip(("scores", "probabilities", "row", "like", "chosen", "doubtful", "guessed"), fields, strict=True))
+    status = saved["row"]["status"]
+    warnings = [(code, status) for code in codes_in(status) if code != "weakly_identified"] * saved["doubtful"]
+    return saved | {"scored": np.array(saved["scores"][1]) != 0, "warnings": warnings}
 
 
 def _arrays(params: Mapping[str, Any]) -> Params:
@@ -67,53 +65,49 @@ def _arrays(params: Mapping[str, Any]) -> Params:
 
 
 def _decoded(text: str, forecaster: Forecaster) -> Window:
-    scores, probabilities, row, like, chosen, doubtful, guessed = json.loads(text)
-    if chosen is not None:
-        number, model, params = chosen
-        chosen = Chosen(number, decode_model(model, forecaster.candidates[number].model), _arrays(params))
-    like = {int(number): _arrays(params) for number, params in like.items()}
-    return Window(Scores(*map(np.array, scores)), np.array(probabilities), row, like, chosen, doubtful, guessed)
+    saved = json.loads(text)
+    saved, chosen = _upgraded(saved) if isinstance(saved, list) else saved, None
+    if saved["chosen"] is not None:
+        number, model, params = saved["chosen"]
+        chosen = Chosen(number, decode_model(model, forecaster.candidates[number].request.model), _arrays(params))
+    arrays = Scores(*map(np.array, saved["scores"])), np.array(saved["probabilities"]), np.array(saved["scored"])
+    like = {int(number): _arrays(params) for number, params in saved["like"].items()}
+    return Window(
+        *arrays, saved["row"], like, chosen, tuple(Diagnostic(*w) for w in saved["warnings"]), saved["guessed"]
+    )
 
 
-def _functions_differ(forecaster: Forecaster, windows: dict[int, Window]) -> bool:
-    """Whether a user's own code now misses a saved window's scores."""
-    checked = set()
-    for number, window in windows.items():
-        if (chosen := window.chosen) is not None and chosen.number not in checked and holds_own_code(chosen.model):
-            checked.add(chosen.number)
-            again = forecaster.scored(forecaster.spans[number], chosen)[0].loglikelihood
-            if not np.allclose(again, window.scores.loglikelihood, 1e-7, 1e-9, equal_nan=True):
-                return True
-    return False
+def _has_same_functions(forecaster: Forecaster, windows: dict[int, Window]) -> bool:
+    """Whether a user's own code still gives a saved window's scores."""
+    examples = {each.chosen.number: (number, each.chosen) for number, each in windows.items() if each.chosen}
+    for number, chosen in (each for each in examples.values() if holds_own_code(each[1].model)):
+        again = forecaster.scores(forecaster.spans[number], chosen)[0].loglikelihood
+        # Earlier releases started such a filter otherwise, and a little of that outlasts the window.
+        slack = 1e-3 if forecaster.candidates[chosen.number].engine.chain.extends_start else 1e-9
+        if not np.allclose(again, windows[number].scores.loglikelihood, 1e-7, slack, equal_nan=True):
+            return False
+    return True
 
 
-class Checkpoint:
-    """The file of one backtest. A file of anything else is refused and left as it is."""
+class BacktestCheckpoint(Checkpoint):
+    """It fills `done` with the windows that the file holds, and saves those that are added."""
 
-    def __init__(self, path: str | os.PathLike, forecasters: dict[str, Forecaster]) -> None:
-        self._path, self._forecasters = path, forecasters
+    kind, format = "backtest", ("regimejax.backtest", 2)
+
+    def __init__(self, path: str | os.PathLike, forecasters: dict[str, Forecaster], done: Done) -> None:
+        self.path, self._done, self._texts = path, done, {label: dict[str, str]() for label in forecasters}
         self._settings = {label: _settings(each) for label, each in forecasters.items()}
-        self._texts: dict[str, dict[str, str]] = {label: {} for label in forecasters}
-        self._refuse = functools.partial(refuse, path, "backtest")
+        if (found := self.read()) is None:
+            self.save()  # a path that cannot be written fails now, and not after the first fit
+            return
+        saved, self._texts = found[0]["backtest"], found[0]["windows"]
+        self.refuse_unless({"labels": saved.keys() == self._settings.keys()})
+        for label, forecaster in forecasters.items():
+            self.refuse_unless({name: saved[label][name] == value for name, value in self._settings[label].items()})
+            done[label] |= {int(number): _decoded(text, forecaster) for number, text in self._texts[label].items()}
+            self.refuse_unless({"functions": _has_same_functions(forecaster, done[label])})
 
-    def resume(self) -> Done:
-        if not os.path.exists(self._path):
-            self.save({})  # a path that cannot be written fails now, and not after the first fit
-            return {label: {} for label in self._forecasters}
-        header = read_archive(self._path, {FORMAT: VERSION}, ())[0]
-        self._refuse([] if header["backtest"].keys() == self._settings.keys() else ["labels"])
-        done: Done = {}
-        for label, forecaster in self._forecasters.items():
-            saved, self._texts[label] = header["backtest"][label], header["windows"][label]
-            self._refuse([name for name, value in self._settings[label].items() if saved[name] != value])
-            done[label] = {int(number): _decoded(text, forecaster) for number, text in self._texts[label].items()}
-            self._refuse(["functions"] if _functions_differ(forecaster, done[label]) else [])
-        return done
-
-    def save(self, done: Done) -> None:
-        for label, windows in done.items():
-            for number, window in list(windows.items()):
-                if str(number) not in self._texts[label]:
-                    self._texts[label][str(number)] = _encoded(window)
-        header = {"format": FORMAT, "version": VERSION, "backtest": self._settings, "windows": self._texts}
-        write_archive(self._path, header, {})
+    def contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        for label, windows in self._done.items():
+            self._texts[label] |= {str(n): _encoded(w) for n, w in windows.items() if str(n) not in self._texts[label]}
+        return {"backtest": self._settings, "windows": self._texts}, {}

@@ -4,74 +4,47 @@ import dataclasses
 import functools
 import itertools
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from regimejax._warnings import Diagnostic, has_code
 from regimejax.data.clock import Clock
-from regimejax.data.sample import Sample
-from regimejax.engines import sequences
 from regimejax.engines.base import Engine, counted_rows
 from regimejax.engines.capabilities import guessed_rows
+from regimejax.engines.conditioning import Conditioned, Given, Wanted, conditioned
 from regimejax.estimation.batch import Schedule
 from regimejax.estimation.information.derivatives import inverse_of
 from regimejax.estimation.labels.symmetries import Reference
 from regimejax.estimation.mle import Estimate, estimate_or_refuse
 from regimejax.estimation.precompile import schedule_of_one
-from regimejax.estimation.problem import Options, Problem
 from regimejax.estimation.solution import STATUS_NAMES
 from regimejax.hypotheses.comparison import Criterion, ranking
 from regimejax.hypotheses.ols import Scores
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
-from regimejax.results import diagnostics
-from regimejax.results.ordering import disorder
-from regimejax.runtime.executors import completed
-from regimejax.runtime.programs import program
-from regimejax.runtime.sizes import rounded_rows
+from regimejax.results.fit import Fit
+from regimejax.runtime.sizes import rounded_horizon, rounded_rows
 from regimejax.runtime.threads import taking_turns
-from regimejax.workflows.fitting import as_fit, posed
+from regimejax.workflows.inputs import Task
+from regimejax.workflows.running import Runner
 
 _LENGTHS = 4
 _MANY_WINDOWS = 64  # from which programs that fill the vector lanes repay their compilation
 
-Fitted = tuple[Estimate, Sample]
-
-
-@program(0)
-def _score(
-    engine: Engine, params: Params, data: Data
-) -> tuple[Float[Array, "T N"], Float[Array, " T"], Float[Array, "T K"]]:
-    def one(own: Data) -> tuple[Array, Array, Array]:
-        filtered = engine.filter(params, own, None)
-        return engine.predictive(params, own, None).moments()[0].T, filtered.contributions, filtered.predicted
-
-    return sequences.by_row(one, data)
+Fitted = tuple[Estimate, Fit]
 
 
 def _check_blind(engine: Engine, data: Data, tested: Bool[np.ndarray, " T"]) -> None:
     needed, counted = engine.terms.lookahead, counted_rows(engine, data)
-    for rows in data.spans() if needed else ():
-        if tested[rows][counted[rows]][:needed].any():
-            raise ValueError(
-                f"start='sample' uses the first {needed} observations, so with fewer in a window it would see the "
-                "periods that it forecasts; raise `train`, or use start='unconditional'"
-            )
-
-
-class Candidate(NamedTuple):
-    """A model that a forecaster may choose, with the data as that model takes them."""
-
-    model: Model
-    sample: Sample
-    options: Options
-
-    @property
-    def engine(self) -> Engine:
-        return engine_of(self.model, self.sample.data.dims)
+    if any(tested[rows][counted[rows]][:needed].any() for rows in data.spans()):
+        raise ValueError(
+            f"start='sample' uses the first {needed} observations, so with fewer in a window it would see the "
+            "periods that it forecasts; raise `train`, or use start='unconditional'"
+        )
 
 
 class Span(NamedTuple):
@@ -104,11 +77,12 @@ class Window(NamedTuple):
 
     scores: Scores
     probabilities: Float[np.ndarray, "T K"]
+    scored: Bool[np.ndarray, " T"]
     row: dict[str, Any]
     like: dict[int, Params]
     """By the candidate's number, the estimates that converged."""
     chosen: Chosen | None = None
-    doubtful: bool = False
+    warnings: tuple[Diagnostic, ...] = ()
     guessed: int = 0
     """How many of the forecasts lean on stand-ins for missing shocks."""
 
@@ -117,9 +91,7 @@ class Window(NamedTuple):
 class Forecaster:
     """One model, or several of which each window takes the best, and when to estimate."""
 
-    candidates: list[Candidate]
-    fixed: Mapping[str, Any] | None
-    bounds: Mapping[str, Any] | None
+    candidates: list[Task]
     criterion: Criterion
     window: str
     clock: Clock
@@ -127,37 +99,30 @@ class Forecaster:
     """The first period to forecast."""
     step: int
     token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
+    like: Mapping[int, Params] = dataclasses.field(default_factory=dict)
+    """By the candidate's number, the estimates whose labels the windows match."""
 
     @functools.cached_property
-    def largest(self) -> Candidate:
+    def largest(self) -> Task:
         return max(self.candidates, key=lambda each: each.engine.regimes)
 
     @functools.cached_property
-    def cuts(self) -> list[int]:
-        total = len(self.clock.labels)
-        return [self.first, total] if self.window == "fixed" else [*range(self.first, total, self.step), total]
-
-    def _length(self, rows: int) -> int:
-        """A few lengths serve all windows, so that they share compiled code."""
-        longest = np.linspace(self.cuts[1], self.cuts[1 if self.window == "rolling" else -1], _LENGTHS + 1)[1:]
-        return next(size for size in map(rounded_rows, longest.round().astype(int).tolist()) if size >= rows)
-
-    @functools.cached_property
     def spans(self) -> list[Span]:
-        found = []
-        for end, stop in itertools.pairwise(self.cuts):
-            begin = end - self.first if self.window == "rolling" else 0
-            is_single = self.largest.sample.data.sequences is None
-            found.append(Span(begin, end, stop, self._length(stop - begin) if is_single else None))
+        total, is_rolling = len(self.clock.labels), self.window == "rolling"
+        cuts = [self.first, total] if self.window == "fixed" else [*range(self.first, total, self.step), total]
+        # A few lengths serve all windows, so that they share compiled code.
+        longest = np.linspace(cuts[1], cuts[1 if is_rolling else -1], _LENGTHS + 1)[1:]
+        lengths, found = list(map(rounded_rows, longest.round().astype(int).tolist())), []
+        for end, stop in itertools.pairwise(cuts):
+            begin, is_single = (end - self.first) * is_rolling, self.largest.sample.data.sequences is None
+            found.append(Span(begin, end, stop, next(n for n in lengths if n >= stop - begin) if is_single else None))
         return found
 
     @functools.cached_property
     def _lanes(self) -> list[Schedule | None]:
         """For each candidate, if its windows are to share the vector lanes."""
-        found = [
-            Schedule.for_many(each.engine, each.sample.data.rows(slice(self.spans[-1].length)))
-            for each in self.candidates
-        ]
+        rows = slice(self.spans[-1].length)
+        found = [Schedule.for_many(each.engine, each.sample.data.rows(rows)) for each in self.candidates]
         return [each if each.lanes > 1 and len(self.spans) >= _MANY_WINDOWS else None for each in found]
 
     @property
@@ -165,108 +130,94 @@ class Forecaster:
         """How many windows follow one leader. The blocks are aligned, so no result depends on how they are run."""
         return 2 * min(each.lanes if each else 1 for each in self._lanes)
 
-    def _posed(self, number: int, span: Span) -> tuple[Problem, Sample] | ValueError:
+    def task(self, number: int, span: Span) -> Task:
+        """A candidate on a window's rows, less those that another candidate would lose to its lags."""
         candidate = self.candidates[number]
-        engines = [each.engine for each in self.candidates]
-        spare = max(each.lags for each in engines) - engines[number].lags
-        try:
-            for each, engine in zip(self.candidates, engines, strict=True):
-                if engine.terms.lookahead:
-                    _check_blind(engine, *span.data(each.sample.data, self.clock))
-            seen = candidate.sample.rows(self.clock.rows(span.begin, span.end)).sparing(spare)
-            return posed(candidate.model, seen, self.fixed, span.length, self.bounds), seen
-        except ValueError as error:
-            return error
+        spare = max(each.engine.lags for each in self.candidates) - candidate.engine.lags
+        return candidate._replace(sample=candidate.sample.rows(self.clock.rows(span.begin, span.end)).sparing(spare))
 
-    def _estimates(
-        self, number: int, spans: list[Span], like: Params | None, leader: Fitted | ValueError | None = None
-    ) -> list[Fitted | ValueError]:
+    def _estimates(self, number: int, spans: list[Span], leader: Any = None) -> list[Fitted | ValueError]:
         """One candidate's in some windows. Each also starts from an earlier one's estimate and information."""
-        options, inverse = self.candidates[number].options, None
-        results: list[Any] = [self._posed(number, span) for span in spans]
-        places = [place for place, each in enumerate(results) if not isinstance(each, ValueError)]
-        if not (problems := [results[place][0] for place in places]):
-            return results
-        schedule, references = self._lanes[number] or schedule_of_one(problems[0], options), None
-        if isinstance(leader, tuple) and leader[0].converged and (known := leader[0].solution.inference) is not None:
-            options = options._replace(earlier=leader[0].params)
-            inverse = inverse_of(known.information / leader[0].problem.counted.sum())
-        if like is not None and options.order is None:
-            references = [Reference(None, like)]
-        for place, found in zip(
-            places, estimate_or_refuse(problems, options, schedule, references, inverse), strict=True
-        ):
-            results[place] = found if isinstance(found, ValueError) else (found, results[place][1])
-        return results
+        options, inverse = self.candidates[number].request.options, None
+        tasks, problems, results = [self.task(number, span) for span in spans], {}, dict[int, Any]()
+        for place, (task, span) in enumerate(zip(tasks, spans, strict=True)):
+            try:
+                for each in (each for each in self.candidates if each.engine.terms.lookahead):
+                    _check_blind(each.engine, *span.data(each.sample.data, self.clock))
+                problems[place] = task.problem(span.length)
+            except ValueError as error:
+                results[place] = error
+        if problems:
+            schedule = self._lanes[number] or schedule_of_one(next(iter(problems.values())), options)
+            if isinstance(leader, tuple) and leader[0].converged:
+                options = options._replace(earlier=leader[0].params)
+                inverse = inverse_of(leader[0].solution.inference.information / leader[0].problem.counted.sum())
+            references = [Reference(None, self.like[number])] if number in self.like and not options.order else None
+            found = estimate_or_refuse(list(problems.values()), options, schedule, references, inverse)
+            for place, estimate in zip(problems, found, strict=True):
+                fit = tasks[place].fit_or_refusal(estimate, with_errors=False)
+                results[place] = fit if isinstance(fit, ValueError) else (estimate, fit)
+        return [results[place] for place in range(len(spans))]
 
-    def _best(self, estimates: dict[int, Fitted]) -> int:
-        if len(estimates) == 1:
-            return next(iter(estimates))
-        fits = [as_fit(*each, self.candidates[number].options) for number, each in estimates.items()]
-        return list(estimates)[ranking(fits, self.criterion)[0]]
+    def conditioned(
+        self, span: Span, chosen: Chosen, wanted: Wanted, level: float | None = None
+    ) -> tuple[Conditioned, Any]:
+        """The laws of some rows, and which of those the window forecasts."""
+        sample, rows = self.candidates[chosen.number].sample, self.clock.rows(span.begin, span.stop)
+        (data, tested), engine = span.data(sample.data, self.clock), engine_of(chosen.model, sample.data.dims)
+        before, length = None, span.length
+        if not engine.filtering.state_grows and data.sequences is None:  # there is a state of one shape to go on from
+            before, length = data.rows(~tested).padded(length), rounded_horizon(self.spans[0].stop - self.first)
+            data, rows, tested = data.rows(tested), rows[tested], tested[tested]
+        given = Given(before, level, sample.ties[rows] if "transform" in wanted else None)
+        return conditioned(engine, wanted, chosen.params, data, given, length), np.flatnonzero(tested)
 
-    def scored(self, span: Span, chosen: Chosen) -> tuple[Scores, Float[np.ndarray, "T K"]]:
-        data, tested = span.data(self.candidates[chosen.number].sample.data, self.clock)
-        outputs = _score(engine_of(chosen.model, data.dims), chosen.params, data.padded(span.length))
-        mean, values, predicted = (np.asarray(a)[: data.length][tested] for a in outputs)
-        return Scores(mean, values), predicted @ np.eye(predicted.shape[1], self.largest.engine.regimes)
+    def scores(self, span: Span, chosen: Chosen) -> tuple[Scores, Float[np.ndarray, "T K"], Bool[np.ndarray, " T"]]:
+        (regimes, mean, *_), rows = self.conditioned(span, chosen, ("filter", "moments"))
+        predicted = regimes.predicted[rows] @ np.eye(regimes.predicted.shape[1], self.largest.engine.regimes)
+        return Scores(mean[rows], regimes.contributions[rows]), predicted, regimes.scored[rows]
 
     @taking_turns()
-    def run(self, task: tuple[list[int], dict[int, Params]]) -> dict[int, Window]:
-        """Windows of one block by their numbers, with the estimates whose labels they are to match."""
-        (numbers, like), by_candidate = task, []
-        first = numbers[0] // self._block * self._block
+    def run(self, numbers: list[int]) -> dict[int, Window]:
+        """Windows of one block, by their numbers."""
+        first, by_candidate = numbers[0] // self._block * self._block, []
         for number in range(len(self.candidates)):
-            leader = self._estimates(number, [self.spans[first]], like.get(number))
-            rest = self._estimates(number, [self.spans[n] for n in numbers if n != first], like.get(number), leader[0])
+            leader = self._estimates(number, [self.spans[first]])
+            rest = self._estimates(number, [self.spans[n] for n in numbers if n != first], leader[0])
             by_candidate.append(leader * (first in numbers) + rest)
         return {n: self._window(self.spans[n], each) for n, *each in zip(numbers, *by_candidate, strict=True)}
 
     def _window(self, span: Span, results: list[Fitted | ValueError]) -> Window:
         estimates = {number: each for number, each in enumerate(results) if not isinstance(each, ValueError)}
-        row: dict[str, Any] = {"converged": False, "loglikelihood": np.nan}
+        (data, tested), engine = span.data(self.largest.sample.data, self.clock), self.largest.engine
         if isinstance(error := results[0], ValueError) and not estimates:
             if len(self.spans) == 1:
                 raise error
-            count, engine = len(self.clock.rows(span.end, span.stop)), self.largest.engine
-            mean, values, shares = (np.full((count, n), np.nan) for n in (engine.dims.y, 1, engine.regimes))
-            return Window(Scores(mean, values[:, 0]), shares, row | {"status": str(error), "nparams": np.nan}, {})
-        number = self._best(estimates)
-        (found, seen), candidate = estimates[number], self.candidates[number]
-        (model, sample, options), engine = candidate, found.problem.engine
-        chosen = Chosen(number, found.problem.model, found.params)
-        notes = diagnostics.collapses(found, seen) + diagnostics.few_rows(engine, found.occupancy, seen)
-        notes += diagnostics.higher_optima(found)
-        status = [
-            STATUS_NAMES[found.solution.outcome],
-            *found.notes,
-            *notes,
-            *disorder(engine, found.params, options.order),
-        ]
-        row |= {"converged": found.converged and not found.notes, "loglikelihood": float(found.solution.loglikelihood)}
-        row |= {"status": "; ".join(status), "nparams": found.problem.layout.size}
+            mean, values, shares = (np.full((tested.sum(), n), np.nan) for n in (engine.dims.y, 1, engine.regimes))
+            row = {"converged": False, "loglikelihood": np.nan, "status": str(error), "nparams": np.nan}
+            return Window(Scores(mean, values[:, 0]), shares, counted_rows(engine, data)[tested], row, {})
+        number = list(estimates)[ranking([fit for _, fit in estimates.values()], self.criterion)[0]]
+        (found, fit), like = estimates[number], {n: each.params for n, (each, _) in estimates.items() if each.converged}
+        is_sound = found.converged and not has_code(fit.warnings, "coarse_quadrature")
+        row = {"converged": is_sound, "loglikelihood": fit.loglikelihood}
+        row |= {"status": "; ".join([STATUS_NAMES[found.solution.outcome], *fit.warnings]), "nparams": fit.nparams}
         if len(self.candidates) > 1:
-            row["model"] = repr(model)
-        data, tested = span.data(sample.data, self.clock)
-        guessed = guessed_rows(engine, found.params, data)[tested].sum()
+            row["model"] = repr(self.candidates[number].request.model)
+        chosen, guessed = Chosen(number, fit.model, fit.params), guessed_rows(found.problem.engine, fit.params, data)
         return Window(
-            *self.scored(span, chosen),
-            row,
-            {number: each.params for number, (each, _) in estimates.items() if each.converged},
-            chosen,
-            bool(found.converged and notes),
-            int(guessed),
+            *self.scores(span, chosen), row, like, chosen, tuple(fit.warnings) * is_sound, int(guessed[tested].sum())
         )
 
-    def remaining(self, done: dict[int, Window], executor: Any, workers: int | None) -> Iterator[dict[int, Window]]:
-        """The windows that `done` lacks, some at a time, each of which the caller is to add to it."""
+    def finish(self, done: dict[int, Window], runner: Runner) -> None:
+        """Add the windows that `done` lacks."""
         # Windows run alone until one gives the labels to match. That also spares the threads compiling at once.
-        like: dict[int, Params] = {}
         for number in range(len(self.spans)):
             if number not in done:
-                yield self.run(([number], {}))
+                done |= self.run([number])
+                runner.advance(1)
             if like := done[number].like:
                 break
         left = (number for number in range(len(self.spans)) if number not in done)
-        tasks = [(list(numbers), like) for _, numbers in itertools.groupby(left, lambda number: number // self._block)]
-        yield from (windows for _, windows in completed(self, tasks, executor, workers))
+        blocks = [list(numbers) for _, numbers in itertools.groupby(left, lambda number: number // self._block)]
+        for _, windows in runner.map(dataclasses.replace(self, like=like), blocks):
+            done |= windows

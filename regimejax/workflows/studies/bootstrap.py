@@ -7,19 +7,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from regimejax._warnings import announce
+from regimejax._warnings import Diagnostic, announce, warn
 from regimejax.engines.capabilities import Residuals
 from regimejax.hypotheses.premises import caveats
-from regimejax.parts.checks import one_of, whole_number
-from regimejax.results.estimates import basis_of, happening_once, interval_ends, probability, require_estimated
+from regimejax.parameters.intervals import happening_once, interval_ends
+from regimejax.parts.checks import one_of, probability, whole_number
+from regimejax.results.estimates import basis_of, require_estimated
 from regimejax.results.fit import Fit
 from regimejax.results.labels import listed
 from regimejax.results.summary import Block, Summary
+from regimejax.workflows.running import Runner
 from regimejax.workflows.studies.plan import Plan, Table
 from regimejax.workflows.studies.refits import Estimator
+from regimejax.workflows.studies.report import Report
 from regimejax.workflows.studies.runner import run
 from regimejax.workflows.studies.sources import Parametric, Source, Wild
-from regimejax.workflows.studies.tally import Tally
 
 _MOST_UNDETERMINED = 0.05
 _MOST_OFF_CENTRE = 0.35  # the median bias, in standard errors, at which a 95% percentile interval covers under 90%
@@ -40,19 +42,24 @@ class Bootstrap:
     def __init__(self, fit: Fit, kind: str, plan: Plan, table: Table) -> None:
         self._fit, self._kind, self.params = fit, kind, fit.params
         self._basis = basis = basis_of(fit)
-        tally = Tally(plan, table, "model", basis.columns)
-        self.estimates, self.converged = basis.layout.unflatten(tally.refits.estimates), tally.converged
-        self.warnings = caveats(fit) + tally.failures()
+        report = Report(plan, table, "model", basis.columns)
+        self.estimates, self.converged = basis.layout.unflatten(report.refits.estimates), report.converged
+        self.warnings = [*caveats(fit), *report.failures()]
+        if isinstance(plan.source, Wild) and not plan.source.is_symmetric:
+            text = "signs would make these skewed errors symmetric, so each regime's errors were resampled instead"
+            self.warnings.append(
+                Diagnostic("asymmetric_errors", f"{text}, which does not allow for heteroskedasticity")
+            )
         if self.converged.sum() < 2:
             raise ValueError(
                 f"too few refits converged for a bootstrap: {self.warnings or 'ask for more replications'}"
             )
-        refits, free = tally.refits, basis.layout.free
+        refits, free = report.refits, basis.layout.free
         undetermined = refits.undetermined[self.converged]
         self._draws = np.ma.masked_array(refits.estimates[self.converged], undetermined)
         if kind == "wild":
             assert isinstance(basis.engine, Residuals)
-            means = basis.layout.flatten(basis.engine.mean_entries(fit.params, basis.sample.data))
+            means = basis.layout.flatten(basis.engine.mean_entries(fit.params, plan.source.data))
             self._withhold(
                 free & ~means,
                 "the wild bootstrap keeps the path of regimes and the size of each residual, so it gives no standard "
@@ -72,7 +79,7 @@ class Bootstrap:
                 "standard errors for them; use kind='parametric'",
             )
         self.standard_errors = basis.layout.unflatten(self._spread())
-        self._doubt_centring()
+        self._check_centring()
 
     def _spread(self) -> Float[np.ndarray, " P"]:
         return np.ma.filled(self._draws.std(0, ddof=1), np.nan) * self._basis.layout.free
@@ -80,24 +87,28 @@ class Bootstrap:
     def _withhold(self, entries: Bool[np.ndarray, " P"], reason: str) -> None:
         if (new := entries & ~np.ma.getmaskarray(self._draws).all(0)).any():
             self._draws[:, new] = np.ma.masked
-            self.warnings.append(reason.format(listed(self._basis.entries, new)))
+            self.warnings.append(Diagnostic("no_standard_error", reason.format(listed(self._basis.entries, new))))
 
-    def _doubt_centring(self) -> None:
+    def _check_centring(self) -> None:
         """A percentile interval doubles the estimator's bias. Twice the median's own noise is allowed on top."""
         values, noise = self._basis.layout.flatten(self._fit.params), 1.25 / np.sqrt(len(self._draws))
         gaps = np.abs(np.ma.filled(np.ma.median(self._draws, axis=0), np.nan) - values)
         has_percentiles = self._basis.layout.free & ~happening_once(self._basis.layout)
         if (biased := has_percentiles & (gaps > (_MOST_OFF_CENTRE + 2 * noise) * self._spread())).any():
-            self.warnings.append(
-                f"the refits of {listed(self._basis.entries, biased)} are not centred on the estimate, so it is biased "
-                "and its percentile interval covers too seldom; see the table's bias"
+            text = (
+                f"the refits of {listed(self._basis.entries, biased)} are not centred on the estimate, so it is biased"
             )
+            harm = "its percentile interval covers too seldom; see the table's bias"
+            self.warnings.append(Diagnostic("biased_estimate", f"{text} and {harm}"))
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's estimate, bias, standard error and percentile interval."""
         layout, half = self._basis.layout, 0.5 * probability(level)
         if (needed := round(1 / (0.5 - half)) - 1) > len(self._draws):
-            announce([f"an interval at {level:g} needs {needed} refits, and with {len(self._draws)} it is too narrow"])
+            warn(
+                "few_draws",
+                f"an interval at {level:g} needs {needed} refits, and with {len(self._draws)} it is too narrow",
+            )
         values, ends = layout.flatten(self._fit.params), np.full((2, len(layout.free)), np.nan)
         for entry in np.flatnonzero(self._draws.count(0)):
             # Of B refits, the one of rank (B + 1) p has a chance p below it.
@@ -151,20 +162,19 @@ def bootstrap(
         replications: The number of refits.
         kind: "parametric" simulates from the fit. "wild" keeps the most probable regimes and flips the sign of
             each period's residuals, all series together, which tolerates non-normal errors. It says nothing
-            of parameters outside the mean.
+            of parameters outside the mean. Under a skewed law it resamples the errors instead.
         start: "estimate" runs one search from the fit's parameters, and "search" tries several starts.
         seed, executor, checkpoint, progress, workers: As in `monte_carlo`.
     """
     fit = require_estimated(fit)
-    data = basis_of(fit).sample.data
+    data = basis_of(fit).sample.included.data
     source: Source = Parametric(fit.model, fit.params, data)
     if one_of(kind, "kind", "parametric", "wild") == "wild":
         if not basis_of(fit).engine.terms.has_residuals:
             raise ValueError("this model's mean is not a function of its regimes; use the parametric bootstrap")
-        source = Wild(fit.model, fit.params, data, fit.smoothed.to_numpy().argmax(1))
+        source = Wild(fit.model, fit.params, data, basis_of(fit).included.probabilities.argmax(1))
     estimator = refitting(fit, one_of(start, "start", "estimate", "search") == "estimate").informed_by(source, [data])
     plan = Plan(source, {"model": estimator}, whole_number(seed, "seed", 0), "hessian")
-    table = run(plan, replications, executor, checkpoint, None, progress, workers)
-    result = Bootstrap(fit, kind, plan, table)
+    result = Bootstrap(fit, kind, plan, run(plan, replications, Runner(executor, workers, progress), checkpoint))
     announce(result.warnings)
     return result

@@ -1,10 +1,12 @@
 """A study's results so far, in a file from which it can resume.
 
 Version 1 did not record which entries were fixed, drew samples from the true parameters in the user's own labelling,
-and kept fewer flags. `_upgraded` supplies all three.
+and kept fewer flags. `_upgraded` supplies all three. A file is `outdated` if a later correction has changed its
+samples or their likelihood, which then cannot vouch for it.
 """
 
 import dataclasses
+import functools
 import json
 import os
 import time
@@ -16,14 +18,11 @@ from jaxtyping import Float, Int
 
 from regimejax.engines import launch
 from regimejax.estimation.problem import Problem
-from regimejax.results.storage.archives import read_archive, write_archive
 from regimejax.results.storage.models import encode_model, holds_own_code
-from regimejax.workflows.studies.plan import Plan, Table
+from regimejax.workflows.running import Checkpoint
+from regimejax.workflows.studies.plan import STATISTIC, Plan, Table
 from regimejax.workflows.studies.refits import ABSENT
-from regimejax.workflows.studies.sources import BLOCK, Fresh
-
-FORMAT = "regimejax.checkpoint"
-VERSION = 2
+from regimejax.workflows.studies.sources import BLOCK, Fresh, Wild
 
 _SAME_FIT = 1e-4  # in the data's units: how far two searches for one optimum may end apart
 _CHECKING_SECONDS = 2.0
@@ -83,7 +82,13 @@ def _as_saved(plan: Plan, header: dict[str, Any], parameters: Float[np.ndarray, 
 
     A bootstrap's true parameters are an estimate, whose last digits differ between machines and releases.
     """
-    source = dataclasses.replace(plan.source, conventional=header["conventional"])
+    source, engines = plan.source, [plan.source.engine, *(each.engine for each in plan.estimators.values())]
+    is_corrected = (
+        isinstance(source, Wild) or np.isnan(source.data.x).any() or any(e.chain.extends_start for e in engines)
+    )
+    source = dataclasses.replace(
+        source, conventional=header["conventional"], outdated=bool(header.get("outdated", is_corrected))
+    )
     if isinstance(source, Fresh) or parameters.shape != _joined(source.params).shape:
         return dataclasses.replace(plan, source=source)
     plan = dataclasses.replace(plan, source=source, covariance=header["study"]["covariance"])
@@ -129,7 +134,8 @@ def _statistic_differs(plan: Plan, table: Table) -> bool:
     if plan.statistic is None:
         return False
 
-    def same(one: Table, other: Table) -> bool:
+    def same(*tables: Table) -> bool:
+        one, other = ({name: a for name, a in each.items() if not np.isnan(a).all()} for each in tables)
         return one.keys() == other.keys() and all(
             one[name].shape == other[name].shape and np.allclose(one[name], other[name], 1e-6, 1e-300, equal_nan=True)
             for name in one
@@ -142,65 +148,49 @@ def _statistic_differs(plan: Plan, table: Table) -> bool:
         if any(fit.outcomes(plan.estimators[label], plan.source)[0] == ABSENT for label, fit in fits.items()):
             continue  # version 1 told the statistic that these had converged
         again = plan.statistics([each], fits)
-        if not same(again, {name: values for name, values in row.items() if name.startswith("statistic/")}):
+        if not same(again, {name: values for name, values in row.items() if name.startswith(STATISTIC)}):
             return same(again, plan.statistics([each], fits))
         if time.monotonic() > deadline:
             break
     return False
 
 
-def refuse(path: str | os.PathLike, kind: str, different: list[str]) -> None:
-    if different:
-        others = ", ".join(different)
-        raise ValueError(f"{path} belongs to a different {kind} (other {others}); name another file or delete it")
+class StudyCheckpoint(Checkpoint):
+    """Its `plan` is the one under which to carry on, and its `table` has the results so far, with room for the rest."""
 
-
-class Checkpoint:
-    """The file of one study. A file of any other study is refused and left as it is.
-
-    Attributes:
-        plan: The plan under which to carry on.
-        table: The results so far, with room for the rest.
-    """
+    kind, format = "study", ("regimejax.checkpoint", 2)
 
     def __init__(self, path: str | os.PathLike, plan: Plan, replications: int) -> None:
         self.path, self.plan = path, plan
-        table: Table = {"done": np.zeros(0, bool)}
-        if os.path.exists(path):
-            table = self._resume()
-        else:
-            self._numbers = _numbers(plan)
+        found = self.read("study", "results")
+        table = {"done": np.zeros(0, bool)} if found is None else self._resume(*found)
         if (extra := replications - len(table["done"])) < 0:
             raise ValueError(
                 f"{path} belongs to a different study, of {len(table['done'])} replications; ask for at least as many"
             )
         self.table = {name: np.concatenate([a, np.zeros((extra, *a.shape[1:]), a.dtype)]) for name, a in table.items()}
 
-    def _resume(self) -> Table:
-        header, arrays = read_archive(self.path, {FORMAT: VERSION}, ("study", "results"))
+    @functools.cached_property
+    def _witness(self) -> dict[str, Float[np.ndarray, " entries"]]:
+        return _numbers(self.plan)
+
+    def _resume(self, header: dict[str, Any], arrays: Table) -> Table:
         table = {name.removeprefix("results/"): a for name, a in arrays.items() if name.startswith("results/")}
         if header["version"] == 1:
             _upgraded(header, table)
-        header["study"] = _WHERE_ABSENT | header["study"]
+        saved = _WHERE_ABSENT | header["study"]
         self.plan = plan = _as_saved(self.plan, header, arrays["study/parameters"])
-        refuse(
-            self.path,
-            "study",
-            [name for name, value in _settings(plan).items() if header["study"].get(name, value) != value],
-        )
-        self._numbers = _numbers(plan)
-        for name, values in self._numbers.items():
-            saved = arrays[f"study/{name}"]
-            if saved.shape != values.shape or not np.allclose(saved, values, 1e-8, 1e-300, equal_nan=True):
-                refuse(self.path, "study", [name])
-        if table["done"].any() and _functions_differ(plan, table):
-            refuse(self.path, "study", ["functions"])
-        if table["done"].any() and _statistic_differs(plan, table):
-            refuse(self.path, "study", ["statistic"])
+        self.refuse_unless({name: saved.get(name, value) == value for name, value in _settings(plan).items()})
+        is_checkable = not plan.source.outdated or isinstance(plan.source, Wild)
+        for name in self._witness if is_checkable else ["parameters"]:
+            old, new = arrays[f"study/{name}"], self._witness[name]
+            self.refuse_unless({name: old.shape == new.shape and np.allclose(old, new, 1e-8, 1e-300, equal_nan=True)})
+        if table["done"].any() and is_checkable:
+            self.refuse_unless({"functions": not _functions_differ(plan, table)})
+            self.refuse_unless({"statistic": not _statistic_differs(plan, table)})
         return table
 
-    def save(self, table: Table) -> None:
-        header = {"format": FORMAT, "version": VERSION, "conventional": self.plan.source.conventional}
-        arrays = {f"study/{name}": a for name, a in self._numbers.items()}
-        arrays |= {f"results/{name}": a for name, a in table.items()}
-        write_archive(self.path, header | {"study": _settings(self.plan)}, arrays)
+    def contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        source, arrays = self.plan.source, {f"study/{name}": a for name, a in self._witness.items()}
+        header = {"conventional": source.conventional, "outdated": source.outdated, "study": _settings(self.plan)}
+        return header, arrays | {f"results/{name}": a for name, a in self.table.items()}

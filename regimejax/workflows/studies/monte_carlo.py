@@ -18,8 +18,8 @@ from regimejax.parts.checks import one_of, whole_number
 from regimejax.parts.data import check_finite
 from regimejax.results.classification import Rule, checked_rule
 from regimejax.results.labels import Columns
-from regimejax.workflows.fitting import bound, posed
-from regimejax.workflows.rivals import Rival
+from regimejax.workflows.inputs import Request
+from regimejax.workflows.running import Runner
 from regimejax.workflows.studies.plan import Plan, Replication
 from regimejax.workflows.studies.refits import Estimator
 from regimejax.workflows.studies.runner import run
@@ -39,19 +39,18 @@ def _carried_over(truth: Params, shapes: Mapping[str, tuple[int, ...]]) -> Param
     return start
 
 
-def estimator_for(source: Source, example: Sample, rival: Rival, at_truth: bool, starts: int | None) -> Estimator:
+def estimator_for(source: Source, example: Sample, given: Any, at_truth: bool, starts: int | None) -> Estimator:
     """An estimator that has passed the checks of `fit` on an example of the source's samples."""
-    if not blueprint_of(rival.model).uses_z:
-        example = example.without_z()
-    model, engine = bound(rival.model, example)
-    problem = posed(model, example, rival.fixed, bounds=rival.bounds)
+    request = Request(source.model).with_model(given)
+    task = request.on(example if blueprint_of(request.model).uses_z else example.without_z())
+    engine, problem = task.engine, task.problem()
     start = None
     if at_truth and engine is source.engine:
         start = source.params
     elif at_truth and engine.chain.names == source.engine.chain.names:
         shapes = {d.name: d.shape for d in engine.declarations}
         start = problem.params(problem.start(0, 0, _carried_over(source.params, shapes)))
-    return Estimator(model, example.data.dims, problem.fixed, start, starts, bounds=problem.layout.bounds)
+    return Estimator(problem.model, engine.dims, problem.fixed, start, starts, bounds=problem.layout.bounds)
 
 
 def monte_carlo(
@@ -110,7 +109,7 @@ def monte_carlo(
     makers = [value if callable(value) else None for value in (x, z)]
     x, z = (np.asarray(value(jax.random.key(0), length)) if callable(value) else value for value in (x, z))
     sample = align(np.zeros((length, blueprint_of(model).series(params, x) or 1)), x, z, groups)
-    check_finite(sample.data, 0, 0)
+    check_finite(sample.data, 0, 0, names=sample.columns)
     dims = (sample if blueprint_of(model).uses_z else sample.without_z()).data.dims
     model = with_columns(model, sample.x_names, dims)
     engine = engine_of(model, dims)
@@ -125,15 +124,15 @@ def monte_carlo(
     if not isinstance(estimators, Mapping) or not estimators:
         raise TypeError("estimators must be a dict from labels to a model or a (model, fixed) pair")
     starts = None if starts is None else whole_number(starts, "starts", 1)
-    chosen = {
-        label: estimator_for(source, example, Rival.of(each), at_truth, starts) for label, each in estimators.items()
-    }
+    chosen = {label: estimator_for(source, example, each, at_truth, starts) for label, each in estimators.items()}
     for each in chosen.values():
         classify = checked_rule(each.engine, classify, "classify")
     if covariance is not None:  # otherwise no Hessian is compiled
         pilots = [each.data for each in source.draw(seed, np.arange(_PILOTS))]
         chosen = {label: each.informed_by(source, pilots) for label, each in chosen.items()}
     plan = Plan(source, chosen, seed, covariance, statistic, classify)
-    study = Study(plan, run(plan, replications, executor, checkpoint, chunk, progress, workers), Columns.of(sample))
+    study = Study(
+        plan, run(plan, replications, Runner(executor, workers, progress), checkpoint, chunk), Columns.of(sample)
+    )
     announce(study.warnings)
     return study

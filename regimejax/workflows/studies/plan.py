@@ -16,6 +16,27 @@ Table = dict[str, Shaped[np.ndarray, "replications ..."]]
 """Arrays with the replication as their first axis. A whole study's has one named "done"."""
 
 
+STATISTIC = "statistic/"
+
+
+def store(table: Table, numbers: Any, part: Table) -> None:
+    """Add the results of some replications. A statistic is NaN in those that leave it out."""
+    for name, values in part.items():
+        if name not in table:
+            table[name] = np.zeros((len(table["done"]), *values.shape[1:]), values.dtype)
+            if name.startswith(STATISTIC):
+                table[name][:] = np.nan
+        if table[name].shape[1:] != values.shape[1:]:
+            raise ValueError(
+                f"the statistic {name.removeprefix(STATISTIC)!r} has the shape {table[name].shape[1:]} in one "
+                f"replication and {values.shape[1:]} in another; give it one shape, or leave it out"
+            )
+        table[name][numbers] = values
+    for name in (name for name in table if name.startswith(STATISTIC) and name not in part):
+        table[name][numbers] = np.nan
+    table["done"][numbers] = True
+
+
 class Replication(NamedTuple):
     """What a user's statistic sees of one replication. The last four are dicts by estimator."""
 
@@ -51,7 +72,7 @@ class Plan:
             return {}
         layouts = {label: estimator.layout for label, estimator in self.estimators.items()}
         outcomes = {label: fit.outcomes(self.estimators[label], self.source) for label, fit in fits.items()}
-        rows = []
+        table = {"done": np.zeros(len(drawn), bool)}
         for i, (_, (y, x, z, *_), states) in enumerate(drawn):
             replication = Replication(
                 y[:, 0] if y.shape[1] == 1 else y,
@@ -64,8 +85,9 @@ class Plan:
                 {label: bool(outcome[i] == 0) for label, outcome in outcomes.items()},
             )
             value = self.statistic(replication)
-            rows.append(value if isinstance(value, Mapping) else {"statistic": value})
-        return {f"statistic/{name}": np.array([row[name] for row in rows], dtype=float) for name in rows[0]}
+            named = value.items() if isinstance(value, Mapping) else [("statistic", value)]
+            store(table, [i], {f"{STATISTIC}{k}": np.array([each], float) for k, each in named if each is not None})
+        return {name: values for name, values in table.items() if name != "done"}
 
     def run(self, numbers: Int[np.ndarray, " replications"]) -> Table:
         """The results of some replications, in the order of their numbers."""

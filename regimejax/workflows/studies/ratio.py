@@ -1,20 +1,20 @@
 """The likelihood ratio test."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from regimejax._warnings import FitWarning, announce
+from regimejax._warnings import announce, warn
 from regimejax.estimation.solution import COLLAPSED, NOT_FINITE
 from regimejax.hypotheses import nulls
-from regimejax.hypotheses.premises import caveats, check_same_sample, check_same_sequences, search_doubts
+from regimejax.hypotheses.premises import caveats, check_same_sequences, common_rows, search_caveats
 from regimejax.hypotheses.verdict import Verdict, asymptotic, bootstrapped
 from regimejax.parts.checks import whole_number
 from regimejax.results.estimates import basis_of, require_estimated
 from regimejax.results.fit import Fit
+from regimejax.workflows.running import Runner
 from regimejax.workflows.studies.bootstrap import refitting
 from regimejax.workflows.studies.plan import Plan
 from regimejax.workflows.studies.runner import run
@@ -48,7 +48,7 @@ def likelihood_ratio(
         seed, executor, progress, workers: As in `monte_carlo`.
     """
     small, large = require_estimated(restricted), require_estimated(unrestricted)
-    check_same_sample({"the restricted model": small, "the unrestricted one": large})
+    common_rows({"the restricted model": small, "the unrestricted one": large}, must_be_all=True)
     check_same_sequences(small, large)
     uncorrelated = nulls.uncorrelated(basis_of(large).record.covariance, nulls.vanishing(basis_of(large).problem))
     reference = nulls.reference_for(basis_of(small).problem, small.params, basis_of(large).problem, uncorrelated)
@@ -62,27 +62,20 @@ def likelihood_ratio(
         )
     statistic = max(statistic, 0.0)
     if not bootstrap and not isinstance(reference, str):
-        announce(caveats(large) + search_doubts(small))
+        announce(caveats(large) + search_caveats(small))
         return asymptotic("Likelihood ratio", statistic, *reference)
-    announce(search_doubts(large) + search_doubts(small))
+    announce(search_caveats(large) + search_caveats(small))
     starts = basis_of(large).record.starts_asked if starts is None else whole_number(starts, "starts", 1)
-    draws = _ratios(small, large, replications, starts, seed, executor, progress, workers)
+    draws = _ratios(small, large, replications, starts, seed, Runner(executor, workers, progress))
     return bootstrapped("Likelihood ratio", statistic, draws, reference if isinstance(reference, str) else "")
 
 
 def _ratios(
-    small: Fit,
-    large: Fit,
-    replications: int,
-    starts: int | None,
-    seed: int,
-    executor: Any,
-    progress: bool | None,
-    workers: int | None,
+    small: Fit, large: Fit, replications: int, starts: int | None, seed: int, runner: Runner
 ) -> Float[np.ndarray, " replications"]:
     """Likelihood ratios under the null. A refit that collapses counts as infinite, which cannot favour rejection."""
-    own, other = basis_of(small).sample.data, basis_of(large).sample.data
-    if not np.array_equal(own.y, other.y[-own.length :], equal_nan=True):
+    own, other = basis_of(small).sample.included.data, basis_of(large).sample.included.data
+    if own.length > other.length or ((own.y != other.y[-own.length :]) & ~np.isnan(own.y)).any():
         raise ValueError(
             "the bootstrap needs both models fitted to the same rows; "
             "give them equal lags and fix the extra ones at zero"
@@ -90,17 +83,13 @@ def _ratios(
     estimators = {"small": refitting(small, True), "large": refitting(large, False, starts)}
     estimators["large"] = dataclasses.replace(estimators["large"], observed=other)
     plan = Plan(Parametric(small.model, small.params, own), estimators, whole_number(seed, "seed", 0), None)
-    table = run(plan, replications, executor, None, None, progress, workers)
+    table = run(plan, replications, runner)
     null, alternative = plan.refits(table, "small"), plan.refits(table, "large")
     useless = (NOT_FINITE, COLLAPSED)
     failed = np.isin(null.status, useless) | np.isin(alternative.status, useless)
     if failed.any():
-        warnings.warn(
-            f"{failed.sum()} of {len(failed)} bootstrap refits collapsed or failed; "
-            "they count as exceeding the statistic",
-            FitWarning,
-            stacklevel=3,
-        )
+        text = f"{failed.sum()} of {len(failed)} bootstrap refits collapsed or failed"
+        warn("failed_fits", f"{text}; they count as exceeding the statistic")
     ratios = np.full(len(failed), np.inf)
     ratios[~failed] = np.maximum(2 * (alternative.loglikelihood[~failed] - null.loglikelihood[~failed]), 0.0)
     return ratios

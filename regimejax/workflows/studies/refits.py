@@ -43,7 +43,7 @@ class Estimator:
     """Where one local search begins, or None for a search from several starts."""
     starts: int | None = None
     observed: Data | None = None
-    """Its own x and z, where they differ from those behind the samples, and any earlier rows of y for its lags."""
+    """Its own x and z, where they differ from those behind the samples, and any further rows of y for its lags."""
     bounds: Bounds = dataclasses.field(default_factory=dict)
     inverse_information: Float[np.ndarray, "n n"] | None = None
     """That expected at `start`, for one observation."""
@@ -92,7 +92,8 @@ class Estimator:
     def sees(self, data: Data) -> Data:
         if self.observed is None:
             return data._replace(z=data.z[:, : self.dims.z])
-        return self.observed._replace(y=np.concatenate([self.observed.y[: -data.length], data.y]))
+        before, beside = np.split(self.observed.y, [self.observed.length - data.length])
+        return self.observed._replace(y=np.concatenate([before, np.where(np.isnan(data.y), beside, data.y)]))
 
     def has_regimes_of(self, source: Source) -> bool:
         return self.engine.chain.names == source.engine.chain.names
@@ -167,7 +168,7 @@ def refit(
     def one_row(member: int, found: Estimate) -> Refits:
         kept = _kept(stack([found.solution]), layout, states[member, None], regimes, classify)
         unsure = len(found.search.optima) > 1 and (
-            diagnostics.mostly_collapsed(found) or bool(diagnostics.higher_optima(found))
+            found.search.mostly_collapsed or any(diagnostics.higher_optima(found))
         )
         return kept._replace(coarse=np.array([bool(found.notes)]), unsure=np.array([unsure]))
 

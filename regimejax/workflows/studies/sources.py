@@ -13,10 +13,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine
-from regimejax.engines.capabilities import Residuals
+from regimejax.engines.capabilities import PathErrors, Residuals
 from regimejax.engines.resampling import kept_rows, simulate_like
 from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.models.base import Model, blueprint_of, engine_of
+from regimejax.numerics.streams import Stream, key_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data, as_matrix
 from regimejax.runtime.programs import Program, program
@@ -36,10 +37,13 @@ class Drawn(NamedTuple):
     states: Int[np.ndarray, " T"]
 
 
-@program(0, 1)
-def _block_of(draw: Program, static: tuple, arguments: tuple, seed: Int[Array, ""], first: Int[Array, ""]) -> Draw:
+@program(0, 1, 2)
+def _block_of(draw: Program, static: tuple, stream: Stream | None, arguments: tuple, seed: int, first: int) -> Draw:
+    """Samples from the model have no stream, since releases have fixed their keys. They only ever split them."""
+
     def one(number: Array) -> Draw:
-        return draw.function(*static, *arguments, jax.random.fold_in(jax.random.key(seed), number))
+        key = jax.random.fold_in(jax.random.key(seed), number) if stream is None else key_of(stream, seed, number)
+        return draw.function(*static, *arguments, key)
 
     return jax.vmap(one)(first + jnp.arange(BLOCK))
 
@@ -61,11 +65,26 @@ def _like(engine: Engine, kept: int, params: Params, data: Data, key: PRNGKeyArr
     return Data(y, data.x, data.z), states
 
 
+@program(0)
+def _errors_along(engine: Residuals, params: Params, data: Data, path: Int[Array, " T"]) -> PathErrors:
+    return sequences.by_row(functools.partial(engine.errors_along, params), data, path)
+
+
 @program()
-def _flipped(engine: Residuals, params: Params, data: Data, path: Int[Array, " T"], key: PRNGKeyArray) -> Draw:
-    signs = jax.random.rademacher(key, (data.length,), float)
-    y = sequences.by_row(functools.partial(engine.flip_residuals, params), data, path, signs)
-    return Data(y, data.x, data.z), path
+def _wild(
+    engine: Residuals, flips: bool, params: Params, data: Data, path: Array, errors: PathErrors, key: Array
+) -> Draw:
+    residuals = errors.residuals * jax.random.rademacher(key, (data.length, 1), float)
+    if not flips:
+        kinds = jnp.where(jnp.isnan(errors.residuals).all(1), -1, path)
+        order = jnp.argsort(kinds)
+        donors = order[
+            jax.random.randint(key, kinds.shape, *(kinds[order].searchsorted(kinds, s) for s in ("left", "right")))
+        ]
+        residuals = errors.scale * (errors.residuals / errors.scale)[donors]
+    return Data(
+        sequences.by_row(functools.partial(engine.rebuilt, params), data, path, residuals), data.x, data.z
+    ), path
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +96,8 @@ class Source(abc.ABC):
     data: Data
     conventional: bool = dataclasses.field(default=True, kw_only=True)
     """Whether to draw under the conventional labelling, so that relabelled parameters give the same samples."""
+    outdated: bool = dataclasses.field(default=False, kw_only=True)
+    """Whether a checkpoint was begun before a correction to these samples."""
 
     @property
     def engine(self) -> Engine:
@@ -111,7 +132,7 @@ class Fresh(Source):
     make_z: Covariates
 
     def _block(self, params: Params, seed: int, first: int) -> Draw:
-        return _block_of(_fresh, (self.engine, (self.make_x, self.make_z)), (params, self.data), seed, first)
+        return _block_of(_fresh, (self.engine, (self.make_x, self.make_z)), None, (params, self.data), seed, first)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,17 +142,29 @@ class Parametric(Source):
     def _block(self, params: Params, seed: int, first: int) -> Draw:
         # Padding changes the random numbers of several series, and an old checkpoint must get its own again.
         data = self.data.padded() if self.conventional else self.data
-        return _block_of(_like, (self.engine, kept_rows(self.engine, self.data)), (params, data), seed, first)
+        return _block_of(_like, (self.engine, kept_rows(self.engine, self.data)), None, (params, data), seed, first)
 
 
 @dataclasses.dataclass(frozen=True)
 class Wild(Source):
-    """The observed residuals along a path of regimes, with one random sign a period for all series."""
+    """The observed residuals along a path of regimes, with one random sign a period for all series.
+
+    Signs would make a skewed law symmetric, so under one each row takes the error of a random row of its regime.
+    """
 
     path: Int[np.ndarray, " T"]
     conventional: bool = dataclasses.field(default=False, kw_only=True)
 
-    def _block(self, params: Params, seed: int, first: int) -> Draw:
+    @functools.cached_property
+    def _along(self) -> tuple[Params, Data, Int[np.ndarray, " T"], PathErrors]:
         data = self.data.padded()
         path = np.pad(self.path, (0, data.length - len(self.path)))
-        return _block_of(_flipped, (self.engine,), (params, data, path), seed, first)
+        return self.params, data, path, _errors_along(self.engine, self.params, data, path)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return bool(self._along[-1].is_symmetric.all())
+
+    def _block(self, params: Params, seed: int, first: int) -> Draw:
+        static, stream = (self.engine, self.is_symmetric or self.outdated), None if self.outdated else "wild bootstrap"
+        return _block_of(_wild, static, stream, self._along, seed, first)

@@ -9,12 +9,14 @@ from jaxtyping import Float, Shaped
 from regimejax._warnings import announce
 from regimejax.hypotheses.mixtures import critical_value
 from regimejax.hypotheses.nulls import reference_for
-from regimejax.results.diagnostics import JUMPS
-from regimejax.results.estimates import interval_ends, probability
+from regimejax.parameters.declaration import translated
+from regimejax.parameters.intervals import interval_ends
+from regimejax.parts.checks import probability
+from regimejax.results.diagnostics import discontinuity
 from regimejax.results.labels import Columns, entries
 from regimejax.results.summary import Block, Summary
-from regimejax.workflows.studies.plan import Plan, Table
-from regimejax.workflows.studies.tally import Tally
+from regimejax.workflows.studies.plan import STATISTIC, Plan, Table
+from regimejax.workflows.studies.report import Report
 
 
 def _mean(values: Shaped[np.ndarray, "replications *columns"], counted: Any = True) -> Float[np.ndarray, "*columns"]:
@@ -35,40 +37,31 @@ class Study:
             So are fits to a sample in which a regime never occurred.
         status: The same in words.
         confusion: Counts of periods by true regime and by the regime that `classify` infers.
-        statistics: The values of the user's statistic, by name.
+        statistics: The values of the user's statistic, by name. They are NaN where it left one out.
         warnings: Failures and doubts, in words.
     """
 
     def __init__(self, plan: Plan, table: Table, columns: Columns) -> None:
         self._plan, self._columns = plan, columns
-        tallies = {label: Tally(plan, table, label, columns) for label in plan.estimators}
-        self._refits = refits = {label: tally.refits for label, tally in tallies.items()}
+        reports = {label: Report(plan, table, label, columns) for label in plan.estimators}
+        self._refits = refits = {label: report.refits for label, report in reports.items()}
         layouts = {label: estimator.layout for label, estimator in plan.estimators.items()}
         self.estimates = {label: layouts[label].unflatten(fit.estimates) for label, fit in refits.items()}
         self.standard_errors = {label: layouts[label].unflatten(fit.errors) for label, fit in refits.items()}
         self.loglikelihood = {label: fit.loglikelihood for label, fit in refits.items()}
-        self.converged = {label: tally.converged for label, tally in tallies.items()}
-        self.status = {label: tally.status for label, tally in tallies.items()}
+        self.converged = {label: report.converged for label, report in reports.items()}
+        self.status = {label: report.status for label, report in reports.items()}
         self.confusion = {label: fit.confusion for label, fit in refits.items()}
-        self.statistics = {
-            name.removeprefix("statistic/"): a for name, a in table.items() if name.startswith("statistic/")
-        }
-        self.warnings = [message for tally in tallies.values() for message in (*tally.failures(), *tally.doubts())]
+        self.statistics = {name.removeprefix(STATISTIC): a for name, a in table.items() if name.startswith(STATISTIC)}
+        self.warnings = [each for report in reports.values() for each in (*report.failures(), *report.diagnostics())]
 
     def _table(self, label: str, level: float) -> pd.DataFrame:
         estimator, source, fit = self._plan.estimators[label], self._plan.source, self._refits[label]
         layout, good = estimator.layout, self.converged[label]
-        known = source.params if estimator.has_regimes_of(source) else {}
-        truth = layout.flatten(
-            {
-                d.name: known[d.name]
-                if d.name in known and known[d.name].shape == d.shape
-                else np.full(d.shape, np.nan)
-                for d in layout.declarations
-            }
-        )
+        known = source.engine.declarations if estimator.has_regimes_of(source) else ()
+        truth = layout.flatten(translated(source.params, known, layout.declarations))
         estimates, errors = fit.estimates[good], fit.errors[good]
-        lower, upper = interval_ends(layout, estimates, errors, level)
+        lower, upper = interval_ends(layout, estimates, errors, probability(level))
         has_interval = errors > 0
         determined = ~fit.undetermined[good]
         mean = _mean(estimates, determined)
@@ -108,9 +101,9 @@ class Study:
     def rejection_rate(self, restricted: str, unrestricted: str, size: float = 0.05) -> float:
         """How often the likelihood ratio test of one estimator within another rejects, where both converged."""
         small, large = (self._plan.estimators[label] for label in (restricted, unrestricted))
-        if small.engine.lags != large.engine.lags:
+        if (small.engine.lags, small.engine.terms.unscored) != (large.engine.lags, large.engine.terms.unscored):
             raise ValueError(
-                "the two estimators condition on different rows; give them equal lags, and fix the extra ones at zero"
+                "the two estimators condition on different rows; give them equal lags and starts, and use `fixed`"
             )
         good = self.converged[restricted] & self.converged[unrestricted]
         if not good.any():
@@ -124,29 +117,27 @@ class Study:
                 f"this likelihood ratio has no standard distribution, as {reference}; use likelihood_ratio(), "
                 "which bootstraps it"
             )
-        if large.engine.filtering.jumps:
-            announce(
-                [f"{JUMPS}, so this chi-squared test rejects a true null too often; likelihood_ratio() bootstraps"]
+        announce(
+            discontinuity(
+                large.engine, "this chi-squared test rejects a true null too often; likelihood_ratio() bootstraps"
             )
+        )
         ratios = 2 * (self.loglikelihood[unrestricted] - self.loglikelihood[restricted])[good]
         return float(np.mean(ratios > critical_value(probability(size, "size"), *reference)))
 
     def summary(self, level: float = 0.95) -> Summary:
         """The tables of all estimators, with their failures, their classification and the user's statistics."""
         source = self._plan.source
-        overview = pd.DataFrame(
-            {
-                "converged": {label: str(good.sum()) for label, good in self.converged.items()},
-                "failed": {label: str((~good).sum()) for label, good in self.converged.items()},
-                "mean log-likelihood": {
-                    label: _mean(self.loglikelihood[label], good).item() for label, good in self.converged.items()
-                },
-                "regimes classified correctly": {
-                    label: _mean(self.accuracy(label), good).item() for label, good in self.converged.items()
-                },
+        overview = {
+            label: {
+                "converged": str(good.sum()),
+                "failed": str((~good).sum()),
+                "mean log-likelihood": _mean(self.loglikelihood[label], good).item(),
+                "regimes classified correctly": _mean(self.accuracy(label), good).item(),
             }
-        )
-        blocks = [Block.of(overview.rename_axis("estimator"))]
+            for label, good in self.converged.items()
+        }
+        blocks = [Block.of(pd.DataFrame.from_dict(overview, "index").rename_axis("estimator"))]
         blocks += [Block.of(self._table(label, level).rename_axis(label)) for label in self._refits]
         scalars = {name: values for name, values in self.statistics.items() if values.ndim == 1}
         if scalars:

@@ -1,5 +1,6 @@
 """Kim's (1993) regression with random-walk coefficients and a switching error variance."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,9 +60,11 @@ class DriftingRegression(LinearSystem, Exchangeable, Nesting):
         def start(guess: Guess, _: Params) -> Any:
             return unit(guess.baseline) * np.exp(guess.jitter(1.0, (size,)))
 
-        constraint = Positive(floor=1e-7, knee=1.0, allows_zero=True)
-        drift = Declaration("drift", (size,), ("regressor",), start, constraint, unit, presets=8)
-        return [scale_declaration("sigma", regimes), drift]
+        constraint = Positive(floor=1e-7, knee=1.0, allows_zero=True, is_deviation=True)
+        drift = Declaration("drift", (size,), ("regressor",), start, constraint, unit, presets=8, heavy_tailed=True)
+        # While anything drifts the likelihood stays finite as a sigma vanishes, so its coordinate is linear near zero.
+        sigma, scale = scale_declaration("sigma", regimes), Positive(knee=0.01, is_deviation=True)
+        return [dataclasses.replace(sigma, constraint=scale, collapses_with="drift", heavy_tailed=True), drift]
 
     def initial(self, dims: Dims) -> Initial:
         return initial_of(self.start, self.intercept + dims.x)

@@ -12,7 +12,7 @@ from regimejax.models.observations.systems.factor_starts import factor_parameter
 from regimejax.models.settings import MAX_LAGS, refuse_x
 from regimejax.numerics.regression import lagged
 from regimejax.numerics.stationary import companion, shorter_predictors
-from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.declaration import Declaration, Params, meaning
 from regimejax.parts.capabilities.observation import Normalised, Reflection, SeveralSeries, SignFree
 from regimejax.parts.catalogue import Flag, offered
 from regimejax.parts.checks import flag, one_of, whole_number
@@ -100,7 +100,9 @@ class DynamicFactor(LinearSystem, Condensing, SeveralSeries, Normalised, SignFre
                 "names of y's columns"
             )
         orders = (self.factor_lags, self.error_lags, self.loading_lags)
-        return factor_parameters(dims.y, regimes, *orders, self.levels, self._is_quarterly(dims.y))
+        intercept, *rest = factor_parameters(dims.y, regimes, *orders, self.levels, self._is_quarterly(dims.y))
+        forms = [self.form] if self.factor_lags else ["mean", "intercept"]
+        return [*meaning([intercept], *(f"the factor's {form}, levels={self.levels}" for form in forms)), *rest]
 
     def paths(self, dims: Dims) -> dict[str, int | slice]:
         return {"factor": 0}

@@ -78,4 +78,4 @@ def factor_parameters(
         shape = (series, error_lags)
         found.append(Declaration("error_ar", shape, ("y", "lag"), small(*shape), Stable(), spread=0.8 / error_lags))
     # The likelihood stays finite as one series' sigma vanishes, so this coordinate is linear near zero.
-    return [*found, Declaration("sigma", (series,), ("y",), sigma, Positive(knee=0.3), unit=monthly)]
+    return [*found, Declaration("sigma", (series,), ("y",), sigma, Positive(knee=0.3, is_deviation=True), unit=monthly)]

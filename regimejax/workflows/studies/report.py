@@ -1,9 +1,12 @@
 """How one estimator's fits went over a study: which count, and what was left out or is in doubt."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from regimejax._warnings import Diagnostic
 from regimejax.estimation.labels.symmetries import Symmetries, best_assignment
 from regimejax.results.labels import Columns, entries, listed
 from regimejax.workflows.studies.plan import Plan, Table
@@ -12,7 +15,7 @@ from regimejax.workflows.studies.refits import STATUS_NAMES
 _NOTABLE = 0.05  # the share of fits from which a doubt about them is raised
 
 
-class Tally:
+class Report:
     def __init__(self, plan: Plan, table: Table, label: str, columns: Columns) -> None:
         self._plan, self._label, self._columns, self._estimator = plan, label, columns, plan.estimators[label]
         self.refits = plan.refits(table, label)
@@ -33,44 +36,42 @@ class Tally:
         shares = counts / np.maximum(counts.sum(2, keepdims=True), 1)
         return sum((best_assignment(each) != np.arange(engine.regimes)).any() for each in shares)
 
-    def failures(self) -> list[str]:
+    def failures(self) -> Iterator[Diagnostic]:
         """What was left out of the averages, and what should have been."""
-        label, fit, good, found = self._label, self.refits, self.converged, []
+        fits, fit, good = f"fits of {self._label!r}", self.refits, self.converged
         if failed := pd.Series(self.status[~good]).value_counts().to_dict():
             reasons = ", ".join(f"{count} {reason}" for reason, count in failed.items())
-            found.append(
-                f"{sum(failed.values())} of {len(good)} fits of {label!r} failed ({reasons}) and are left out of the "
-                "averages"
-            )
-        if (undetermined := fit.undetermined[good]).any():
-            found.append(
-                f"in {undetermined.any(1).sum()} fits of {label!r} the sample did not determine some of "
-                f"{self._listed(undetermined.any(0))}, which are left out of the averages"
-            )
+            text = f"{(~good).sum()} of {len(good)} {fits} failed ({reasons}) and are left out of the averages"
+            yield Diagnostic("failed_fits", text)
+        if (lost := fit.undetermined[good]).any():
+            text = f"in {lost.any(1).sum()} {fits} the sample did not determine some of {self._listed(lost.any(0))}"
+            yield Diagnostic("not_identified", f"{text}, which are left out of the averages")
         if coarse := int(fit.coarse.sum()):
-            found.append(
-                f"{coarse} estimates of {label!r} lie where its grid is too coarse; give LatentFactor more nodes"
-            )
+            text = f"{coarse} estimates of {self._label!r} lie where its grid is too coarse"
+            yield Diagnostic("coarse_quadrature", f"{text}; give LatentFactor more nodes")
         if swapped := self._swapped():
-            found.append(
-                f"in {swapped} fits of {label!r} the regimes have traded places, and the model has no known "
-                "symmetry to put them back, so the averages mix them; constrain a parameter to tell them apart"
+            text = (
+                f"in {swapped} {fits} the regimes have traded places, and the model has no known symmetry to put them"
             )
-        return found
+            remedy = "constrain a parameter to tell them apart"
+            yield Diagnostic("label_switching", f"{text} back, so the averages mix them; {remedy}")
 
-    def doubts(self) -> list[str]:
+    def diagnostics(self) -> Iterator[Diagnostic]:
         """Why the averages and the coverage may mislead."""
-        label, fit, good = self._label, self.refits, self.converged
-        found, notable = [], _NOTABLE * good.sum()
+        fits, fit, good, notable = (
+            f"fits of {self._label!r}",
+            self.refits,
+            self.converged,
+            _NOTABLE * self.converged.sum(),
+        )
         if (thin := fit.thin[good].sum()) > notable:
-            found.append(f"in {thin} fits of {label!r} a regime holds only a few rows, too few for normal theory")
+            yield Diagnostic("few_rows", f"in {thin} {fits} a regime holds only a few rows, too few for normal theory")
         if (unsure := fit.unsure[good].sum()) > notable:
-            found.append(f"in {unsure} fits of {label!r} most starts collapsed, or a higher optimum may exist")
+            yield Diagnostic(
+                "doubtful_fits", f"in {unsure} {fits} most starts collapsed, or a higher optimum may exist"
+            )
         lacking = (np.isnan(fit.errors) & ~fit.undetermined)[good].sum(0)
         if self._plan.covariance is not None and (lacking > notable).any():
-            found.append(
-                f"up to {lacking.max()} fits of {label!r} have no standard error for "
-                f"{self._listed(lacking > notable)}, being on a boundary or hardly identified; coverage counts only "
-                "the others"
-            )
-        return found
+            text = f"up to {lacking.max()} {fits} have no standard error for {self._listed(lacking > notable)}"
+            cause = "being on a boundary or hardly identified"
+            yield Diagnostic("no_standard_error", f"{text}, {cause}; coverage counts only the others")

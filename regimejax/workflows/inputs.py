@@ -1,0 +1,110 @@
+"""The one check of a verb's arguments, and the one way from an estimate to a `Fit`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regimejax.data.checks import check_regressors, check_rows, check_sample
+from regimejax.data.sample import Sample
+from regimejax.engines.base import Engine
+from regimejax.engines.capabilities import Checking
+from regimejax.estimation.mle import Estimate
+from regimejax.estimation.problem import Options, Problem
+from regimejax.models.base import Model, engine_of, require_model
+from regimejax.models.sharing import with_columns, with_series
+from regimejax.parameters.bounds import check_within, resolve_bounds
+from regimejax.parameters.declaration import checked_start
+from regimejax.parameters.layout import layout_of, resolve_fixed
+from regimejax.results import diagnostics
+from regimejax.results.estimates import basis_of
+from regimejax.results.fit import Fit, with_warnings
+from regimejax.results.ordering import disorder, key_for, with_names
+from regimejax.results.record import Record
+
+
+class Request(NamedTuple):
+    """The arguments of `fit` other than the data."""
+
+    model: Model
+    fixed: Mapping[str, Any] | None = None
+    bounds: Mapping[str, Any] | None = None
+    options: Options = Options()
+    order: str | None = None
+    names: Sequence[str] | None = None
+
+    def with_model(self, given: Any) -> "Request":
+        """Given a model, `(model, fixed)` or `(model, fixed, bounds)`, whose own replace this request's."""
+        given = given if isinstance(given, tuple | list) else (given,)
+        if not 1 <= len(given) <= 3:
+            raise TypeError(f"expected a model, (model, fixed) or (model, fixed, bounds), not {given!r:.60}")
+        return self._replace(**dict(zip(self._fields, given, strict=False)))
+
+    def resolved(self, sample: Sample) -> "Task":
+        """The request against a sample's columns, whatever they hold."""
+        model = with_columns(with_series(require_model(self.model), sample.y_names), sample.x_names, sample.data.dims)
+        engine, start = engine_of(model, sample.data.dims), self.options.start
+        start = None if start is None else checked_start(engine.declarations, start)
+        if self.fixed is not None or self.bounds is not None:
+            limits = resolve_bounds(engine.declarations, self.bounds, resolve_fixed(engine.declarations, self.fixed))
+            check_within(limits, start or {}, "start")
+        options = self.options.checked(engine)._replace(start=start, order=key_for(engine, sample, self.order))
+        return Task(self._replace(model=model, options=options), with_names(engine, sample, self.names))
+
+    def on(self, sample: Sample) -> "Task":
+        """The same, once the sample has passed the checks that any use of it needs."""
+        task = self.resolved(sample)
+        check_sample(task.engine, sample)
+        return task
+
+
+class Task(NamedTuple):
+    """A request that has been checked, with its sample."""
+
+    request: Request
+    sample: Sample
+
+    @property
+    def engine(self) -> Engine:
+        return engine_of(self.request.model, self.sample.data.dims)
+
+    def problem(self, length: int | None = None) -> Problem:
+        """The estimation problem, once the cells that are not excluded have been shown to support it."""
+        (model, fixed, bounds, options, *_), engine, sample = self.request, self.engine, self.sample.included
+        check_rows(engine, sample, layout_of(engine.declarations, resolve_fixed(engine.declarations, fixed))[0].size)
+        problem = Problem.of(model, sample.data, fixed, length, bounds)
+        check_regressors(engine, sample, problem.design, problem.pooled)
+        if isinstance(engine, Checking):
+            engine.check(problem.params(problem.start(0, 0, dict(options.start or {}))), self.sample.data)
+        return problem
+
+    def as_fit(self, found: Estimate, with_errors: bool = True) -> Fit:
+        """It keeps its warnings to itself. Those that bear only on standard errors can be left out."""
+        engine, options, value = found.problem.engine, self.request.options, float(found.solution.loglikelihood)
+        record = Record.of(found, options, self.request.order)
+        result = Fit(found.problem.model, dict(found.params), self.sample, value, record)
+        # An engine whose state grows with the rows is not padded when its paths are wanted.
+        if found.solution.paths and (not engine.filtering.state_grows or self.sample.data.sequences is not None):
+            basis_of(result).included.smoothed = found.solution.paths
+        search = diagnostics.of_estimate(found, self.sample, options.covariance if with_errors else None)
+        model = diagnostics.of_parameters(basis_of(if_learnt(result)), value)
+        return with_warnings(result, [*search, *model, *disorder(engine, found.params, options.order)])
+
+    def fit_or_refusal(self, found: Estimate | ValueError, with_errors: bool = True) -> Fit | ValueError:
+        """For one of many, whose refusal must stop no other."""
+        try:
+            return found if isinstance(found, ValueError) else self.as_fit(found, with_errors)
+        except ValueError as error:
+            return error
+
+
+def if_learnt(result: Fit) -> Fit:
+    """Each regime learns each entry of a diffuse state once, unless one of them cannot see it."""
+    own = basis_of(result).included
+    most = own.engine.terms.unscored * (own.engine.regimes + 1)
+    if most and any(np.sum(own.counted[rows] & ~own.scored[rows]) > most for rows in own.sample.data.spans()):
+        raise ValueError(
+            "the diffuse state is never learnt in some regime, whose A and Z hide what another's show, so the rows "
+            "have no likelihood; use start=(mean, covariance)"
+        )
+    return result
