@@ -93,7 +93,7 @@ def as_labelled(fit: rj.Fit, truth: dict, states: np.ndarray) -> dict:
 
 
 def covered(fit: rj.Fit, table: pd.DataFrame, truth: dict) -> dict[str, bool]:
-    values = pd.Series(basis_of(fit).layout.flatten(truth)[basis_of(fit).shown[1]], table.index)
+    values = pd.Series(basis_of(fit).parameterization.flatten(truth)[basis_of(fit).shown[1]], table.index)
     return ((table["lower"] <= values) & (values <= table["upper"]))[table["std_error"] > 0].to_dict()
 
 
@@ -125,7 +125,7 @@ def trials(family: Family, truth: dict, number: int, resampled: bool) -> Iterato
     yield "forecast", forecast
     yield "Wald", lambda: {name: rj.wald(fit, {name: null}).p_value <= 0.05}
     yield "diagnostics", lambda: (fit.diagnostics()["p_value"].to_numpy().reshape(-1, 4) <= 0.05).mean(0)
-    if resampled or not basis_of(fit).engine.filtering.jumps:
+    if resampled or not basis_of(fit).engine.spec.is_discontinuous:
         yield "LR", ratio
     if resampled:
         yield (

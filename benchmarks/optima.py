@@ -16,7 +16,6 @@ import pandas as pd
 
 import regimejax as rj
 from benchmarks.common import MARKOV, download, factors, latent, portfolios, show, threshold_data
-from regimejax.results.diagnostics import HIGHER
 from regimejax.runtime import programs
 
 HAMILTON = rj.Regression(lags=4, form="mean", shared=("ar", "sigma"))
@@ -86,7 +85,7 @@ def outcome(target: Target, seeds: int) -> dict[str, Any]:
     programs.forget()
     worst = min(fits, key=lambda fit: fit.loglikelihood)
     reached = np.array([fit.converged and fit.loglikelihood > target.best_known - target.slack for fit in fits])
-    warned = np.array([any(HIGHER in text for text in fit.warnings) for fit in fits])
+    warned = np.array([any(each.code == "higher_optimum" for each in fit.warnings) for fit in fits])
     notes = worst.table()["note"]
     return {
         "fit": target.name,
@@ -110,7 +109,21 @@ def crisis_is_named() -> bool:
     """On today's GDP, Hamilton's recessions give way to one quarter, which the user must be told."""
     fit = rj.fit(rj.RegimeModel(HAMILTON, rj.Markov(2)), growth("GDPC1.csv"))
     print("\nHamilton's model through the pandemic:", *fit.warnings, sep="\n- ")
-    return any("(2020-04-01)" in text for text in fit.warnings)
+    return any(each.code == "few_rows" for each in fit.warnings)
+
+
+def recessions_return() -> bool:
+    """With 2020 excluded, the low regime is the NBER's recessions again, and the probabilities run through 2020."""
+    y = growth("GDPC1.csv")
+    fit = rj.fit(rj.RegimeModel(HAMILTON, rj.Markov(2)), y, exclude="2020")
+    low = fit.smoothed[fit.params["intercept"].argmin()]
+    recession = download("USREC.csv")["USREC"].resample("QS").max().reindex(y.index)[4:]
+    peaks = low.groupby((recession.diff() > 0).cumsum().where(recession > 0)).max()
+    false_alarms = (low[4:][recession == 0] > 0.5).mean()
+    print(f"\nWithout 2020: log-likelihood {fit.loglikelihood:.2f}, growth {fit.params['intercept'].round(2)}")
+    print(f"The highest probability in each recession: {peaks.round(2).tolist()}; false alarms {false_alarms:.1%}")
+    print(f"In 2020: {low['2020'].round(2).tolist()}", *fit.warnings, sep="\n- ")
+    return bool(fit.converged and (peaks > 0.5).mean() > 0.5 and false_alarms < 0.05 and low["2020-04"].item() > 0.99)
 
 
 def portfolios_agree() -> bool:
@@ -132,7 +145,8 @@ def main() -> int:
         return 0
     rows = [outcome(target, options.seeds) for target in targets() if options.only in target.name]
     show("Optima", rows)
-    return int(any(row["short in silence"] for row in rows) or not crisis_is_named() or not portfolios_agree())
+    checks = [check() for check in (crisis_is_named, recessions_return, portfolios_agree)]
+    return int(any(row["short in silence"] for row in rows) or not all(checks))
 
 
 if __name__ == "__main__":

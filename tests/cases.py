@@ -1,6 +1,7 @@
 """The models of the conformance suite. A new model joins it by adding a case here."""
 
 import dataclasses
+import pathlib
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,9 @@ import regimejax as rj
 from regimejax.engines import launch
 from regimejax.models.base import blueprint_of, engine_of
 from regimejax.parts.data import unobserved
+
+FIXTURES = pathlib.Path(__file__).parent / "fixtures"
+SAVED = FIXTURES / "saved"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,7 +51,7 @@ class Case:
     def draw(self, length, seed=0):
         """A sample from the law that the filter assumes, which for the published latent filter is not the true one."""
         covariates = self.covariates(length, seed)
-        series = blueprint_of(self.model).series(self.params)
+        series = blueprint_of(self.model).series(self.params, covariates.get("x"))
         data = unobserved(length, series or 1, covariates.get("x"), covariates.get("z"))
         engine = engine_of(self.model, data.dims)
         y = np.array(launch.simulate(engine, self.params, jax.random.key(seed), data, None, True).y)
@@ -353,3 +357,9 @@ CASES = [
     ),
 ]
 BY_NAME = {case.name: case for case in CASES}
+
+
+def macro():
+    import statsmodels.api as sm
+
+    return 100 * np.log(sm.datasets.macrodata.load_pandas().data[["realgdp", "realcons", "realinv"]]).diff().dropna()

@@ -31,8 +31,9 @@ hypothesis.settings.load_profile("quick")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        # Tests that share compiled code stay in one process: those of a file, or of one conformance case.
-        case = getattr(item, "callspec", None) and item.callspec.params.get("case")
+        # Tests that share compiled code stay in one process: those of a file, or of one case.
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        case = given["combination"].case if "combination" in given else given.get("case")
         item.add_marker(pytest.mark.xdist_group(getattr(case, "name", None) or item.module.__name__))
         quick = item.get_closest_marker("slow_except")
         if quick is not None and not any(text in item.callspec.id for text in quick.args):

@@ -17,10 +17,10 @@ _FAR_BETTER = 10.0  # in log-likelihood, which under a true model has a chance o
 
 def wandering(engine: Engine, sample: Sample, scored: Bool[np.ndarray, " T"], loglikelihood: float) -> list[Diagnostic]:
     """A warning if a series is a level, and its last value predicts it far better than the model does."""
-    if engine.terms.whole_numbers:
+    if engine.spec.whole_numbers:
         return []
     y, position = np.where(scored, sample.data.y.T, np.nan), sample.data.position
-    least = _WANDERING_RETURNS if engine.terms.recursive else _WANDERING
+    least = _WANDERING_RETURNS if engine.spec.recursive else _WANDERING
     names = [name for name, own in zip(sample.y_names, y, strict=True) if serial.persistence(own, position) > least]
     if not names:
         return []
@@ -41,7 +41,7 @@ def wandering(engine: Engine, sample: Sample, scored: Bool[np.ndarray, " T"], lo
 def short_for_lookahead(engine: Engine, sample: Sample) -> list[Diagnostic]:
     """Each sequence adds its own bias to the score, so the bias outgrows the standard errors as they multiply."""
     count, rows = len(sample.data.spans()), int((~np.isnan(sample.data.y)).any(1).sum())
-    if not engine.terms.lookahead or count == 1 or rows / count > max(engine.terms.lookahead, 10 * count):
+    if not engine.spec.lookahead or count == 1 or rows / count > max(engine.spec.lookahead, 10 * count):
         return []
     text = (
         f"each of these {count} sequences of about {rows / count:.0f} rows starts its variance from its own later "

@@ -20,7 +20,7 @@ _EXTREME = 1e60
 def check_sample(engine: Engine, sample: Sample) -> None:
     """What any use of the data needs."""
     engine.check_size(sample.data.work)
-    check_finite(sample.data, engine.lags, engine.terms.x_lags, index=sample.index, names=sample.columns)
+    check_finite(sample.data, engine.lags, engine.spec.x_lags, index=sample.index, names=sample.columns)
     check_domain(engine, sample.data, sample.index)
     check_quarterly(engine, sample)
 
@@ -36,8 +36,8 @@ def check_rows(engine: Engine, sample: Sample, parameters: int) -> None:
     """Enough observations, which vary on a scale that floating point can square."""
     y = sample.data.y
     seen = ~np.isnan(y) & counted_rows(engine, sample.data)[:, None]
-    needed = max(parameters // y.shape[1], engine.dims.x + engine.lags * y.shape[1] + engine.terms.intercept) + 2
-    needed += engine.terms.unscored
+    needed = max(parameters // y.shape[1], engine.dims.x + engine.lags * y.shape[1] + engine.spec.intercept) + 2
+    needed += engine.spec.unscored
     for name, values, rows in zip(sample.y_names, y.T, seen.T, strict=True):
         count = rows.sum()
         if count < (needed if rows.sum() == seen.sum(0).max() else engine.dims.x + 3):
@@ -90,19 +90,19 @@ def _offsets(engine: Engine) -> list[int]:
 
 def check_regressors(engine: Engine, sample: Sample, design: Design, pooled: LeastSquares) -> None:
     """Regressors and covariates that carry separate information, and leave something to explain."""
-    if engine.terms.linear_x:
+    if engine.spec.linear:
         names, own = _regressor_names(sample, engine.lags), pooled
         if offsets := _offsets(engine):
             names = [name for column, name in enumerate(names) if column not in offsets]
             rest = design._replace(regressors=np.delete(design.regressors, offsets, 1))
-            own = least_squares(rest, None, engine.terms.intercept)
-        _refuse_collinear("regressors", names, own, engine.terms.intercept)
-    if sample.z_names and engine.terms.linear_z:
+            own = least_squares(rest, None, engine.spec.intercept)
+        _refuse_collinear("regressors", names, own, engine.spec.intercept)
+    if sample.z_names and engine.spec.transition.linear:
         ones = np.ones((len(sample.data.z), 1))
         _refuse_collinear(
             "columns of z", sample.z_names, least_squares(Design(ones, sample.data.z, ones), None, True), True
         )
-    _refuse_exact(sample, design, pooled, engine.terms.intercept)
+    _refuse_exact(sample, design, pooled, engine.spec.intercept)
     complete = design.usable.all(1)
     needs_full_rank = any(isinstance(d.constraint, Covariance) for d in engine.declarations)
     if needs_full_rank and 1 < len(sample.y_names) < complete.sum() - design.regressors.shape[1] - 1:

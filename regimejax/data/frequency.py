@@ -23,7 +23,7 @@ def _steps(sample: Sample, rows: Int[np.ndarray, " seen"]) -> Int[np.ndarray, " 
 
 
 def check_quarterly(engine: Engine, sample: Sample) -> None:
-    for column in engine.terms.quarterly:
+    for column in engine.spec.quarterly:
         rows = _rows_seen(sample, column)
         if len(odd := np.flatnonzero(_steps(sample, rows) % 3)):
             raise ValueError(
@@ -33,12 +33,12 @@ def check_quarterly(engine: Engine, sample: Sample) -> None:
 
 
 def frequency_diagnostics(engine: Engine, sample: Sample) -> list[Diagnostic]:
-    if not engine.filtering.knows_holes:
+    if not engine.spec.knows_holes:
         return []
     found, points = [], times_of(sample.index).dates if sample.data.sequences is None else None
     for column, name in enumerate(sample.y_names):
         rows = _rows_seen(sample, column)
-        if column not in engine.terms.quarterly:
+        if column not in engine.spec.quarterly:
             if len(rows) >= _FEWEST and not (_steps(sample, rows) % 3).any():
                 found.append(f"{name!r} has values only in every third row; if it is quarterly, name it in quarterly=")
         elif isinstance(points, pd.DatetimeIndex) and len(rows) and (month := points[rows[0]].month) % 3:

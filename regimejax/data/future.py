@@ -30,7 +30,7 @@ class Future(NamedTuple):
 
 def _gap(sample: Sample, engine: Engine) -> int:
     """Unobserved last rows are forecast like later ones, since a filter can only approximate what they carry on."""
-    incomplete = np.isnan(sample.data.y).any(1) | (np.isnan(sample.data.x).any(1) & (engine.terms.x_lags > 0))
+    incomplete = np.isnan(sample.data.y).any(1) | (np.isnan(sample.data.x).any(1) & (engine.spec.x_lags > 0))
     end = len(incomplete)
     if not engine.lags:
         return end - 1 - int(np.flatnonzero(counted_rows(engine, sample.data)).max(initial=0))
@@ -59,7 +59,7 @@ def _bridging_x(sample: Sample, engine: Engine, gap: int) -> Float[np.ndarray, "
     rows = slice(sample.data.length - gap, None)
     if engine.lags or not np.isnan(sample.data.x[rows]).any():
         return sample.data.x[rows]
-    if engine.terms.dynamic:
+    if engine.spec.dynamic:
         text = "x is missing in the sample's last rows, so the forecast takes it to have been at its mean there"
         warn("missing_regressor", text)
     return sample.data.with_mean_x().x[rows]
@@ -68,9 +68,9 @@ def _bridging_x(sample: Sample, engine: Engine, gap: int) -> Float[np.ndarray, "
 def future_of(sample: Sample, engine: Engine, horizon: int, x: Any, z: Any) -> Future:
     horizon = whole_number(horizon, "horizon", 1)
     engine.check_size(horizon)
-    if counted_rows(engine, sample.data).sum() < engine.terms.unscored:
+    if counted_rows(engine, sample.data).sum() < engine.spec.unscored:
         raise ValueError(
-            f"a diffuse state takes {engine.terms.unscored} observations to learn, so there is no forecast yet"
+            f"a diffuse state takes {engine.spec.unscored} observations to learn, so there is no forecast yet"
         )
     x, x_index = later_columns(x, "x", sample.x_names, horizon)
     z, z_index = later_columns(z, "z", sample.z_names, horizon)

@@ -59,7 +59,7 @@ class Sample:
         if self.data.position is None:
             return hashed_uniforms(self.data.y, np.arange(self.data.length), np.zeros(self.data.length, int))
         spans, labels = self.data.spans(), self.index.get_level_values(0)
-        firsts = pd.Series([str(labels[span.start]) for span in spans])
+        firsts = pd.Series([str(labels[span.start]).removesuffix(".0") for span in spans])  # 7 may become 7.0
         names = firsts + firsts.groupby(firsts).cumcount().map(" {}".format)  # a label may recur
         seeds = np.repeat([zlib.crc32(name.encode()) for name in names], [span.stop - span.start for span in spans])
         return hashed_uniforms(self.data.y, self.data.position, seeds)

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from regimejax._warnings import Diagnostic
-from regimejax.engines.facts import Chain, Filtering, Terms
 from regimejax.engines.labels import Labels
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State
 from regimejax.engines.predictive import Predictive
+from regimejax.engines.specification import Specification
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parts.capabilities.common import Nested
 from regimejax.parts.capabilities.observation import Moments
@@ -30,7 +30,7 @@ class Outlook(NamedTuple):
     probabilities: Float[Array, "T K"] | None
     moments: Moments | None
     predictive: Predictive
-    """Exact for the first `Filtering.exact_horizon` periods."""
+    """Exact for the first `Specification.exact_horizon` periods."""
     paths: dict[str, Float[Array, "T ..."]]
 
 
@@ -45,16 +45,14 @@ class Engine(Static, abc.ABC):
     regimes: int
     lags: int
     declarations: tuple[Declaration, ...]
-    terms: Terms
-    chain: Chain
-    filtering: Filtering
+    spec: Specification
     labels: Labels
 
     def gains_from_lanes(self, length: int) -> bool:
         """Whether a row is too little work to fill a CPU's vector lanes, and so many samples fit its cache."""
-        if self.chain.endogenous and not self.terms.linear_z:
+        if self.spec.endogenous and not self.spec.transition.linear:
             return False  # a user's function of the shocks is integrated over them, which fills the lanes already
-        edges = self.filtering.edges
+        edges = self.spec.edges
         return edges is not None and self.dims.y == 1 and edges <= _FEW_EDGES and edges * length <= _MOST_CACHED
 
     @abc.abstractmethod
@@ -99,19 +97,19 @@ class Engine(Static, abc.ABC):
 def counted_rows(engine: Engine, data: Data) -> Bool[Any, "*B T"]:
     """The rows that the filter takes in. It scores them all, but for those that go to learn a diffuse state."""
     rows = usable_rows(data, engine.lags)
-    if engine.terms.whole_rows and data.dims.y > 1:
+    if not engine.spec.partial_rows and data.dims.y > 1:
         rows &= (data.y == data.y).all(-1)
     return rows
 
 
 def has_overflowed(engine: Engine, y: Float[ArrayLike, "T N"]) -> bool:
     """Whether a simulation is not finite, apart from the months that a quarterly series lacks."""
-    return not np.isfinite(np.delete(y, engine.terms.quarterly, axis=1)).all()
+    return not np.isfinite(np.delete(y, engine.spec.quarterly, axis=1)).all()
 
 
 def padded_for_paths(engine: Engine, data: Data) -> Data:
     """The data at a length that shares compiled code, for a call whose paths or state are wanted."""
-    return data if engine.filtering.state_grows and data.sequences is None else data.padded()
+    return data if engine.spec.state_grows and data.sequences is None else data.padded()
 
 
 def check_cells(cells: int, cause: str, remedy: str) -> None:

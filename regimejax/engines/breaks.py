@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from regimejax._warnings import Diagnostic
 from regimejax.engines.base import Outlook, check_cells
 from regimejax.engines.capabilities import PathDraws, Tails
-from regimejax.engines.facts import Chain, Filtering, Terms
 from regimejax.engines.labels import Labels
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State, with_smoothed
 from regimejax.engines.pair import unknown_in
 from regimejax.engines.predictive import Mixture, Predictive
+from regimejax.engines.specification import Specification
 from regimejax.filters import breaks
 from regimejax.filters.breaks import Belief, Steps
 from regimejax.numerics.arrays import weighted
@@ -27,6 +27,7 @@ from regimejax.parts.data import Data, Dims
 from regimejax.parts.errors import Errors
 from regimejax.parts.laws import NORMAL, StudentT
 from regimejax.parts.rows import Memory, Rows
+from regimejax.parts.transition import TransitionTraits
 
 
 class BreaksState(NamedTuple):
@@ -89,14 +90,20 @@ class BreaksEngine(PathDraws, Tails):
     ) -> None:
         self.k, self.lags, self.dims, self.declarations = k, lags, dims, declarations
         self.regimes, self.labels, self.size = 2, _BreaksLabels(2), intercept + dims.x + lags
-        self.terms = Terms(intercept=intercept, dynamic=lags > 0)
-        self.chain = Chain(
-            names=("no break", "break"),
-            own=2,
+        self.spec = Specification(
+            lags=lags,
+            intercept=intercept,
+            linear=True,
+            transition=TransitionTraits(regimes=2, linear=True),
+            dynamic=lags > 0,
+            regime_names=("no break", "break"),
+            own_regimes=2,
             rows_are_classified=False,
             few_rows_remedy="the law of a break is hard to estimate from so few; fix some of it, or use ChangePoint",
+            is_truncated=True,
+            state_grows=k is None,
+            exact_horizon=1 if lags else math.inf,
         )
-        self.filtering = Filtering(is_truncated=True, state_grows=k is None, exact_horizon=1 if lags else math.inf)
 
     def nested(self) -> list[Nested]:
         return [
@@ -129,7 +136,7 @@ class BreaksEngine(PathDraws, Tails):
         return BreaksState(breaks.State(jnp.zeros(1), beliefs, beliefs.spread), memory, jnp.zeros((), int))
 
     def _regressors(self, rows: Rows) -> Float[Array, "r T"]:
-        return jnp.concatenate([jnp.ones((int(self.terms.intercept), rows.length)), rows.regressors])
+        return jnp.concatenate([jnp.ones((int(self.spec.intercept), rows.length)), rows.regressors])
 
     def _run(self, params: Params, data: Data, state: State | None) -> tuple[Steps, State, State]:
         if state is None:
@@ -221,7 +228,7 @@ class BreaksEngine(PathDraws, Tails):
             (broke, current, lags), (x, fresh, uniform, noise, first) = carry, row
             broke = first | (uniform < jnp.where(broke, params["p11"], 1 - params["p00"]))
             coef, variance = current = jax.tree.map(lambda new, old: jnp.where(broke, new, old), fresh, current)
-            y = jnp.concatenate([jnp.ones(int(self.terms.intercept)), x, lags]) @ coef + jnp.sqrt(variance) * noise
+            y = jnp.concatenate([jnp.ones(int(self.spec.intercept)), x, lags]) @ coef + jnp.sqrt(variance) * noise
             return (broke, current, jnp.concatenate([y[None], lags])[:-1]), (y, broke, coef, variance)
 
         shape = (data.length,)

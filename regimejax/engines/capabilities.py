@@ -47,7 +47,7 @@ class Expectations(Engine):
 
 
 def allows_em(engine: Engine) -> bool:
-    return isinstance(engine, Expectations) and not engine.chain.endogenous
+    return isinstance(engine, Expectations) and not engine.spec.endogenous
 
 
 class SwitchingCurve(Engine):

@@ -75,14 +75,14 @@ def conditioned(
     engine: Engine, wanted: Wanted, params: Params, data: Data, given: Given, length: int | None = None
 ) -> Conditioned:
     """`condition` on the host. The rows are padded to share compiled code, and the padding is cut off the laws."""
-    if length is None and engine.filtering.state_grows and data.sequences is None:
+    if length is None and engine.spec.state_grows and data.sequences is None:
         length = data.length  # a padded row would add a hypothesis to the state
     padded = data.padded(length)
     if given.ties is not None:
         given = given._replace(ties=np.pad(given.ties, ((0, padded.length - data.length), (0, 0))))
     regimes, *laws = condition(engine, wanted, params, padded, given)
     found = Conditioned(regimes, *(None if each is None else np.array(each[: data.length]) for each in laws))
-    if "moments" in wanted and not engine.filtering.exact_horizon and least_df(engine, params, 1).item() <= 2:
+    if "moments" in wanted and not engine.spec.exact_horizon and least_df(engine, params, 1).item() <= 2:
         found.variance[~np.isnan(found.variance)] = np.inf  # which no draws can show
     return found
 
@@ -122,7 +122,7 @@ class ClosedForms(NamedTuple):
 def closed_forms(engine: Engine, params: Params, data: Data, state: State, level: Float[Array, ""]) -> ClosedForms:
     """One program serves a forecast and its quantiles. A level of zero asks for none."""
     outlook = engine.outlook(params, data, state)
-    if not engine.filtering.exact_horizon:
+    if not engine.spec.exact_horizon:
         return ClosedForms(outlook.probabilities, outlook.moments, None, None, outlook.paths)
     predictive = outlook.predictive
     assert isinstance(predictive, Components)

@@ -20,7 +20,7 @@ from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.observation import ClosedSteps, ExactForecasts, Moments
 from regimejax.parts.capabilities.transition import ClosedMoves, PersistentLatent, RespondsToShock
 from regimejax.parts.data import Data
-from regimejax.parts.transition import Context
+from regimejax.parts.transition import Context, checked_moves
 
 LogShares = Float[Array, " S"]
 
@@ -31,7 +31,7 @@ class FiniteEngine(SwitchingEngine[LogShares], FiniteState, Expectations, Switch
     def __init__(self, pair: Pair, in_parallel: bool = False) -> None:
         super().__init__(pair)
         self._in_parallel = in_parallel
-        self.filtering = dataclasses.replace(self.filtering, finite_state=True, edges=pair.regimes * pair.states)
+        self.spec = dataclasses.replace(self.spec, finite_state=True, edges=pair.regimes * pair.states)
 
     def check_size(self, length: int) -> None:
         super().check_size(length * self.pair.states**2 if self._in_parallel else length)
@@ -61,14 +61,14 @@ class FiniteEngine(SwitchingEngine[LogShares], FiniteState, Expectations, Switch
             return Kernel(start, edge, law.log_density)
         return Kernel(start, edge + self._on_edges(law.log_density), jnp.zeros((pair.regimes, len(law.observed))))
 
-    def _posed(
+    def _kernel_for(
         self, params: Params, data: Data, state: State | None = None
     ) -> tuple[Kernel, Conditional, Context, PairState[None]]:
         law, context, before, after = self._prepare(params, data, state)
         return self._kernel(params, law, context, before.hidden), law, context, after
 
     def loglikelihood(self, params: Params, data: Data, interior: bool = False) -> Float[Array, ""]:
-        kernel = self._posed(params, data)[0]
+        kernel = self._kernel_for(params, data)[0]
         if self._in_parallel:
             return parallel.loglikelihood(kernel)
         # A free entry of a matrix is at least 1e-33 for each stick that is broken before it, and cannot underflow.
@@ -86,11 +86,11 @@ class FiniteEngine(SwitchingEngine[LogShares], FiniteState, Expectations, Switch
     def _filtered(
         self,
         params: Params,
-        posed: tuple[Kernel, Conditional, Context, PairState[None]],
+        prepared: tuple[Kernel, Conditional, Context, PairState[None]],
         result: Forward,
         end: Int[Array, ""] | int,
     ) -> Filtered:
-        kernel, law, context, after = posed
+        kernel, law, context, after = prepared
         predicted = jnp.exp(result.before + self.pair.log_moves(params, context)).sum(1)
         edges = log_normalize(result.before + kernel.total(), (0, 1))[1]
         state = after.believing(jnp.concatenate([result.before, result.last[:, None]], axis=1)[:, end])
@@ -98,18 +98,18 @@ class FiniteEngine(SwitchingEngine[LogShares], FiniteState, Expectations, Switch
         return self._result(result.contributions, law, predicted, edges.sum(1), state, latent)
 
     def filter(self, params: Params, data: Data, state: State | None) -> Filtered:
-        posed = self._posed(params, data, state)
-        result = parallel.forward(posed[0]) if self._in_parallel else finite.forward(posed[0])
-        return self._filtered(params, posed, result, data.end)
+        prepared = self._kernel_for(params, data, state)
+        result = parallel.forward(prepared[0]) if self._in_parallel else finite.forward(prepared[0])
+        return self._filtered(params, prepared, result, data.end)
 
     def smooth(self, params: Params, data: Data, state: State | None) -> Smoothed:
-        kernel, _, context, _ = posed = self._posed(params, data, state)
+        kernel, _, context, _ = prepared = self._kernel_for(params, data, state)
         result, edges = parallel.smooth(kernel) if self._in_parallel else finite.smooth(kernel)
-        filtered = self._filtered(params, posed, result, data.end)
+        filtered = self._filtered(params, prepared, result, data.end)
         # A regime that is impossible still has moves, so its histories are then weighted equally.
         shape = (self.regimes, -1, data.length)
         shares = log_normalize(jnp.maximum(result.before, -1e300).reshape(shape), 1)[1]
-        moves = jnp.exp(self.pair.log_moves(params, context)) + jnp.zeros_like(edges)
+        moves = jnp.exp(checked_moves(self.pair.transition, params, context)) + jnp.zeros_like(edges)
         matrices = (moves.reshape(self.regimes, *shape) * shares).sum(2).T
         latent = self._latent_paths(params, context, edges, "") | {"transition_probabilities": matrices}
         return with_smoothed(filtered, edges.sum(1).T, latent)
@@ -118,7 +118,7 @@ class FiniteEngine(SwitchingEngine[LogShares], FiniteState, Expectations, Switch
         self, params: Params, data: Data, name: str, levels: Float[Array, " L"]
     ) -> Float[Array, "L T ..."]:
         assert isinstance(self.pair.transition, PersistentLatent)
-        kernel, _, context, _ = self._posed(params, data)
+        kernel, _, context, _ = self._kernel_for(params, data)
         result, edges = finite.smooth(kernel)
         if name.startswith("filtered_"):
             edges = log_normalize(result.before + kernel.total(), (0, 1))[1]
@@ -128,7 +128,7 @@ class FiniteEngine(SwitchingEngine[LogShares], FiniteState, Expectations, Switch
         self, params: Params, data: Data, state: State | None
     ) -> tuple[Float[Array, "S T"], Conditional, Context]:
         """The log probability of each state before each row, with the rows' density and context."""
-        kernel, law, context, _ = self._posed(params, data, state)
+        kernel, law, context, _ = self._kernel_for(params, data, state)
         return finite.forward(kernel).before, law, context
 
     def _weights(self, params: Params, data: Data, state: State | None) -> tuple[Float[Array, "H T"], Conditional]:
@@ -168,17 +168,17 @@ class FiniteEngine(SwitchingEngine[LogShares], FiniteState, Expectations, Switch
         return jnp.exp(unbroken(jnp.swapaxes(given, 0, 1), self.regimes))
 
     def most_likely_path(self, params: Params, data: Data) -> Int[Array, " T"]:
-        return paths.most_likely(self._posed(params, data)[0], self.pair.depth, data.end)
+        return paths.most_likely(self._kernel_for(params, data)[0], self.pair.depth, data.end)
 
     def sample_paths(self, params: Params, data: Data, key: PRNGKeyArray, draws: int) -> Int[Array, "draws T"]:
-        return paths.sample(self._posed(params, data)[0], key, draws)
+        return paths.sample(self._kernel_for(params, data)[0], key, draws)
 
     def expectations(self, params: Params, data: Data) -> tuple[Float[Array, ""], Weights]:
-        result, edges = finite.smooth(self._posed(params, data)[0])
+        result, edges = finite.smooth(self._kernel_for(params, data)[0])
         return result.contributions.sum(), edges
 
     def expected_loglikelihood(self, params: Params, data: Data, weights: Weights) -> Float[Array, ""]:
-        kernel = self._posed(params, data)[0]
+        kernel = self._kernel_for(params, data)[0]
         return weighted(weights, kernel.total()).sum() + weighted(weights[..., 0].sum(0), kernel.start).sum()
 
     def closed_steps(self, balanced: bool) -> dict[tuple[str, ...], Step]:

@@ -36,20 +36,26 @@ class JointEngine(FiniteEngine):
         super().__init__(Pair(observation, transition, dims))
         self._observation, self._transition = observation, transition
         own = transition.own_regimes
-        self.chain = dataclasses.replace(
-            self.chain, names=joint_names(own, dims.y), own=own, count=dims.y, by_series=True, learnt_from_switches=True
-        )
         self._has_marginals = transition.traits.linear and observation.has_common_factor
         """Whether each series' predictive law depends on its own regime alone, and so has a closed form."""
-        horizon = self.filtering.exact_horizon if self._has_marginals else 0
-        self.filtering = dataclasses.replace(self.filtering, exact_horizon=horizon, edges=None)
+        horizon = self.spec.exact_horizon if self._has_marginals else 0
+        self.spec = dataclasses.replace(
+            self.spec,
+            transition=dataclasses.replace(self.spec.transition, learnt_from_switches=True),
+            regime_names=joint_names(own, dims.y),
+            own_regimes=own,
+            chains=dims.y,
+            by_series=True,
+            exact_horizon=horizon,
+            edges=None,
+        )
 
     def check_size(self, length: int) -> None:
         super().check_size(length * self.dims.y)
 
     def smooth(self, params: Params, data: Data, state: State | None) -> Smoothed:
         result = super().smooth(params, data, state)
-        own = jnp.einsum("tj,njk->tnk", result.smoothed, self.chain.membership)
+        own = jnp.einsum("tj,njk->tnk", result.smoothed, self.spec.membership)
         return with_smoothed(result, result.smoothed, {"series_probabilities": own})
 
     def predictive(self, params: Params, data: Data, state: State | None) -> Predictive:
@@ -57,9 +63,9 @@ class JointEngine(FiniteEngine):
 
     def _marginals(self, params: Params, data: Data, state: State | None) -> Tilted:
         """A component for each pair of a series' own regimes, this period's and the last's."""
-        own, series = self.chain.own, self.dims.y
+        own, series = self.spec.own_regimes, self.dims.y
         before, law, context = self._before(params, data, state)
-        previous = jnp.einsum("st,nsk->knt", jnp.exp(before), 1.0 * self.chain.membership)
+        previous = jnp.einsum("st,nsk->knt", jnp.exp(before), 1.0 * self.spec.membership)
         shape, factor = (own, own, series, data.length), self._observation.factors(params)[:, :, 0, 0]
 
         def flat(values: Array) -> Array:

@@ -165,7 +165,7 @@ class Pair(Joined[Observation]):
             lagged(data.z, state.z[None])[0].T,
             self._past_shocks(shocks),
             past_variance,
-            data.blend,
+            data.bandwidth,
         )
         after = PairState(
             None,

@@ -18,14 +18,14 @@ Draw = tuple[Float[Array, "T N"], Int[Array, " T"]]
 
 def _kept(engine: Engine, y: Float[Any, "T N"]) -> Int[Any, ""]:
     xp = namespace(y)
-    if engine.terms.unscored:
-        return (xp.cumsum(~xp.isnan(y).all(1)) < engine.terms.unscored).sum() + 1
+    if engine.spec.unscored:
+        return (xp.cumsum(~xp.isnan(y).all(1)) < engine.spec.unscored).sum() + 1
     return (xp.cumsum(Design.of(y, y[:, :0], engine.lags).usable.sum(1)) == 0).sum()
 
 
 def kept_rows(engine: Engine, data: Data) -> int:
     """The number of first rows on which the likelihood conditions. With several sequences, it is one if any do."""
-    if not (engine.lags or engine.terms.unscored):
+    if not (engine.lags or engine.spec.unscored):
         return 0
     return 1 if data.sequences is not None else int(_kept(engine, data.y))
 

@@ -41,7 +41,7 @@ def _each(function: Callable[..., Any], data: Data, more: Sequence[tuple] | None
         def one(inputs: tuple, offsets: Array = bucket.offsets) -> Any:
             (y, x, z), length, extras = inputs
             y = jnp.where(offsets[:, None] < length, y, jnp.nan)
-            return function(Data(y, x, z, data.blend, jnp.maximum(length, 1), data.holes), *extras)
+            return function(Data(y, x, z, data.bandwidth, jnp.maximum(length, 1), data.holes), *extras)
 
         found.append(lax.map(one, (stack, bucket.lengths, extras)))
     return found

@@ -1,5 +1,6 @@
 """The engine for a linear system whose matrices switch, by Kim's filter."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -11,11 +12,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from regimejax._warnings import Diagnostic
 from regimejax.engines.base import Outlook, check_cells
 from regimejax.engines.capabilities import Checking, FiniteState, PathQuantiles
-from regimejax.engines.facts import Chain, Filtering, Terms
 from regimejax.engines.joined import Joined
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State, with_smoothed
 from regimejax.engines.pair_labels import PairLabels
 from regimejax.engines.predictive import Mixture, Predictive
+from regimejax.engines.specification import Specification
 from regimejax.engines.systems import first_belief, largest_loadings, simulated
 from regimejax.filters import diffuse, finite, kim, kim_smoother, paths
 from regimejax.filters.kim import Belief, Sample
@@ -87,25 +88,19 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         self.parts, self.dims, self.declarations = parts, dims, parts.declarations
         self.regimes, self.lags, self.labels = parts.regimes, 0, PairLabels(parts)
         self.initial, self._paths = parts.observation.initial(dims), parts.observation.paths(dims)
-        self.terms = Terms(
-            intercept=seen.intercept,
+        self.spec = Specification(
+            **vars(dataclasses.replace(seen, partial_rows=True)),
+            transition=moving,
             dynamic=True,
             unscored=self.initial.diffuse,
-            quarterly=seen.quarterly,
-            linear_x=seen.linear,
-            linear_z=moving.linear,
-        )
-        self.chain = Chain(
-            names=tuple(range(parts.regimes)),
-            own=parts.regimes,
-            consecutive=moving.consecutive,
-            shades_first=seen.shades_first,
+            regime_names=tuple(range(parts.regimes)),
+            own_regimes=parts.regimes,
             transition_names=parts.transition_names,
-            few_rows_remedy="if they are outliers, name them in exclude=; otherwise use fewer regimes or more rows",
             extends_start=parts.extends_start,
-        )
-        self.filtering = Filtering(
-            finite_state=True, exact_horizon=1, knows_holes=isinstance(parts.observation, Condensing)
+            few_rows_remedy="if they are outliers, name them in exclude=; otherwise use fewer regimes or more rows",
+            finite_state=True,
+            exact_horizon=1,
+            knows_holes=isinstance(parts.observation, Condensing),
         )
         self.is_costly = True
         example = Data.of(jax.ShapeDtypeStruct((1, count), float) for count in dims)
@@ -119,7 +114,7 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
     def check(self, params: Params, data: Data) -> None:
         x = np.asarray(data.x)
         complete = x[~np.isnan(x).any(1)]
-        if not self.terms.linear_x and not is_traced(data.y):
+        if not self.spec.linear and not is_traced(data.y):
             lacking, observed = np.isnan(x).any(1), ~np.isnan(data.y).all(1)
             for rows in data.spans() if lacking.any() else ():
                 if (matters := lacking[rows] & np.logical_or.accumulate(observed[rows][::-1])[::-1]).any():
@@ -174,11 +169,11 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         return jnp.where(self._is_scored(sample, scores, 0), scores.contributions, 0.0).sum()
 
     def loglikelihood(self, params: Params, data: Data, interior: bool = False) -> Float[Array, ""]:
-        if not self.filtering.knows_holes:
+        if not self.spec.knows_holes:
             return self._total(params, data, None)
         if data.holes is not None:
             return self._total(params, data, tuple(i for i, each in enumerate(data.holes) if each is not None))
-        monthly = np.delete(np.arange(self.dims.y), self.terms.quarterly)
+        monthly = np.delete(np.arange(self.dims.y), self.spec.quarterly)
         whole = jax.checkpoint(lambda params: self._total(params, data, None))
         return lax.cond(has_holes(data.y)[monthly].any(), whole, lambda params: self._total(params, data, ()), params)
 
@@ -196,7 +191,7 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
 
     def _spoilt(self, run: _Run) -> Float[Array, "T 1 1"]:
         """NaN from the first row in which a stand-in for a missing x may have moved the state."""
-        is_spoilt = (jnp.cumsum(run.lacks_x) > 0) & (not self.terms.linear_x)
+        is_spoilt = (jnp.cumsum(run.lacks_x) > 0) & (not self.spec.linear)
         return jnp.where(is_spoilt, jnp.nan, 0.0)[:, None, None]
 
     def _laws(
@@ -244,6 +239,8 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
     def smooth(self, params: Params, data: Data, state: State | None) -> Smoothed:
         run = self._run(params, data, state)
         (shares, laws), moves = self._smoothed(run), jnp.exp(run.sample.log_moves) + jnp.zeros(data.length)
+        if state is None and self.spec.extends_start and self.spec.transition.gives_first_regime:
+            moves = moves.at[..., 0].set(jnp.exp(run.log_predicted[:, :1]))  # as every engine reports row 0
         latent = _averaged(laws, shares, "") | {"transition_probabilities": moves.T}
         return with_smoothed(self._filtered(run), shares, latent)
 
@@ -281,8 +278,8 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         sample = self._sample(params, data, before)
         start = (self._fresh(params, data, sample) if before is None else before).hidden
         y, regimes, states = simulated(start, sample, key)
-        if state is None and not assumed and self.terms.quarterly:
-            is_quarterly = np.isin(np.arange(self.dims.y), self.terms.quarterly)
+        if state is None and not assumed and self.spec.quarterly:
+            is_quarterly = np.isin(np.arange(self.dims.y), self.spec.quarterly)
             y = jnp.where(is_quarterly & (np.arange(data.length)[:, None] % 3 != 2), jnp.nan, y)
         return Simulated(y, regimes, {name: states[:, entries] for name, entries in self._paths.items()})
 

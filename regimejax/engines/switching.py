@@ -14,12 +14,12 @@ from regimejax._warnings import Diagnostic, with_code
 from regimejax.engines import launch, residuals, simulation
 from regimejax.engines.base import Outlook, check_cells, counted_rows
 from regimejax.engines.capabilities import Domain, Gaps, Misfits, PathErrors, Residuals, Tails
-from regimejax.engines.facts import Chain, Filtering, Terms
 from regimejax.engines.outputs import Filtered, Simulated, State
 from regimejax.engines.pair import Conditional, Hidden, Pair, PairState, unknown_in
 from regimejax.engines.pair_labels import PairLabels
 from regimejax.engines.predictive import Mixture, OwnLaws, Predictive, Sampled
 from regimejax.engines.simulation import Origin
+from regimejax.engines.specification import Specification
 from regimejax.numerics.chains import newest
 from regimejax.numerics.streams import key_of
 from regimejax.parameters.declaration import Params
@@ -69,39 +69,25 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
         seen, moving = pair.observation_traits, pair.transition_traits
         self.pair, self.dims, self.declarations = pair, pair.dims, pair.declarations
         self.regimes, self.lags, self.labels = pair.regimes, seen.lags, PairLabels(pair)
-        self.terms = Terms(
-            intercept=seen.intercept,
+        slight = seen.has_slight_corners and any(d.in_mean for d in pair.own) and not seen.has_corners
+        self.spec = Specification(
+            **vars(seen),
+            transition=moving,
             dynamic=pair.dynamic,
-            recursive=seen.recursive,
-            lookahead=seen.lookahead,
             uncorrelated=_is_uncorrelated(pair),
-            x_lags=seen.x_lags,
-            whole_rows=not seen.partial_rows,
-            linear_x=seen.linear,
-            linear_z=moving.linear,
-            whole_numbers=seen.whole_numbers,
             continuous=isinstance(pair.observation, LocationScale),
             has_residuals=isinstance(pair.observation, LocationScale),
             is_markov_regression=seen.normal_regression and moving.matrix is not None,
-        )
-        self.chain = Chain(
-            names=tuple(range(pair.regimes)),
-            own=pair.regimes,
-            consecutive=moving.consecutive,
-            shades_first=seen.shades_first,
+            regime_names=tuple(range(pair.regimes)),
+            own_regimes=pair.regimes,
             endogenous=pair.endogenous,
             shock_driven=pair.contemporaneous,
             latent=pair.transition.latent_name if isinstance(pair.transition, PersistentLatent) else None,
             transition_names=pair.transition_names,
-            learnt_from_switches=moving.learnt_from_switches,
             extends_start=pair.extends_start,
-        )
-        slight = seen.has_slight_corners and any(d.in_mean for d in pair.own) and not seen.has_corners
-        self.filtering = Filtering(
             exact_horizon=_exact_horizon(pair),
-            jumps=bool(moving.knots),
-            corners=seen.has_corners or slight,
-            corners_are_slight=slight,
+            has_kinks=seen.has_corners or slight,
+            kinks_are_slight=slight,
         )
 
     @abc.abstractmethod
@@ -187,7 +173,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
             return self._draw_origin(state.hidden, key)
 
         # A filter with a finite state knows a latent variable only through the regime.
-        return simulation.simulate(pair, params, key, data, before, origin, assumed and self.filtering.finite_state)
+        return simulation.simulate(pair, params, key, data, before, origin, assumed and self.spec.finite_state)
 
     def typical_transition(self, params: Params, z: Float[np.ndarray, " q"]) -> Float[np.ndarray, "K K"] | None:
         traits = self.pair.transition_traits
@@ -231,7 +217,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
         return residuals.rebuilt(self.pair, params, data, path, errors)
 
     def mean_entries(self, params: Params, data: Data) -> Params:
-        if self.terms.linear_x:
+        if self.spec.linear:
             return {d.name: np.full(d.shape, d.in_mean) for d in self.declarations}
         by_mean, by_scale = _sensitivities(self, params, data.padded())
         return {name: np.asarray((by_mean[name] != 0) & (by_scale[name] == 0)) for name in params}

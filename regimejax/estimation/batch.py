@@ -13,7 +13,7 @@ from regimejax.engines.base import Engine
 from regimejax.estimation.problem import Problem
 from regimejax.numerics.arrays import is_traced, namespace
 from regimejax.numerics.lanes import from_lanes, over_lanes, to_lanes
-from regimejax.parameters.layout import Frame, Layout
+from regimejax.parameters.parameterization import Constants, Parameterization
 from regimejax.parts.data import Data
 from regimejax.runtime import batches
 from regimejax.runtime.batches import stack, take
@@ -41,8 +41,8 @@ class Schedule(NamedTuple):
 
         Where the likelihood is rough, only the very program that one fit runs is sure to stop at the same point.
         """
-        cells, lanes = data.length * (engine.filtering.edges or 0) * engine.dims.y, 1
-        if cells and not engine.filtering.is_rough and data.sequences is None:
+        cells, lanes = data.length * (engine.spec.edges or 0) * engine.dims.y, 1
+        if cells and not engine.spec.is_rough and data.sequences is None:
             if jax.default_backend() != "cpu":
                 lanes = max(min(_ACCELERATOR_LANES, _MOST_CELLS // cells), 1)
             elif engine.gains_from_lanes(data.length) or batches.mode() != "threads":
@@ -51,27 +51,27 @@ class Schedule(NamedTuple):
 
 
 @program(0, 1, 2)
-def _in_lanes(engine: Engine, layout: Layout, each: Program, _: None, jobs: tuple, __: Any) -> Any:
-    return from_lanes(over_lanes(functools.partial(each.function, engine, layout), *to_lanes(jobs)))
+def _in_lanes(engine: Engine, parameterization: Parameterization, each: Program, _: None, jobs: tuple, __: Any) -> Any:
+    return from_lanes(over_lanes(functools.partial(each.function, engine, parameterization), *to_lanes(jobs)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """The arrays in `frame` and `data` have the member as their first axis.
+    """The arrays in `constants` and `data` have the member as their first axis.
 
     On the host its methods launch compiled programs, and inside a trace they are traced like any other code.
     """
 
     engine: Engine
-    layout: Layout
-    frame: Frame
+    parameterization: Parameterization
+    constants: Constants
     data: Data
     schedule: Schedule = dataclasses.field(default_factory=Schedule)
 
     @classmethod
     def of(cls, problems: Sequence[Problem], schedule: Schedule | None = None) -> "Batch":
-        frame, data = stack([(each.frame, each.data) for each in problems])
-        return cls(problems[0].engine, problems[0].layout, frame, data, schedule or Schedule())
+        constants, data = stack([(each.constants, each.data) for each in problems])
+        return cls(problems[0].engine, problems[0].parameterization, constants, data, schedule or Schedule())
 
     def __len__(self) -> int:
         return len(self.data.y)
@@ -86,11 +86,15 @@ class Batch:
         size: int,
         most: int,
     ) -> Any:
-        """`each(engine, layout, *static, shared, (*jobs, frame, data), active)`, with each job's own member.
+        """`each(engine, parameterization, *static, shared, (*jobs, constants, data), active)`, for each job.
 
-        A launch has room for `size` jobs, and is given at `most` so many.
+        A job has its owner's sample. A launch has room for `size` jobs, and is given at `most` so many.
         """
-        leading, members, schedule = (self.engine, self.layout, *static), (self.frame, self.data), self.schedule
+        leading, members, schedule = (
+            (self.engine, self.parameterization, *static),
+            (self.constants, self.data),
+            self.schedule,
+        )
         if is_traced(shared, jobs, members):
             return each.function(*leading, shared, (*jobs, *take(members, owners)), np.ones(len(owners), bool))
 
@@ -102,15 +106,15 @@ class Batch:
         return batches.map_in_chunks(each, leading, shared, chunk, count, (size, most), schedule.workers, optimised)
 
     def map(self, each: Program, *jobs: Any, owners: Int[np.ndarray, " J"] | None = None) -> Any:
-        """`each(engine, layout, *job, frame, data)` for each job, of which by default each member has one."""
+        """`each(engine, parameterization, *job, constants, data)` for each job. By default a member has one."""
         owners = np.arange(len(self)) if owners is None else owners
         return self.launch(_in_lanes, (each,), None, jobs, owners, self.schedule.lanes, self.schedule.lanes)
 
     def apply(self, function: Callable[..., Any], *own: Any) -> Any:
-        """`function(*own, frame)` for each member. It is written for NumPy too, so the host compiles nothing."""
-        if is_traced(own, self.frame):
-            return jax.vmap(function)(*own, self.frame)
-        return stack([function(*take((*own, self.frame), member)) for member in range(len(self))])
+        """`function(*own, constants)` for each member. It is written for NumPy too, so the host compiles nothing."""
+        if is_traced(own, self.constants):
+            return jax.vmap(function)(*own, self.constants)
+        return stack([function(*take((*own, self.constants), member)) for member in range(len(self))])
 
     def where(self, flags: Bool[Any, " M"], function: Callable[..., Any], default: Any, *own: Any) -> Any:
         """`function(batch, *own)` for the flagged members, and `default` for the rest, which the host leaves out."""
@@ -122,8 +126,8 @@ class Batch:
         elif flags.all():
             return function(self, *own)
         else:
-            frame, data, *own_part = take((self.frame, self.data, *own), flags)
-            found = function(dataclasses.replace(self, frame=frame, data=data), *own_part)
+            constants, data, *own_part = take((self.constants, self.data, *own), flags)
+            found = function(dataclasses.replace(self, constants=constants, data=data), *own_part)
             found = take(found, np.cumsum(flags) - 1)
         return jax.tree.map(lambda new, old: xp.where(flags, new.T, old.T).T, found, default)
 

@@ -15,20 +15,24 @@ from regimejax.estimation.optimisers.local import optimise
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.solution import PENDING, Solution
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.layout import Frame, Layout
+from regimejax.parameters.parameterization import Constants, Parameterization
 from regimejax.parts.data import Data
 from regimejax.runtime.batches import take
 from regimejax.runtime.programs import program
 
 
 @program(0, 1)
-def smooth(engine: Engine, layout: Layout, entries: Float[Array, " P"], _: Frame, data: Data) -> Smoothed:
-    return sequences.smooth(engine, layout.unflatten(entries), data)
+def smooth(
+    engine: Engine, parameterization: Parameterization, entries: Float[Array, " P"], _: Constants, data: Data
+) -> Smoothed:
+    return sequences.smooth(engine, parameterization.unflatten(entries), data)
 
 
-def smoother_at(problem: Problem, params: Params) -> Smoothed:
-    """Of one sample, from the program that its fit has compiled."""
-    return first_rows(take(Batch.of([problem]).map(smooth, problem.layout.flatten(params)[None]), 0), problem.rows)
+def smoother_at(problem: Problem, params: Params) -> Any:
+    """`Smoothed` on the host, for one sample, from the program that its fit has compiled."""
+    return first_rows(
+        take(Batch.of([problem]).map(smooth, problem.parameterization.flatten(params)[None]), 0), problem.rows
+    )
 
 
 def estimate(

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 from regimejax.engines.base import Engine
 from regimejax.estimation.batch import Batch
 from regimejax.estimation.optimisers.local import optimise
-from regimejax.estimation.problem import UNMEASURED, framed
+from regimejax.estimation.problem import UNMEASURED, measured
 from regimejax.estimation.solution import CONVERGED
 from regimejax.models.base import Model, Series, bind
 from regimejax.numerics.arrays import is_traced
 from regimejax.parameters.declaration import Params, check_names
-from regimejax.parameters.layout import Frame, Layout, layout_of, resolve_fixed
+from regimejax.parameters.parameterization import Constants, Parameterization, parameterization_of, resolve_fixed
 from regimejax.parts.data import Data, as_data
 from regimejax.runtime.batches import take
 from regimejax.runtime.programs import program
@@ -40,11 +40,11 @@ class Maximum:
 
 
 @program(0, 1, repeats=True)
-def _maximize(engine: Engine, layout: Layout, start: Params, fixed: Params, data: Data) -> Maximum:
-    vector, frame = framed.function(engine, layout, start, Frame(UNMEASURED, fixed), data)
-    vectors, frames, samples = jax.tree.map(lambda a: jnp.asarray(a)[None], (vector, frame, data))
-    found = take(optimise(Batch(engine, layout, frames, samples), vectors), 0)
-    params = layout.unflatten(found.entries)
+def _maximize(engine: Engine, parameterization: Parameterization, start: Params, fixed: Params, data: Data) -> Maximum:
+    vector, constants = measured.function(engine, parameterization, start, Constants(UNMEASURED, fixed), data)
+    vectors, all_constants, samples = jax.tree.map(lambda a: jnp.asarray(a)[None], (vector, constants, data))
+    found = take(optimise(Batch(engine, parameterization, all_constants, samples), vectors), 0)
+    params = parameterization.unflatten(found.entries)
     return Maximum(params, found.loglikelihood, found.status == CONVERGED, found.iterations, found.status)
 
 
@@ -73,7 +73,9 @@ def maximize(
         d.name: jnp.broadcast_to(fixed[d.name], d.shape) for d in engine.declarations if is_traced(fixed.get(d.name))
     }
     known = resolve_fixed(engine.declarations, {name: fixed[name] for name in fixed if name not in traced})
-    layout, values = layout_of(engine.declarations, known | {name: np.zeros(v.shape) for name, v in traced.items()})
+    parameterization, values = parameterization_of(
+        engine.declarations, known | {name: np.zeros(v.shape) for name, v in traced.items()}
+    )
     if is_traced(start, traced, data):
-        return _maximize.transformable(engine, layout, start, values | traced, data)
-    return jax.device_put(_maximize(engine, layout, start, values, data.on_host().padded()))
+        return _maximize.transformable(engine, parameterization, start, values | traced, data)
+    return jax.device_put(_maximize(engine, parameterization, start, values, data.on_host().padded()))

@@ -43,7 +43,7 @@ class Estimate:
 
     @functools.cached_property
     def params(self) -> Params:
-        return self.problem.layout.unflatten(np.array(self.solution.entries))
+        return self.problem.parameterization.unflatten(np.array(self.solution.entries))
 
     @functools.cached_property
     def converged(self) -> bool:
@@ -74,12 +74,12 @@ class Estimate:
 def searched(problem: Problem, options: Options) -> Searching[Estimate]:
     """The best optimum, given a second run if it stopped short, and a finer approximation if it needs one."""
     given, method = None if options.start is None else dict(options.start), options.method
-    if given is not None and problem.engine.filtering.is_rough and len(given) == len(problem.engine.declarations):
+    if given is not None and problem.engine.spec.is_rough and len(given) == len(problem.engine.declarations):
         # Rounding decides where a search stops on a rough top, so mirror images of a start must become one start.
         given = problem.symmetries.ordered(given)(given)
     search = yield from multistart.search(problem, method, options.starts, options.seed, given)
     if options.earlier is not None and len(search.optima) > 1 and options.starts is None:
-        start = problem.layout.pack(options.earlier, problem.frame, inward=True)
+        start = problem.parameterization.pack(options.earlier, problem.constants, inward=True)
         search = search._replace(optima=search.optima + (yield Round(problem, [start], is_near=True)))
     best = best_of(search.optima)
     if not np.isfinite(best.loglikelihood):
@@ -89,9 +89,9 @@ def searched(problem: Problem, options: Options) -> Searching[Estimate]:
         if rank(again) > rank(best):
             again = again._replace(iterations=best.iterations + again.iterations)
             search, best = search.replacing(best, again), again
-    if method == "em" and problem.layout.bounds:
+    if method == "em" and problem.parameterization.bounds:
         # A bound is a fixed point of EM's steps, even where the likelihood rises away from it.
-        (again,) = yield Round(problem, [problem.start(0, 0, problem.layout.unflatten(best.entries))])
+        (again,) = yield Round(problem, [problem.start(0, 0, problem.parameterization.unflatten(best.entries))])
         if is_sound(again) and again.loglikelihood > best.loglikelihood + 1e-4:
             again = again._replace(history=np.r_[best.history, again.loglikelihood])
             search, best = search.replacing(best, again), again
@@ -100,11 +100,13 @@ def searched(problem: Problem, options: Options) -> Searching[Estimate]:
 
 
 def _relabelled(found: Estimate, labelling: Labelling) -> Solution:
-    solution, layout = found.solution._replace(history=None), found.problem.layout
+    solution, parameterization = found.solution._replace(history=None), found.problem.parameterization
     if not labelling.steps or not np.isfinite(solution.loglikelihood):
         return solution
     params = labelling(found.params)
-    return solution._replace(entries=layout.flatten(params), vector=layout.pack(params, found.problem.frame, False))
+    return solution._replace(
+        entries=parameterization.flatten(params), vector=parameterization.pack(params, found.problem.constants, False)
+    )
 
 
 def _completed(
@@ -121,7 +123,9 @@ def _completed(
         assert solution.paths is not None
         divisions: Any = [each.probabilities for each in references]
         if divisions[0] is None:
-            divisions = batch.map(smooth, np.array([batch.layout.flatten(each.params) for each in references])).smoothed
+            divisions = batch.map(
+                smooth, np.array([batch.parameterization.flatten(each.params) for each in references])
+            ).smoothed
         labellings = [
             symmetries.matched(
                 each.params, agreement(theirs[: each.problem.rows], ours[: each.problem.rows]), own.params
@@ -174,7 +178,7 @@ def estimate_one(problem: Problem, options: Options, progress: bool | None = Fal
     def run(options: Options) -> Estimate:
         return estimate_each([problem], [options], schedule_of_one(problem, options))[0]
 
-    seconds, began = _seconds.setdefault(problem.layout, {}), time.perf_counter()
+    seconds, began = _seconds.setdefault(problem.parameterization, {}), time.perf_counter()
     kind = (problem.data.length, options.starts, options.method, options.covariance)
     is_brief = seconds.get(kind, _BRIEF) < _BRIEF and not progress
     found = run(options._replace(workers=1)) if is_brief else watched(lambda: run(options), progress)

@@ -37,10 +37,10 @@ class Path:
     """The profile of the entry at a position among all P, through an estimate."""
 
     def __init__(self, problem: Problem, params: Params, loglikelihood: float, position: int) -> None:
-        self.problem, self.position, layout = problem, position, problem.layout
-        self.top = Point(float(layout.flatten(params)[position]), loglikelihood, True, params)
-        self._marked = layout.unflatten(np.arange(len(layout.free)) == position)
-        self._declaration = next(d for d in layout.declarations if self._marked[d.name].any())
+        self.problem, self.position, parameterization = problem, position, problem.parameterization
+        self.top = Point(float(parameterization.flatten(params)[position]), loglikelihood, True, params)
+        self._marked = parameterization.unflatten(np.arange(len(parameterization.free)) == position)
+        self._declaration = next(d for d in parameterization.declarations if self._marked[d.name].any())
 
     def _own(self, values: object) -> float:
         d = self._declaration
@@ -48,13 +48,13 @@ class Path:
 
     @property
     def unit(self) -> float:
-        return self._own(self._declaration.unit_in(self.problem.frame.baseline))
+        return self._own(self._declaration.unit_in(self.problem.constants.data_scale))
 
     @property
     def ends(self) -> tuple[float, float]:
         """The values beyond which no search goes."""
-        d, layout = self._declaration, self.problem.layout
-        bounds = layout.attainable(layout.flatten(self.top.params))
+        d, parameterization = self._declaration, self.problem.parameterization
+        bounds = parameterization.attainable(parameterization.flatten(self.top.params))
         if (reach := d.constraint.reach()) is None:
             low, high = map(self._own, d.constraint.limits(d.shape))
             low, high = low + _INSET * self.unit, high - _INSET * self.unit
@@ -66,7 +66,9 @@ class Path:
         """It raises a ValueError if the entry cannot be held there."""
         problem, name = self.problem, self._declaration.name
         fixed = problem.fixed | {name: np.where(self._marked[name], value, problem.fixed.get(name, np.nan))}
-        return Problem.of(problem.model, problem.data.rows(slice(problem.rows)), fixed, None, problem.layout.bounds)
+        return Problem.of(
+            problem.model, problem.data.rows(slice(problem.rows)), fixed, None, problem.parameterization.bounds
+        )
 
     def at(self, value: float, starts: Iterable[Params]) -> Point:
         """The best of the searches from these starts."""
@@ -75,7 +77,7 @@ class Path:
         best = best_of([each.solution for each in found])
         # On a rough top, or far along a ridge, a search stalls where it cannot improve.
         converged = is_sound(best) and best.status != ITERATION_LIMIT
-        return Point(value, best.loglikelihood, converged, narrow.layout.unflatten(best.entries))
+        return Point(value, best.loglikelihood, converged, narrow.parameterization.unflatten(best.entries))
 
     def _root(self, point: Point) -> float:
         return math.sqrt(2 * max(self.top.loglikelihood - point.loglikelihood, 0.0))

@@ -14,8 +14,8 @@ from regimejax.runtime import tasks
 
 def refined(problem: Problem, best: Solution, method: str) -> Searching[tuple[Problem, Solution, list[Diagnostic]]]:
     """Refit with a closer approximation for as long as it changes the log-likelihood, and note any doubt that stays."""
-    while not (best.degenerate or problem.engine.filtering.finite_state):
-        params, data = problem.layout.unflatten(best.entries), problem.data
+    while not (best.degenerate or problem.engine.spec.finite_state):
+        params, data = problem.parameterization.unflatten(best.entries), problem.data
         finer = blueprint_of(problem.model).refinement(params, data)
         if finer is None or finer.tolerance is None:
             break
@@ -37,14 +37,14 @@ def refined(problem: Problem, best: Solution, method: str) -> Searching[tuple[Pr
             )
         tasks.report("refitting on a finer grid")
         problem = closer
-        (best,) = yield Round(problem, [problem.layout.pack(params, problem.frame, inward=True)], method)
+        (best,) = yield Round(problem, [problem.parameterization.pack(params, problem.constants, inward=True)], method)
     return problem, best, []
 
 
 def coarse_for_draws(problem: Problem, values: Float[np.ndarray, "chains draws P"]) -> list[Diagnostic]:
     """A warning if a closer approximation would reweight a posterior's draws."""
     flat = values.reshape(-1, values.shape[-1])
-    draws = list(map(problem.layout.unflatten, flat[:: max(len(flat) // 40, 1)]))
+    draws = list(map(problem.parameterization.unflatten, flat[:: max(len(flat) // 40, 1)]))
     finer = blueprint_of(problem.model).refinement(draws[0], problem.data)
     if finer is None or finer.tolerance is None or not finer.affordable:
         return []

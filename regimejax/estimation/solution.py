@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from regimejax.engines.outputs import Smoothed
 from regimejax.numerics.arrays import namespace
-from regimejax.parameters.layout import Layout
+from regimejax.parameters.parameterization import Parameterization
 
 PENDING = -1
 CONVERGED, ITERATION_LIMIT, STALLED, NOT_FINITE, COLLAPSED, INDEFINITE = range(6)
@@ -73,9 +73,9 @@ class Solution(NamedTuple):
     inference: Inference | None = None
 
     @classmethod
-    def pending(cls, layout: Layout, starts: Float[Any, "M n"]) -> "Solution":
+    def pending(cls, parameterization: Parameterization, starts: Float[Any, "M n"]) -> "Solution":
         count = np.zeros(len(starts), int)
-        entries, value = np.zeros((len(starts), len(layout.free))), np.full(len(starts), -np.inf)
+        entries, value = np.zeros((len(starts), len(parameterization.free))), np.full(len(starts), -np.inf)
         return cls(starts, entries, value, np.zeros(starts.shape), count + PENDING, count, count > 0)
 
     @property

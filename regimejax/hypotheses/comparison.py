@@ -57,9 +57,9 @@ def _msc_penalty(fit: Fit, rows: Int[np.ndarray, " rows"]) -> float:
     This is Smith, Naik and Tsai's (2006) criterion with delta = 1 and lambda = N. It is infinite if a regime
     has too few rows. A fixed coefficient does not count, and a shared one counts in every regime.
     """
-    if not basis_of(fit).engine.terms.is_markov_regression:
+    if not basis_of(fit).engine.spec.is_markov_regression:
         return math.nan
-    size = sum(slot.free.sum() for slot in basis_of(fit).layout.slots if slot.declaration.in_mean)
+    size = sum(slot.free.sum() for slot in basis_of(fit).parameterization.slots if slot.declaration.in_mean)
     held = basis_of(fit).included.probabilities[rows].sum(0)
     return math.inf if held.min() <= size + 2 else float(np.sum(held * (held + size) / (held - size - 2)))
 

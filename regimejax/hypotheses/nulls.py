@@ -13,7 +13,7 @@ from regimejax.estimation.problem import Problem
 from regimejax.numerics.streams import generator_of
 from regimejax.parameters.constraints import Interval, Positive, Real
 from regimejax.parameters.declaration import Declaration, Params
-from regimejax.parameters.layout import Slot
+from regimejax.parameters.parameterization import Slot
 
 Reference = tuple[int, int] | str
 """The numbers of interior and boundary restrictions in the mixture, or the reason why it does not apply."""
@@ -32,8 +32,10 @@ def may_vanish(declaration: Declaration) -> bool:
 
 def vanishing(problem: Problem) -> Bool[np.ndarray, " P"]:
     """Which entries are free variances that may be zero."""
-    layout = problem.layout
-    return layout.free & layout.flatten({d.name: np.full(d.shape, may_vanish(d)) for d in layout.declarations})
+    parameterization = problem.parameterization
+    return parameterization.free & parameterization.flatten(
+        {d.name: np.full(d.shape, may_vanish(d)) for d in parameterization.declarations}
+    )
 
 
 def uncorrelated(covariance: Float[np.ndarray, "P P"], entries: Bool[np.ndarray, " P"]) -> bool:
@@ -44,20 +46,20 @@ def uncorrelated(covariance: Float[np.ndarray, "P P"], entries: Bool[np.ndarray,
 
 def at_edge(problem: Problem, vector: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     """The coordinates on a fold, which is where any constraint binds, on one entry or on several together."""
-    return np.abs(vector - problem.layout.nearest_edges(vector)) < _AT_EDGE
+    return np.abs(vector - problem.parameterization.nearest_edges(vector)) < _AT_EDGE
 
 
 def loses_identification(problem: Problem, vector: Float[np.ndarray, " n"]) -> bool:
     """Whether the information has a lower rank at a point than around it, apart from coordinates on an edge."""
     inside, rng = ~at_edge(problem, vector), generator_of("identification")
     # A coefficient that fits its only row exactly has no score, until the data are shaken.
-    y = problem.data.y + 0.3 * problem.frame.baseline.noise * rng.standard_normal(problem.data.y.shape)
+    y = problem.data.y + 0.3 * problem.constants.data_scale.noise * rng.standard_normal(problem.data.y.shape)
     data = problem.data._replace(y=y)
     if not np.isfinite(launch.loglikelihood(problem.engine, problem.params(vector), data)):
         data = problem.data  # shaken counts, or waiting times, may be impossible
 
     def eigenvalues(vector: np.ndarray) -> np.ndarray:
-        found = np.asarray(scores(problem.engine, problem.layout, vector, problem.frame, data))
+        found = np.asarray(scores(problem.engine, problem.parameterization, vector, problem.constants, data))
         return np.linalg.svd(np.nan_to_num(found[inside]), compute_uv=False) ** 2
 
     here = eigenvalues(vector)
@@ -76,16 +78,16 @@ def _on_edge(slot: Slot, large: Problem, typical: Params, in_other_form: bool) -
     if typical[slot.name].shape != slot.free.shape:
         # More lags of a variance are zero under the null, but more pieces of a correlation are merely equal.
         return not isinstance(slot.constraint, Interval)
-    own = slot.coordinates(typical[slot.name], large.frame, typical)
+    own = slot.coordinates(typical[slot.name], large.constants, typical)
     return bool((np.abs(own - slot.nearest_edge(own)) < _AT_EDGE).any())
 
 
 def _check_nested(small: Problem, large: Problem) -> None:
-    if small.engine.chain.names != large.engine.chain.names:
+    if small.engine.spec.regime_names != large.engine.spec.regime_names:
         raise ValueError(
             "the restricted model's regimes are not among the other's, so the two are not nested; use vuong()"
         )
-    if small.engine.filtering.finite_state != large.engine.filtering.finite_state:
+    if small.engine.spec.finite_state != large.engine.spec.finite_state:
         raise ValueError(
             "the exact latent filter's regimes are not a Markov chain even at rho = 0, so the two are not nested; "
             "compare it with itself under fixed={'rho': 0}, or use vuong()"
@@ -99,9 +101,9 @@ def _shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
 def _differ_in_own_functions(small: Problem, large: Problem) -> bool:
     """Whether the models' parameters differ in a part that a user wrote, whose null cannot be located."""
     differing = {name for name, _ in _shapes(small).items() ^ _shapes(large).items()}
-    transition = {*small.engine.chain.transition_names, *large.engine.chain.transition_names}
-    linear_x = small.engine.terms.linear_x and large.engine.terms.linear_x
-    linear_z = small.engine.terms.linear_z and large.engine.terms.linear_z
+    transition = {*small.engine.spec.transition_names, *large.engine.spec.transition_names}
+    linear_x = small.engine.spec.linear and large.engine.spec.linear
+    linear_z = small.engine.spec.transition.linear and large.engine.spec.transition.linear
     return bool((not linear_x and differing - transition) or (not linear_z and differing & transition))
 
 
@@ -110,11 +112,11 @@ def reference_for(small: Problem, params: Params, large: Problem, are_uncorrelat
 
     It takes no account of jumps in the likelihood, which spoil it too.
     """
-    restrictions = large.layout.size - small.layout.size
+    restrictions = large.parameterization.size - small.parameterization.size
     if restrictions <= 0:
         raise ValueError(
-            f"the restricted model must have fewer free parameters, but has {small.layout.size} against "
-            f"{large.layout.size}; pass it first, or use vuong() if neither contains the other"
+            f"the restricted model must have fewer free parameters, but has {small.parameterization.size} against "
+            f"{large.parameterization.size}; pass it first, or use vuong() if neither contains the other"
         )
     if small.engine.labels.distinct_regimes(params) < large.engine.regimes:
         return UNIDENTIFIED
@@ -122,22 +124,22 @@ def reference_for(small: Problem, params: Params, large: Problem, are_uncorrelat
     # The estimate may lie on an edge by chance. A starting guess does so only where the null puts it there.
     neutral = {d.name: np.full(d.shape, d.neutral) for d in large.engine.declarations if d.neutral is not None}
     typical = neutral | small.params(small.start(0, 0))
-    same_transition = not set(small.engine.chain.transition_names).isdisjoint(large.engine.chain.transition_names)
-    if large.engine.chain.transition_names and not same_transition:
+    same_transition = not set(small.engine.spec.transition_names).isdisjoint(large.engine.spec.transition_names)
+    if large.engine.spec.transition_names and not same_transition:
         moves = small.engine.typical_transition(typical, small.data.z[: small.rows].mean(0))
         if moves is not None and moves.min() < _AT_EDGE**2:
             return "the null puts a transition probability on the edge of its range"
-    slots, boundary = {slot.name: slot for slot in small.layout.slots}, 0
-    for slot in large.layout.slots:
+    slots, boundary = {slot.name: slot for slot in small.parameterization.slots}, 0
+    for slot in large.parameterization.slots:
         own = slots.get(slot.name)
         if may_vanish(slot.declaration):
             held = 0 if own is None else int((~own.free & (params[slot.name] > 0)).sum())
             boundary += max(len(slot.owners) - (0 if own is None else len(own.owners)) - held, 0)
-        elif _on_edge(slot, large, typical, slot.name in large.engine.chain.transition_names and not same_transition):
+        elif _on_edge(slot, large, typical, slot.name in large.engine.spec.transition_names and not same_transition):
             return f"the null puts {slot.name} on the edge of its range"
     if _shapes(small) == _shapes(large):
-        inside = small.params(small.layout.pack(params, small.frame, inward=True))
-        if loses_identification(large, large.layout.pack(inside, large.frame, inward=False)):
+        inside = small.params(small.parameterization.pack(params, small.constants, inward=True))
+        if loses_identification(large, large.parameterization.pack(inside, large.constants, inward=False)):
             return UNIDENTIFIED
     elif _differ_in_own_functions(small, large):
         return "your own functions differ between the models, so the null may leave a parameter unidentified"

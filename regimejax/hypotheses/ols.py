@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float, Int
 from regimejax.data.clock import Clock
 from regimejax.data.sample import Sample
 from regimejax.engines.base import Engine
-from regimejax.engines.facts import Terms
 from regimejax.numerics.regression import Design, informative, least_squares, normal_loglikelihood
+from regimejax.parts.observation import ObservationTraits
 
 _EXACT = 1e-9  # residuals this small beside the series are rounding
 _REDUNDANT = 1e-6
@@ -38,12 +38,12 @@ def _log_chance_of_count(count: float, mean: float, sd: float) -> float:
     return float(log_ndtr(high) + np.log(-np.expm1(log_ndtr(low) - log_ndtr(high))))
 
 
-def ols_scores(window: Design, test: Design, terms: Terms) -> Scores:
+def ols_scores(window: Design, test: Design, spec: ObservationTraits) -> Scores:
     """Least squares with normal errors. Its density is NaN if the window leaves no covariance to estimate.
 
     Beside a model of one series of counts it is rounded, since a density is no match for a probability.
     """
-    intercept, is_rounded = terms.intercept, terms.whole_numbers and test.y.shape[1] == 1
+    intercept, is_rounded = spec.intercept, spec.whole_numbers and test.y.shape[1] == 1
     kept = informative(window, intercept)
     window = window._replace(regressors=window.regressors[:, kept])
     fit = least_squares(window, None, intercept)
@@ -71,24 +71,24 @@ class Benchmarks:
 
     def __init__(self, engine: Engine, sample: Sample, clock: Clock, first: int, spans: Sequence[int]) -> None:
         whole, seen = (Design.of(d.y, d.x, engine.lags, d.position) for d in (sample.data, sample.included.data))
-        self._terms, self._first, periods = (
-            engine.terms,
+        self._spec, self._first, periods = (
+            engine.spec,
             seen.rows(clock.rows(0, first)),
             range(first, len(clock.labels)),
         )
         self.usable = self._first.usable.any(1)
-        self.scores = {"fixed OLS": ols_scores(self._first, whole.rows(clock.rows(first)), engine.terms)}
+        self.scores = {"fixed OLS": ols_scores(self._first, whole.rows(clock.rows(first)), engine.spec)}
         for span in spans:
             tests = [clock.rows(t, t + 1) for t in periods]
             windows = (seen.rows(clock.rows(t - span, t)) for t in periods)
-            each = [ols_scores(own, whole.rows(rows), engine.terms) for own, rows in zip(windows, tests, strict=True)]
+            each = [ols_scores(own, whole.rows(rows), engine.spec) for own, rows in zip(windows, tests, strict=True)]
             self.scores[f"rolling OLS({span})"] = joined(each, np.argsort(np.concatenate(tests)))
 
     def in_sample(self, rows: Bool[np.ndarray, " train"]) -> list[float]:
         """The log-likelihood on these rows of the first window, and the number of parameters."""
-        window, intercept, series = self._first.rows(rows), self._terms.intercept, self._first.y.shape[1]
+        window, intercept, series = self._first.rows(rows), self._spec.intercept, self._first.y.shape[1]
         kept = informative(window, intercept)
         count = series * (len(kept) + intercept) + series * (series + 1) // 2
-        if self._terms.whole_numbers and series == 1:
-            return [ols_scores(window, window, self._terms).loglikelihood.sum(), count]
+        if self._spec.whole_numbers and series == 1:
+            return [ols_scores(window, window, self._spec).loglikelihood.sum(), count]
         return [normal_loglikelihood(window._replace(regressors=window.regressors[:, kept]), intercept), count]

@@ -17,9 +17,9 @@ from regimejax.runtime.batches import take
 
 def unlike_likelihoods(engines: Iterable[tuple[str, Engine]]) -> list[Diagnostic]:
     """A warning if some of these named likelihoods are probabilities, and others densities."""
-    terms = [(name, engine.terms) for name, engine in engines]
-    counts = [name for name, each in terms if each.whole_numbers]
-    densities = [name for name, each in terms if each.continuous]
+    specs = [(name, engine.spec) for name, engine in engines]
+    counts = [name for name, each in specs if each.whole_numbers]
+    densities = [name for name, each in specs if each.continuous]
     if not (counts and densities):
         return []
     text = f"{counts[0]} gives counts a probability and {densities[0]} gives them a density, which can exceed one"

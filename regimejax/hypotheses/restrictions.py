@@ -44,17 +44,17 @@ class Restrictions:
     def gaps(self, values: Float[np.ndarray, " P"]) -> Float[np.ndarray, " m"]:
         if not callable(self._given):
             return (values - self._given)[~np.isnan(self._given)]
-        return np.asarray(self._call(jax.device_put(self._problem.layout.unflatten(values))))
+        return np.asarray(self._call(jax.device_put(self._problem.parameterization.unflatten(values))))
 
     def jacobian(self, values: Float[np.ndarray, " P"]) -> Float[np.ndarray, "m P"]:
         if not callable(self._given):
             return np.eye(len(values))[~np.isnan(self._given)]
-        params = self._problem.layout.unflatten(values)
+        params = self._problem.parameterization.unflatten(values)
         blocks = jax.tree.map(np.asarray, jax.jacfwd(self._call)(jax.device_put(params)))
         return np.concatenate([blocks[name].reshape(-1, value.size) for name, value in params.items()], axis=1)
 
     def entries(self, vector: Float[np.ndarray, " n"]) -> Float[np.ndarray, " P"]:
-        return self._problem.layout.flatten(self._problem.params(vector))
+        return self._problem.parameterization.flatten(self._problem.params(vector))
 
     def slopes(self, vector: Float[np.ndarray, " n"]) -> Float[np.ndarray, "m n"]:
         """The derivative with respect to the coordinates."""
@@ -67,7 +67,7 @@ class Restrictions:
 
         The coordinates keep to the ties and constraints, and the steps move only those that they must.
         """
-        vector, folds = start, np.isfinite(self._problem.layout.nearest_edges(start))
+        vector, folds = start, np.isfinite(self._problem.parameterization.nearest_edges(start))
         scales = np.linalg.norm(self.slopes(start), axis=1)
         scales = np.where(scales > 0, scales, 1.0)
 
@@ -116,12 +116,17 @@ class Restrictions:
 def _targets(basis: Basis, restrictions: Mapping[str, Any]) -> Float[np.ndarray, " P"]:
     """The null values of the entries that are tested, and NaN for the rest."""
     numbered = entries(basis.engine, basis.columns._replace(regimes=()))
-    layout, labels = basis.layout, {entry.label: entry.position for entry in (*numbered, *basis.entries)}
-    declared = {d.name: d for d in layout.declarations}
-    target = np.full(len(layout.free), np.nan)
+    parameterization, labels = (
+        basis.parameterization,
+        {entry.label: entry.position for entry in (*numbered, *basis.entries)},
+    )
+    declared = {d.name: d for d in parameterization.declarations}
+    target = np.full(len(parameterization.free), np.nan)
     for name, value in restrictions.items():
         if name in declared:
-            layout.unflatten(target)[name][...] = as_values(declared[name], value, "restrictions", broadcast=True)
+            parameterization.unflatten(target)[name][...] = as_values(
+                declared[name], value, "restrictions", broadcast=True
+            )
         elif name in labels:
             target[labels[name]] = value
         else:

@@ -30,9 +30,11 @@ def _refuse(reason: str) -> None:
 def _zero_variances(fit: Fit, restrictions: Restrictions) -> tuple[Bool[np.ndarray, " P"], bool]:
     """The variances that the null sets to zero, and whether it can hold. Any other irregular null is refused."""
     problem = basis_of(fit).problem
-    start = problem.layout.pack(fit.params, problem.frame, inward=True)
+    start = problem.parameterization.pack(fit.params, problem.constants, inward=True)
     null, solved = restrictions.solve(start)
-    on_edge = problem.layout.flatten(problem.layout.on_boundary(null, nulls.at_edge(problem, null), problem.frame))
+    on_edge = problem.parameterization.flatten(
+        problem.parameterization.on_boundary(null, nulls.at_edge(problem, null), problem.constants)
+    )
     if (on_edge & ~nulls.vanishing(problem)).any() or (on_edge.any() and not solved):
         _refuse(_EDGE)
     if not solved:
@@ -65,7 +67,7 @@ def _checked_by_likelihood(verdict: Verdict, fit: Fit, restrictions: Restriction
     if verdict.p_value > _IN_DOUBT[1]:
         return verdict
     basis = basis_of(fit)
-    loss = restrictions.loss(basis.layout.pack(fit.params, basis.problem.frame, inward=False))
+    loss = restrictions.loss(basis.parameterization.pack(fit.params, basis.problem.constants, inward=False))
     if loss is None or not 0 < loss.actual < _NEARLY_QUADRATIC * loss.quadratic:
         return verdict
     assert verdict.df is not None
@@ -92,10 +94,10 @@ def wald(fit: Fit, restrictions: Mapping[str, Any] | Callable[[Params], Any]) ->
     """
     fit = require_estimated(fit)
     basis, null = basis_of(fit), Restrictions(fit, restrictions)
-    values, covariance = basis.layout.flatten(fit.params), basis.record.covariance
+    values, covariance = basis.parameterization.flatten(fit.params), basis.record.covariance
     gap, jacobian = null.gaps(values), null.jacobian(values)
     involved, undefined = (jacobian != 0).any(0), np.isnan(np.diag(covariance))
-    if not basis.layout.free[involved].any():
+    if not basis.parameterization.free[involved].any():
         raise ValueError("the restrictions involve no estimated parameter")
     if not (np.isfinite(gap).all() and np.isfinite(jacobian).all()):
         raise ValueError("the restrictions or their derivatives are not finite at the estimate; write them another way")
@@ -119,4 +121,4 @@ def wald(fit: Fit, restrictions: Mapping[str, Any] | Callable[[Params], Any]) ->
     count, boundary = int(independent.sum() + (zeros & undefined).sum()), int(zeros.sum())
     statistic = float(np.sum(rotated[independent] ** 2 / eigenvalues[independent]))
     verdict = asymptotic("Wald", statistic, count - boundary, boundary)
-    return verdict if boundary or basis.engine.filtering.jumps else _checked_by_likelihood(verdict, fit, null)
+    return verdict if boundary or basis.engine.spec.is_discontinuous else _checked_by_likelihood(verdict, fit, null)

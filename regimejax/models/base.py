@@ -123,7 +123,7 @@ def bind(
     engine = engine_of(model, data.dims)
     engine.check_size(data.work)
     if not is_traced(data):
-        check_finite(data, engine.lags, engine.terms.x_lags, continued)
+        check_finite(data, engine.lags, engine.spec.x_lags, continued)
         check_domain(engine, data)
     if not is_traced(params):
         params = checked_params(engine.declarations, params, role)
@@ -159,7 +159,7 @@ class Model(Structure):
         if is_traced(params, data):
             return launch.traced_loglikelihood(engine, params, data)
         data = padded_for_paths(engine, data.on_host())
-        data = data.with_holes() if engine.filtering.knows_holes else data
+        data = data.with_holes() if engine.spec.knows_holes else data
         return jax.device_put(launch.loglikelihood(engine, params, data))
 
     def _over_rows(self, wanted: Wanted, params: Params, data: Data, state: State | None) -> Any:

@@ -10,9 +10,9 @@ from regimejax.engines.breaks import BreaksEngine
 from regimejax.models.base import Blueprint, Model, Refinement, blueprint_of
 from regimejax.models.settings import INTERCEPT, lags_setting
 from regimejax.numerics.arrays import namespace
-from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.constraints import Constraint, DegreesOfFreedom, Interval, Positive
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import DataScale, Guess
 from regimejax.parts.catalogue import Flag, offered
 from regimejax.parts.checks import flag, whole_number
 from regimejax.parts.data import Data, Dims, check_single
@@ -34,19 +34,19 @@ def _declare(model: "MarkovBreaks", size: int) -> tuple[Declaration, ...]:
     def joined(first: float, x: Any, lags: Any) -> Any:
         return namespace(x, lags).concatenate([np.full(int(model.intercept), first), x, lags])
 
-    def scales(base: Baseline) -> Any:
-        return joined(1.0, base.x_scale, base.lag_scale[:, 0])
+    def scales(data_scale: DataScale) -> Any:
+        return joined(1.0, data_scale.x_scale, data_scale.lag_scale[:, 0])
 
-    def mean_squares(base: Baseline) -> Any:
+    def mean_squares(data_scale: DataScale) -> Any:
         # V_0 is diagonal, so centring a regressor would change the model. Its unit counts the mean in.
-        centres = joined(0.0, base.x_mean, base.y_mean + np.zeros(model.lags))
-        return scales(base) ** 2 + centres**2
+        centres = joined(0.0, data_scale.x_mean, data_scale.y_mean + np.zeros(model.lags))
+        return scales(data_scale) ** 2 + centres**2
 
     def coefficients(guess: Guess, _: Params) -> Any:
         return np.concatenate([guess.pooled.intercept[: int(model.intercept)], guess.pooled.slopes[0]])
 
     def variances(guess: Guess, _: Params) -> Any:
-        return 0.2 * np.exp(guess.jitter(1.0, (size,))) / mean_squares(guess.baseline)
+        return 0.2 * np.exp(guess.jitter(1.0, (size,))) / mean_squares(guess.data_scale)
 
     declarations = []
     if size:
@@ -55,8 +55,8 @@ def _declare(model: "MarkovBreaks", size: int) -> tuple[Declaration, ...]:
             (size,),
             ("regressor",),
             coefficients,
-            unit=lambda base: base.noise / scales(base),
-            origin=lambda base, _: base.y_mean * (np.arange(size) == 0) * model.intercept,
+            unit=lambda data_scale: data_scale.noise / scales(data_scale),
+            origin=lambda data_scale, _: data_scale.y_mean * (np.arange(size) == 0) * model.intercept,
         )
         spread = Positive(floor=0.0, knee=0.5, squared=True)
         variance = Declaration(
@@ -65,7 +65,7 @@ def _declare(model: "MarkovBreaks", size: int) -> tuple[Declaration, ...]:
         declarations += [mean, variance]
     declarations.append(
         Declaration(
-            "sigma", (), (), lambda g, _: 0.7 * g.baseline.noise[0], Positive(), lambda b: b.noise[0], collapses=True
+            "sigma", (), (), lambda g, _: 0.7 * g.data_scale.noise[0], Positive(), lambda b: b.noise[0], collapses=True
         )
     )
     if model.variance_breaks:

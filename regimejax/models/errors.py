@@ -13,9 +13,9 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from regimejax.numerics.arrays import namespace
 from regimejax.numerics.quadrature import legendre
 from regimejax.numerics.special import log_gamma
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.constraints import Ratio
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import Guess
 from regimejax.parts.capabilities.common import Nested, Nesting, nested_in
 from regimejax.parts.catalogue import offered
 from regimejax.parts.data import Dims

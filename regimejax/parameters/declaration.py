@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.constraints import Constraint, Real
+from regimejax.parameters.guess import DataScale, Guess
 from regimejax.parameters.joint import Budget
 from regimejax.parameters.weights import Weight
 
@@ -40,8 +40,8 @@ class Declaration:
     start: Callable[[Guess, Params], Any]
     """A starting value, from a guess and the parameters that have been started before it."""
     constraint: Constraint = dataclasses.field(default_factory=Real)
-    unit: Callable[[Baseline], Any] | None = None
-    origin: Callable[[Baseline, Params], Any] | None = None
+    unit: Callable[[DataScale], Any] | None = None
+    origin: Callable[[DataScale, Params], Any] | None = None
     shared: Any = False
     """Which entries are the same all along the first axis: a boolean for all, or a mask of the other axes."""
     pinned: Float[np.ndarray, "*shape"] | None = None
@@ -67,7 +67,7 @@ class Declaration:
     neutral: float | None = None
     """A value inside its range at which it drops out, and leaves a model that lacks it."""
     bounds: Ends | None = None
-    """A user's, for one estimation. Only a layout's declarations have them."""
+    """A user's, for one estimation. Only a parameterization's declarations have them."""
 
     @property
     def switches(self) -> bool:
@@ -78,11 +78,11 @@ class Declaration:
     def in_mean(self) -> bool:
         return self.role in ("level", "slope")
 
-    def unit_in(self, baseline: Baseline) -> Float[Any, "..."] | float:
-        return 1.0 if self.unit is None else self.unit(baseline)
+    def unit_in(self, data_scale: DataScale) -> Float[Any, "..."] | float:
+        return 1.0 if self.unit is None else self.unit(data_scale)
 
-    def origin_in(self, baseline: Baseline, params: Params) -> Float[Any, "..."] | float:
-        return 0.0 if self.origin is None else self.origin(baseline, params)
+    def origin_in(self, data_scale: DataScale, params: Params) -> Float[Any, "..."] | float:
+        return 0.0 if self.origin is None else self.origin(data_scale, params)
 
 
 def meaning(declarations: Iterable[Declaration], *meanings: str) -> list[Declaration]:

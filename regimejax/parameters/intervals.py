@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from regimejax.parameters.constraints import Constraint, Positive
 from regimejax.parameters.declaration import Declaration
-from regimejax.parameters.layout import Layout
+from regimejax.parameters.parameterization import Parameterization
 from regimejax.parameters.ranges import Boxed
 
 Entries = Float[np.ndarray, "*shape"]
@@ -55,8 +55,8 @@ def waiting_interval(chance: Entries, error: Entries, level: float) -> tuple[Ent
     return lower, upper
 
 
-def _by_entry(layout: Layout, read: Callable[[Declaration], Any]) -> Any:
-    return layout.flatten({d.name: np.broadcast_to(read(d), d.shape) for d in layout.declarations})
+def _by_entry(parameterization: Parameterization, read: Callable[[Declaration], Any]) -> Any:
+    return parameterization.flatten({d.name: np.broadcast_to(read(d), d.shape) for d in parameterization.declarations})
 
 
 def _own(declaration: Declaration) -> Constraint:
@@ -69,29 +69,36 @@ def _is_deviation(declaration: Declaration) -> bool:
     return isinstance(constraint, Positive) and constraint.is_deviation
 
 
-def happening_once(layout: Layout) -> Bool[np.ndarray, " P"]:
+def happening_once(parameterization: Parameterization) -> Bool[np.ndarray, " P"]:
     """Which entries are the chances of moves that a sample can show only once."""
-    return _by_entry(layout, lambda d: d.happens_once)
+    return _by_entry(parameterization, lambda d: d.happens_once)
 
 
 def interval_ends(
-    layout: Layout, values: Float[np.ndarray, "... P"], errors: Float[np.ndarray, "... P"], level: float
+    parameterization: Parameterization,
+    values: Float[np.ndarray, "... P"],
+    errors: Float[np.ndarray, "... P"],
+    level: float,
 ) -> tuple[Float[np.ndarray, "... P"], Float[np.ndarray, "... P"]]:
     """For flattened entries along the last axis."""
-    low, high = (_by_entry(layout, lambda d, side=side: d.constraint.limits(d.shape)[side]) for side in (0, 1))  # type: ignore[misc]
-    width, near = critical_value(level), _by_entry(layout, lambda d: _own(d).plain_within)
+    low = _by_entry(parameterization, lambda d: d.constraint.limits(d.shape)[0])
+    high = _by_entry(parameterization, lambda d: d.constraint.limits(d.shape)[1])
+    width, near = critical_value(level), _by_entry(parameterization, lambda d: _own(d).plain_within)
     lower, upper = confidence_interval(values, width * errors, low, high, near * errors)
-    if (is_deviation := _by_entry(layout, _is_deviation)).any():
+    if (is_deviation := _by_entry(parameterization, _is_deviation)).any():
         spread = np.abs(2 * values * errors)
         squares = confidence_interval(values**2, width * spread, 0.0, np.inf, near * spread)
         lower, upper = np.where(is_deviation, np.sqrt(squares), (lower, upper))
-    cut, margin = _by_entry(layout, lambda d: d.constraint.is_regular_at_limits), width * errors
+    cut, margin = _by_entry(parameterization, lambda d: d.constraint.is_regular_at_limits), width * errors
     lower, upper = np.where(cut, np.maximum(values - margin, low), lower), np.where(cut, values + margin, upper)
-    if (once := happening_once(layout) & (errors > 0)).any():
-        stays = _by_entry(layout, lambda d: d.happens_once and np.eye(d.shape[0]) > 0)
+    if (once := happening_once(parameterization) & (errors > 0)).any():
+        stays = _by_entry(parameterization, lambda d: d.happens_once and np.eye(d.shape[0]) > 0)
         least, most = waiting_interval(np.where(stays, 1 - values, values), errors, level)
         lower = np.where(once, np.where(stays, 1 - most, least), lower)
         upper = np.where(once, np.where(stays, 1 - least, most), upper)
-    if layout.bounds:
-        lower, upper = (np.where(layout.free, np.clip(end, *layout.attainable(values)), end) for end in (lower, upper))
+    if parameterization.bounds:
+        lower, upper = (
+            np.where(parameterization.free, np.clip(end, *parameterization.attainable(values)), end)
+            for end in (lower, upper)
+        )
     return lower, upper

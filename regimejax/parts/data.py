@@ -33,7 +33,7 @@ class Data(NamedTuple):
     y: Float[Any, "T N"]
     x: Float[Any, "T p"]
     z: Float[Any, "T q"]
-    blend: Float[Any, ""] = None
+    bandwidth: Float[Any, ""] = None
     """The width over which a search smooths the jumps of a likelihood. None leaves them sharp."""
     real: Int[Any, ""] = None
     """How many rows precede any padding. It is an argument of compiled code, not part of its shape."""
@@ -107,7 +107,7 @@ class Data(NamedTuple):
         y = xp.concatenate([self.y, np.full((extra, self.y.shape[1]), np.nan)])
         x, z = (xp.concatenate([a, xp.repeat(a[-1:], extra, axis=0)]) for a in (self.x, self.z))
         sequences = None if self.sequences is None else self.sequences.padded(extra)
-        return Data(y, x, z, self.blend, np.int64(self.end), None, sequences)
+        return Data(y, x, z, self.bandwidth, np.int64(self.end), None, sequences)
 
 
 def has_holes(y: Float[Any, "T N"]) -> Bool[Any, " N"]:

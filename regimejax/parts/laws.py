@@ -11,9 +11,9 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from regimejax.numerics.arrays import namespace
 from regimejax.numerics.special import log_normal_pdf, log_student_pdf, normal_cdf, student_cdf
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.constraints import DegreesOfFreedom
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import Guess
 from regimejax.parts.capabilities.common import Nested, Nesting
 from regimejax.parts.catalogue import offered
 from regimejax.parts.data import Dims

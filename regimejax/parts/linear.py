@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from regimejax.numerics.arrays import namespace
-from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.constraints import Positive
 from regimejax.parameters.declaration import Axis, Declaration, Params, meaning
+from regimejax.parameters.guess import DataScale, Guess
 from regimejax.parts.data import Dims
 from regimejax.parts.parameter import Declared
 from regimejax.parts.rows import Rows
@@ -72,9 +72,9 @@ class LinearMean:
         y_axis: tuple[Axis, ...] = () if single else ("y",)
         beside_level = self.without_lags() if mean_form else self
 
-        def level_origin(base: Baseline, params: Params) -> Any:
-            centres = namespace(base).concatenate([base.x_mean, *[base.y_mean] * beside_level.lags])
-            return (base.y_mean - (beside_level.slopes(params) * centres).sum(-1)).reshape(regimes, *own)
+        def level_origin(data_scale: DataScale, params: Params) -> Any:
+            centres = namespace(data_scale).concatenate([data_scale.x_mean, *[data_scale.y_mean] * beside_level.lags])
+            return (data_scale.y_mean - (beside_level.slopes(params) * centres).sum(-1)).reshape(regimes, *own)
 
         def level_start(guess: Guess, params: Params) -> Any:
             return guess.levels(beside_level.slopes(params)).reshape(regimes, *own)
@@ -95,7 +95,7 @@ class LinearMean:
                 (regimes, *shape),
                 ("regime", *axes),
                 lambda guess, _: self.split(guess.slopes(held_levels(guess)))[name].reshape(regimes, *shape),
-                unit=lambda base: unit(base).reshape(shape),
+                unit=lambda data_scale: unit(data_scale).reshape(shape),
                 role="slope",
             )
 
@@ -107,14 +107,16 @@ class LinearMean:
                     (regimes, *own),
                     ("regime", *y_axis),
                     level_start,
-                    unit=lambda base: base.noise,
+                    unit=lambda data_scale: data_scale.noise,
                     origin=level_origin,
                     role="level",
                 )
             )
         if self.columns:
             shape, axes = (*own, self.columns), (*y_axis, "x")
-            declarations.append(slope("coef", shape, axes, lambda base: base.noise[:, None] / base.x_scale))
+            declarations.append(
+                slope("coef", shape, axes, lambda data_scale: data_scale.noise[:, None] / data_scale.x_scale)
+            )
         # With lags, the level of y and the constant of its autoregression are different numbers.
         forms = ["of the mean", "of the autoregression"]
         if self.lags:
@@ -122,7 +124,9 @@ class LinearMean:
         declarations = meaning(declarations, *forms)
         if self.lags:
             shape, axes = (self.lags, *own, *own), ("lag", *y_axis, *y_axis)
-            declarations.append(slope("ar", shape, axes, lambda base: base.noise[:, None] / base.lag_scale[:, None]))
+            declarations.append(
+                slope("ar", shape, axes, lambda data_scale: data_scale.noise[:, None] / data_scale.lag_scale[:, None])
+            )
         return declarations
 
 
@@ -146,7 +150,7 @@ def scale_declaration(name: str, regimes: int) -> Declaration:
         ("regime",),
         lambda guess, _: np.sqrt(guess.covariances[:, 0, 0]),
         Positive(),
-        unit=lambda base: base.noise,
+        unit=lambda data_scale: data_scale.noise,
         collapses=True,
         role="scale",
     )

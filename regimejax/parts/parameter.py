@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.constraints import Constraint, Held, Interval, Positive, Real
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import Guess
 
 _NAMED: dict[str, Constraint] = {
     "real": Real(),

@@ -11,7 +11,7 @@ from regimejax.data.sample import Sample
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model
 from regimejax.parameters.declaration import Ends, Params
-from regimejax.parameters.layout import Layout, layout_of
+from regimejax.parameters.parameterization import Parameterization, parameterization_of
 from regimejax.results.evaluation import Evaluation
 from regimejax.results.labels import Columns, Entry, entries, regime_labels
 from regimejax.results.record import Record
@@ -32,26 +32,26 @@ class Basis(Evaluation):
         self.record, self.columns = record, Columns.of(sample)
 
     @functools.cached_property
-    def layout(self) -> Layout:
+    def parameterization(self) -> Parameterization:
         declarations, record = self.engine.declarations, self.record
-        unflatten, bounds = layout_of(declarations, {})[0].unflatten, {}
+        unflatten, bounds = parameterization_of(declarations, {})[0].unflatten, {}
         if record.bounds is not None:
             bounds = {name: Ends(*ends) for name, ends in unflatten(record.bounds).items() if np.isfinite(ends).any()}
-        return layout_of(declarations, unflatten(record.fixed), bounds)[0]
+        return parameterization_of(declarations, unflatten(record.fixed), bounds)[0]
 
     @property
     def fixed(self) -> Params:
         """The fixed entries, in the form that `fit` takes."""
-        pattern = self.layout.unflatten(self.record.fixed)
+        pattern = self.parameterization.unflatten(self.record.fixed)
         return {name: value for name, value in pattern.items() if not np.isnan(value).all()}
 
     @functools.cached_property
     def problem(self) -> Problem:
-        return Problem.of(self.model, self.sample.included.data, self.fixed, bounds=self.layout.bounds)
+        return Problem.of(self.model, self.sample.included.data, self.fixed, bounds=self.parameterization.bounds)
 
     @functools.cached_property
     def parameter_count(self) -> int:
-        return self.problem.used_coordinates if self.record.unidentified.any() else self.layout.size
+        return self.problem.used_coordinates if self.record.unidentified.any() else self.parameterization.size
 
     @property
     def regimes(self) -> pd.Index:

@@ -14,7 +14,7 @@ Rule = Literal["smoothed", "filtered", "predicted", "factor", "filtered_factor"]
 
 def checked_rule(engine: Engine, rule: Any, name: str) -> Rule:
     rule = one_of(rule, name, *get_args(Rule))
-    if rule.endswith("factor") and engine.chain.latent != "factor":
+    if rule.endswith("factor") and engine.spec.latent != "factor":
         raise ValueError(f"{name}={rule!r} needs a model with a LatentFactor; use 'smoothed' or 'filtered'")
     return rule
 

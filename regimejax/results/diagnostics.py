@@ -34,7 +34,7 @@ Found = Iterator[Diagnostic]
 
 
 def discontinuity(engine: Engine, consequence: str) -> Found:
-    if engine.filtering.jumps:
+    if engine.spec.is_discontinuous:
         text = f"the likelihood jumps at the knots, which its derivatives cannot see, so {consequence}"
         yield Diagnostic("discontinuous_likelihood", text)
 
@@ -58,7 +58,7 @@ def _few_rows(engine: Engine, occupancy: Occupancy, sample: Sample) -> Found:
             dates = _spells(sample.index, weights >= min(0.5, 0.9 * weights.max()))
             text = (
                 f"only about {weights.sum():.0f} row(s) ({dates}), too few for its estimates, intervals or tests to be "
-                f"trusted; {engine.chain.few_rows_remedy}"
+                f"trusted; {engine.spec.few_rows_remedy}"
             )
         yield Diagnostic("few_rows", f"{_subject(engine, occupancy, sample, regime, chain)} holds {text}")
 
@@ -68,7 +68,7 @@ def small_sample(problem: Problem, occupancy: Occupancy, sample: Sample) -> Foun
     engine, rows = problem.engine, occupancy.effective_rows
     if occupancy.thin.any() or engine.regimes == 1:
         yield from _few_rows(engine, occupancy, sample)
-    elif rows.min() < (needed := rows_needed(engine, problem.layout)):
+    elif rows.min() < (needed := rows_needed(engine, problem.parameterization)):
         subject = _subject(engine, occupancy, sample, *map(int, np.unravel_index(rows.argmin(), rows.shape)))
         yield Diagnostic(
             "small_sample",
@@ -76,7 +76,7 @@ def small_sample(problem: Problem, occupancy: Occupancy, sample: Sample) -> Foun
             f"{needed:.0f}, so intervals are somewhat too narrow and tests reject too often; share some parameters, or "
             "use sample_posterior() and likelihood_ratio(bootstrap=True)",
         )
-    elif (needed := switches_needed(engine, problem.layout)) and (
+    elif (needed := switches_needed(engine, problem.parameterization)) and (
         seen := switches_seen(problem, occupancy)
     ).min() < needed:
         yield Diagnostic(
@@ -120,7 +120,9 @@ def _failures(estimate: Estimate) -> Found:
     elif not best.degenerate:
         text = f"the search did not converge ({STATUS_NAMES[best.status]}); try more starts or a simpler model"
         yield Diagnostic("not_converged", text)
-    if far := [slot.name for slot in estimate.problem.layout.slots if (np.abs(best.vector[slot.span]) > 100).any()]:
+    if far := [
+        slot.name for slot in estimate.problem.parameterization.slots if (np.abs(best.vector[slot.span]) > 100).any()
+    ]:
         text = f"{', '.join(far)} ran off toward infinity, so the data cannot pin this model down; fix or drop a term"
         yield Diagnostic("diverging_parameter", text)
 
@@ -130,7 +132,7 @@ def _few_clusters(estimate: Estimate) -> Found:
     starts = [rows.start for rows in estimate.problem.data.spans()]
     rows = np.add.reduceat(estimate.smoothed * estimate.problem.counted[:, None], starts)
     worth = (rows.sum(0) ** 2 / np.maximum((rows**2).sum(0), 1e-300)).min()
-    if len(starts) > 1 and (worth < _FEWEST_CLUSTERS or len(starts) < 2 * estimate.problem.layout.size):
+    if len(starts) > 1 and (worth < _FEWEST_CLUSTERS or len(starts) < 2 * estimate.problem.parameterization.size):
         yield Diagnostic(
             "few_clusters",
             f"{len(starts)} sequences, worth {worth:.0f} of equal size in the thinnest regime, are too few to cluster "
@@ -142,10 +144,10 @@ def _of_inference(estimate: Estimate, sample: Sample, kind: str) -> Found:
     engine, inference, sparse = estimate.problem.engine, estimate.solution.inference, estimate.occupancy.sparse
     assert inference is not None
     instead = "the standard errors come from the outer product of scores instead"
-    if inference.replaced and engine.filtering.corners and kind == "sandwich":
+    if inference.replaced and engine.spec.has_kinks and kind == "sandwich":
         text = f"the likelihood has corners, which left no Hessian for a sandwich; {instead}, and are not robust"
         yield Diagnostic("hessian_replaced", text)
-    elif inference.replaced and not engine.filtering.corners and kind != "opg":
+    elif inference.replaced and not engine.spec.has_kinks and kind != "opg":
         text = f"the maximum lies on a jump of the likelihood, where the Hessian is not negative definite; {instead}"
         yield Diagnostic("hessian_replaced", text)
     if kind == "sandwich":
@@ -155,7 +157,7 @@ def _of_inference(estimate: Estimate, sample: Sample, kind: str) -> Found:
         if flagged.any():
             names = listed(entries(engine, Columns.of(sample)), flagged)
             yield Diagnostic(code, f"{what}, and so without a standard error: {names}; {remedy}")
-    if not inference.indefinite and estimate.problem.layout.size:
+    if not inference.indefinite and estimate.problem.parameterization.size:
         yield from discontinuity(
             engine, "the standard errors are approximate; test with likelihood_ratio(), which bootstraps"
         )

@@ -71,7 +71,7 @@ def along_z(basis: Basis) -> pd.DataFrame:
 def switching_curve(basis: Basis, series: int) -> pd.DataFrame:
     """The probability of leaving each regime, by the value of one current shock with the others at zero."""
     engine = basis.engine
-    if not engine.chain.shock_driven:
+    if not engine.spec.shock_driven:
         raise ValueError("only shock-driven transitions respond to the current shock; see fit.transition_probabilities")
     grid = np.linspace(-4, 4, 801)
     shocks = np.outer(np.eye(engine.dims.y)[series], grid)

@@ -58,12 +58,12 @@ class Estimates:
     @property
     def standard_errors(self) -> Params:
         """In the shapes of `params`. They are zero for fixed entries, and NaN where `warnings` says why."""
-        return self._basis.layout.unflatten(np.sqrt(np.maximum(np.diag(self._basis.record.covariance), 0.0)))
+        return self._basis.parameterization.unflatten(np.sqrt(np.maximum(np.diag(self._basis.record.covariance), 0.0)))
 
     @property
     def on_boundary(self) -> Params:
         """Which entries lie on the edge of their range, in the shapes of `params`."""
-        return self._basis.layout.unflatten(self._basis.record.boundary.copy())
+        return self._basis.parameterization.unflatten(self._basis.record.boundary.copy())
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -93,11 +93,11 @@ class Estimates:
 
         Intervals are formed on the log or logit scale where a parameter has limits, and so stay within them.
         """
-        layout, record = self._basis.layout, self._basis.record
-        values, errors = layout.flatten(self.params), layout.flatten(self.standard_errors)
-        lower, upper = interval_ends(layout, values, errors, probability(level))
+        parameterization, record = self._basis.parameterization, self._basis.record
+        values, errors = parameterization.flatten(self.params), parameterization.flatten(self.standard_errors)
+        lower, upper = interval_ends(parameterization, values, errors, probability(level))
         notes = np.select(
-            [~layout.free, record.boundary, record.unidentified], ["fixed", "boundary", "unidentified"], ""
+            [~parameterization.free, record.boundary, record.unidentified], ["fixed", "boundary", "unidentified"], ""
         )
         labels, positions = self._basis.shown
         columns = {"estimate": values, "std_error": errors, "lower": lower, "upper": upper, "note": notes}

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from regimejax.estimation.information.covariance import FLAT
-from regimejax.parameters.layout import Layout
+from regimejax.parameters.parameterization import Parameterization
 
 _DRAWS = 10_000
 _MOST_BINS = 64
@@ -30,10 +30,12 @@ class Estimation(NamedTuple):
     """The coordinates allowed for in each series: all, or its own where the rest would swamp the regression."""
 
     @classmethod
-    def of(cls, layout: Layout, scores: Float[np.ndarray, "T n"], absorbed: float, series: int) -> "Estimation":
-        bearing = np.ones((series, layout.size), bool)
-        for slot in layout.slots:
-            if "y" in slot.declaration.axes and len(scores) < _ROWS_A_SCORE * layout.size:
+    def of(
+        cls, parameterization: Parameterization, scores: Float[np.ndarray, "T n"], absorbed: float, series: int
+    ) -> "Estimation":
+        bearing = np.ones((series, parameterization.size), bool)
+        for slot in parameterization.slots:
+            if "y" in slot.declaration.axes and len(scores) < _ROWS_A_SCORE * parameterization.size:
                 owner = np.unravel_index(slot.owners, slot.free.shape)[slot.declaration.axes.index("y")]
                 bearing[:, slot.span] = owner == np.arange(series)[:, None]
         return cls(scores, absorbed, bearing)

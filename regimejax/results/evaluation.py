@@ -38,7 +38,7 @@ class Evaluation:
     @functools.cached_property
     def scored(self) -> Bool[np.ndarray, " T"]:
         """The rows whose observed cells are in the likelihood. Only under a diffuse start must the filter say."""
-        return np.asarray(self.filtered.scored) if self.engine.terms.unscored else self.counted
+        return np.asarray(self.filtered.scored) if self.engine.spec.unscored else self.counted
 
     @functools.cached_property
     def smoothed(self) -> Smoothed:

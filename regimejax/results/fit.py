@@ -46,8 +46,8 @@ class Fit(Responding):
     """
 
     def __repr__(self) -> str:
-        doubts = f", {len(self.warnings)} warning(s)" if self.warnings else ""
-        return f"<Fit of {self.model}: log-likelihood {self.loglikelihood:.3f}, {self.nobs} observations{doubts}>"
+        count = f", {len(self.warnings)} warning(s)" if self.warnings else ""
+        return f"<Fit of {self.model}: log-likelihood {self.loglikelihood:.3f}, {self.nobs} observations{count}>"
 
     def __reduce__(self) -> tuple:
         return Fit, (self.model, self.params, self._basis.sample, self.loglikelihood, self._basis.record)
@@ -180,7 +180,7 @@ class Fit(Responding):
             return self._on(extend_groups(basis.sample, y, x, z, groups), True)
         sample, rows = extend(basis.sample, y, x, z)
         # An exclusion makes two filters, and the first rows may move the start of a recursion.
-        if sample.excluded is None and basis.counted.sum() >= basis.engine.terms.lookahead:
+        if sample.excluded is None and basis.counted.sum() >= basis.engine.spec.lookahead:
             check_sample(basis.engine, sample)
             check_later_rows(basis.engine, self.params, basis.sample.data, rows)
             new = conditioned(basis.engine, ("filter",), self.params, rows, Given(basis.filtered.state)).regimes
@@ -280,8 +280,8 @@ class Fit(Responding):
             picture = plots.Picture(self._basis.sample, self.smoothed, self.paths, self.bands, "", "smoothed")
         else:
             picture = plots.Picture(self._basis.sample, self.filtered, self.paths, self.bands, "filtered_", "filtered")
-        picture = picture._replace(shades_first=self._basis.engine.chain.shades_first)
-        if self._basis.engine.terms.recursive:
+        picture = picture._replace(shades_first=self._basis.engine.spec.shades_first)
+        if self._basis.engine.spec.recursive:
             picture = picture._replace(volatility=np.sqrt(self._basis.one_step.variance))
         return plots.finish(plots.regimes(picture, overlay, regime, axes), path, axes)
 

@@ -30,7 +30,7 @@ def _unpublished(sample: Sample, engine: Engine, paths: Mapping[str, Any]) -> pd
         return None
     seen, rows = ~np.isnan(sample.data.y), np.arange(sample.data.length)
     last = np.where(seen, rows[:, None], -1).max(0)
-    due = last + np.where(np.isin(np.arange(engine.dims.y), engine.terms.quarterly), 3, 1)
+    due = last + np.where(np.isin(np.arange(engine.dims.y), engine.spec.quarterly), 3, 1)
     first = due[last >= 0].min(initial=len(rows))
     return pd.DataFrame(np.array(paths["nowcast"])[first : len(rows)], sample.index[first:], list(sample.y_names))
 
@@ -38,14 +38,14 @@ def _unpublished(sample: Sample, engine: Engine, paths: Mapping[str, Any]) -> pd
 def _due(sample: Sample, engine: Engine, horizon: int) -> Bool[np.ndarray, "T N"]:
     """The future cells that will have a value: all but the first two months of a quarterly series' quarters."""
     due, rows = np.ones((horizon, engine.dims.y), bool), sample.data.length + np.arange(horizon)
-    for column in engine.terms.quarterly:
+    for column in engine.spec.quarterly:
         seen = np.flatnonzero(~np.isnan(sample.data.y[:, column]))
         due[:, column] = rows % 3 == (seen[-1] % 3 if len(seen) else 2)
     return due
 
 
 def _check_moments(engine: Engine, mean: Float[np.ndarray, "T N"], variance: Float[np.ndarray, "T N"]) -> None:
-    if engine.terms.unscored and np.isnan(mean).any():
+    if engine.spec.unscored and np.isnan(mean).any():
         raise ValueError(
             "this forecast depends on a part of the diffuse state that no observation has shown, such as the "
             "coefficient of a regressor that has always been zero; give the model start=(mean, covariance)"
@@ -74,10 +74,10 @@ def forecast(each: Callable[[], Iterable[Evaluation]], horizon: int, x: Any, z: 
     continued = functools.cache(lambda: continuations(engine, origins, data, draws, seed))
     orders = np.min([least_df(engine, params, data.length) for params, _ in origins], 0)
     outcomes = Outcomes(
-        lambda: finite(np.asarray(continued().y)), orders, engine.terms.uncorrelated and len(origins) == 1
+        lambda: finite(np.asarray(continued().y)), orders, engine.spec.uncorrelated and len(origins) == 1
     )
     # Closed forms serve the first periods, and simulation the rest. A mixture of quantiles has no closed form.
-    exact = int(min(engine.filtering.exact_horizon, data.length))
+    exact = int(min(engine.spec.exact_horizon, data.length))
     exact_moments, exact_tail = data.length if closed[0].moments else exact, exact * (len(origins) == 1)
 
     def moments() -> Float[np.ndarray, "2 T N"]:
@@ -111,7 +111,7 @@ def forecast(each: Callable[[], Iterable[Evaluation]], horizon: int, x: Any, z: 
     simulated = {"probabilities": closed[0].probabilities is None, "moments": exact_moments < data.length}
     simulated["quantiles"] = exact_tail < data.length
     paths = {name: path[shown] for name, path in averaged(own.paths for own in closed).items()}
-    latent = averaged(own.smoothed.paths for own in each()) if engine.filtering.knows_holes else {}
+    latent = averaged(own.smoothed.paths for own in each()) if engine.spec.knows_holes else {}
     return Forecast(
         sample,
         mean,

@@ -32,9 +32,9 @@ class Columns(NamedTuple):
 
 def own_labels(engine: Engine, columns: Columns) -> tuple:
     """The labels of the regimes that parameters belong to. In a system those are each series' own."""
-    if len(columns.regimes) == engine.chain.own:
+    if len(columns.regimes) == engine.spec.own_regimes:
         return columns.regimes
-    return tuple(range(engine.chain.own)) if engine.chain.by_series else engine.chain.names
+    return tuple(range(engine.spec.own_regimes)) if engine.spec.by_series else engine.spec.regime_names
 
 
 def regime_labels(engine: Engine, columns: Columns) -> tuple:
@@ -43,7 +43,7 @@ def regime_labels(engine: Engine, columns: Columns) -> tuple:
         return columns.regimes
     if columns.regimes:
         return tuple(map("-".join, itertools.product(columns.regimes, repeat=engine.dims.y)))
-    return engine.chain.names
+    return engine.spec.regime_names
 
 
 def _lags(count: int) -> list[str]:
@@ -52,7 +52,7 @@ def _lags(count: int) -> list[str]:
 
 def regressor_names(engine: Engine, columns: Columns) -> list[Any]:
     names = [*columns.x, *_lags(engine.lags)]
-    return ["intercept", *names] if engine.terms.intercept else names
+    return ["intercept", *names] if engine.spec.intercept else names
 
 
 def axis_labels(engine: Engine, columns: Columns, declaration: Declaration) -> list[list[str]]:
@@ -60,7 +60,7 @@ def axis_labels(engine: Engine, columns: Columns, declaration: Declaration) -> l
     labels = []
     for axis, size in zip(declaration.axes, declaration.shape, strict=True):
         known: dict[Any, Any] = columns._asdict() | {"regime": own_labels(engine, columns)[:size], "lag": _lags(size)}
-        known[engine.chain.names] = regime_labels(engine, columns)
+        known[engine.spec.regime_names] = regime_labels(engine, columns)
         known["regressor"] = regressor_names(engine, columns)
         labels.append([str(each) for each in known.get(axis, axis)])
     return labels

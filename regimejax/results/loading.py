@@ -11,7 +11,7 @@ from regimejax.engines import launch
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.layout import layout_of
+from regimejax.parameters.parameterization import parameterization_of
 from regimejax.results.fit import Fit
 from regimejax.results.many import Fits
 from regimejax.results.posterior import Posterior
@@ -24,7 +24,7 @@ def _check_code(path: str | os.PathLike, stored: formats.Stored | formats.Stored
     """A file holds none of a user's code, so only its log-likelihood can show that the code is still the same."""
     engine = engine_of(stored.model, stored.sample.data.dims)
     found = launch.loglikelihood(engine, params, stored.sample.included.data.padded())
-    slack = 1e-5 if engine.filtering.finite_state else 1e-2  # quadrature rules differ between releases
+    slack = 1e-5 if engine.spec.finite_state else 1e-2  # quadrature rules differ between releases
     if not np.isclose(found, stored.loglikelihood, 1e-7, slack):
         raise ValueError(
             f"this model does not give the log-likelihood saved in {path}; its functions differ from the ones used, "
@@ -34,7 +34,7 @@ def _check_code(path: str | os.PathLike, stored: formats.Stored | formats.Stored
 
 def _rebuilt(path: str | os.PathLike, stored: formats.Stored | formats.StoredPosterior, model: Model | None) -> Any:
     sample = stored.sample
-    unflatten = layout_of(engine_of(stored.model, sample.data.dims).declarations, {})[0].unflatten
+    unflatten = parameterization_of(engine_of(stored.model, sample.data.dims).declarations, {})[0].unflatten
     params = stored.params if isinstance(stored, formats.Stored) else unflatten(stored.run.values[0, 0])
     if CORRECTED in (stored.record.warnings if isinstance(stored, formats.Stored) else stored.notes):
         announce([CORRECTED])

@@ -24,7 +24,7 @@ def _keys(engine: Engine, columns: Columns) -> dict[str, Key]:
         for index in itertools.product(*map(range, d.shape[1:])):
             if not shared[index]:
                 keys.setdefault(d.name, Key(d.name, index))
-                if index and d.name not in engine.chain.transition_names:
+                if index and d.name not in engine.spec.transition_names:
                     entry = ", ".join(names[i] for names, i in zip(labels, index, strict=True))
                     keys[f"{d.name}[{entry}]"] = Key(d.name, index)
     return keys
@@ -59,7 +59,7 @@ def with_names(engine: Engine, sample: Sample, names: Any) -> Sample:
     if names is None:
         return sample
     given = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str | dict | set) else ()
-    counts = sorted({engine.chain.own, engine.regimes})
+    counts = sorted({engine.spec.own_regimes, engine.regimes})
     is_text = all(isinstance(name, str) and name.strip() for name in given)
     if not is_text or len(given) not in counts or len(set(given)) < len(given):
         raise ValueError(
@@ -72,7 +72,7 @@ def with_names(engine: Engine, sample: Sample, names: Any) -> Sample:
 def describe(symmetries: Symmetries, params: Params, errors: Params, order: str | None) -> str:
     """What put an estimate's regimes in their order."""
     engine = symmetries.engine
-    if engine.chain.consecutive:
+    if engine.spec.transition.consecutive:
         return "in order of time"
     possible = len(Symmetries(engine, {}).relabellings)
     if not possible:

@@ -22,7 +22,7 @@ from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model
 from regimejax.numerics.streams import Stream, key_of
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.layout import fixed_pattern
+from regimejax.parameters.parameterization import fixed_pattern
 from regimejax.parts.checks import probability, whole_number
 from regimejax.parts.data import Data
 from regimejax.results import exporting, plots
@@ -85,10 +85,12 @@ class Posterior:
         self.model, self.priors, self._ordered, self._columns = model, priors, ordered, Columns.of(sample)
         self._sample, self._problem, self._engine = sample, problem, problem.engine
         self._run, self._given, self._notes = run, given, notes
-        self.samples = problem.layout.unflatten(run.values)
+        self.samples = problem.parameterization.unflatten(run.values)
         self.divergences = int(run.diverging.sum())
         # The only probability of a chain with one regime is free in name alone.
-        moves = problem.layout.flatten({slot.name: slot.free & (len(slot.owners) > 0) for slot in problem.layout.slots})
+        moves = problem.parameterization.flatten(
+            {slot.name: slot.free & (len(slot.owners) > 0) for slot in problem.parameterization.slots}
+        )
         self._shown = [entry for entry in entries(self._engine, self._columns) if entry.shown and moves[entry.position]]
         self._convergence = Convergence.of(run.values[..., [entry.position for entry in self._shown]])
         self.warnings = [*self._of_chains(), *notes]
@@ -148,7 +150,7 @@ class Posterior:
 
     def _thinned(self, sample: Sample, most: int = _THINNED) -> Iterator[Evaluation]:
         draws = self._spread(min(most, _THINNED, self._run.diverging.size))
-        return (Evaluation(self.model, self._problem.layout.unflatten(values), sample) for values in draws)
+        return (Evaluation(self.model, self._problem.parameterization.unflatten(values), sample) for values in draws)
 
     @functools.cached_property
     def _averages(self) -> tuple[Float[np.ndarray, "draws T K"], Float[np.ndarray, "T K"], dict[str, Any]]:
@@ -180,7 +182,7 @@ class Posterior:
     def bands(self, path: str = "smoothed", level: float = 0.95) -> tuple[Labelled, Labelled]:
         """Lower and upper bands: quantiles over the draws for "smoothed", and as in `Fit.bands` for other paths."""
         if path != "smoothed":
-            draws = [self._problem.layout.unflatten(row) for row in self._spread(_THINNED)]
+            draws = [self._problem.parameterization.unflatten(row) for row in self._spread(_THINNED)]
             return path_bands(self._engine, draws, self._sample, self.paths, path, level)
         half = 0.5 * probability(level)
         ends = np.quantile(self._averages[0], [0.5 - half, 0.5 + half], axis=0)
@@ -192,7 +194,7 @@ class Posterior:
     ) -> "Figure":
         """Draw what `Fit.plot` does, averaged over the draws."""
         picture = plots.Picture(self._sample, self.smoothed, self.paths, self.bands, "", "posterior", self.bands())
-        picture = picture._replace(shades_first=self._engine.chain.shades_first)
+        picture = picture._replace(shades_first=self._engine.spec.shades_first)
         return plots.finish(plots.regimes(picture, overlay, regime, axes), path, axes)
 
     def forecast(
@@ -205,7 +207,7 @@ class Posterior:
     def _simulate(
         self, values: Float[np.ndarray, "count P"], stream: Stream, seed: int
     ) -> Float[np.ndarray, "count T ..."]:
-        data, count, unflatten = self._sample.included.data, len(values), self._problem.layout.unflatten
+        data, count, unflatten = self._sample.included.data, len(values), self._problem.parameterization.unflatten
         kept, padded = kept_rows(self._engine, data), self._problem.data
         y = over_rows(
             lambda numbers: _samples(self._engine, kept, stream, unflatten(values[numbers]), padded, seed, numbers),
@@ -228,18 +230,20 @@ class Posterior:
             raise ValueError("a saved posterior does not hold your own priors; use numpyro_model() with them instead")
         problem, given = self._problem, dict(self._given)
         values = over_rows(
-            lambda numbers: prior_draws(problem.engine, problem.layout, problem.frame, given, seed, numbers),
+            lambda numbers: prior_draws(
+                problem.engine, problem.parameterization, problem.constants, given, seed, numbers
+            ),
             np.arange(whole_number(draws, "draws", 1)),
         )
-        params = problem.layout.unflatten(values)
+        params = problem.parameterization.unflatten(values)
         if outside := [name for name, value in params.items() if np.isnan(value).any()]:
             raise ValueError(f"the priors of {outside} have next to no mass in their parameters' ranges; move them")
         return self._simulate(values, "prior predictive", seed)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the draws and their data to a file that `load` reads. It holds priors of your own only in words."""
-        fixed = self._problem.layout.flatten(fixed_pattern(self._engine.declarations, self._problem.fixed))
-        first = self._problem.layout.unflatten(self._run.values[0, 0])
+        fixed = self._problem.parameterization.flatten(fixed_pattern(self._engine.declarations, self._problem.fixed))
+        first = self._problem.parameterization.unflatten(self._run.values[0, 0])
         value = float(launch.loglikelihood(self._engine, first, self._problem.data))
         facts = (self.priors, self._given != {}, self._notes, self._ordered)
         formats.write_posterior(
@@ -255,7 +259,7 @@ class Posterior:
         arviz, run, shape = require("arviz"), self._run, self._run.diverging.shape
         data, problem = self._sample.data, self._problem
         pointwise, scored = over_rows(
-            lambda rows: contributions_of_draws(self._engine, problem.layout.unflatten(rows), problem.data),
+            lambda rows: contributions_of_draws(self._engine, problem.parameterization.unflatten(rows), problem.data),
             run.values.reshape(-1, run.values.shape[-1]),
         )
         by_period = {
@@ -263,7 +267,7 @@ class Posterior:
             "posterior_predictive": self.posterior_predictive(run.diverging.size).reshape(*shape, *data.y.shape),
         }
         stats = dict(zip(("diverging", "n_steps", "acceptance_rate", "energy"), run[1:], strict=True))
-        free = {slot.name: self.samples[slot.name] for slot in self._problem.layout.slots if slot.free.any()}
+        free = {slot.name: self.samples[slot.name] for slot in self._problem.parameterization.slots if slot.free.any()}
         return exporting.to_arviz(
             arviz, self._engine, self._sample.included, scored.all(0)[: data.length], free, by_period, stats
         )

@@ -69,7 +69,7 @@ class Profile:
 
 def _position(fit: Estimates, name: Any) -> int:
     basis = basis_of(fit)
-    free = {label: i for label, i in zip(*basis.shown, strict=True) if basis.layout.free[i]}
+    free = {label: i for label, i in zip(*basis.shown, strict=True) if basis.parameterization.free[i]}
     own = [label for label in free if label.partition("[")[0] == name]
     if len(own) == 1:
         return free[own[0]]
@@ -112,7 +112,7 @@ def profile(fit: Estimates, name: str, values: Any) -> Profile:
 
     def side(sign: int) -> list[Point]:
         if given is None:
-            return path.polished(path.outward(sign, basis.layout.flatten(fit.standard_errors)[position]))
+            return path.polished(path.outward(sign, basis.parameterization.flatten(fit.standard_errors)[position]))
         return path.polished(path.through(given[sign * (given - estimate) > 0][::sign].tolist()))
 
     below, above = map_in_threads(side, (-1, 1))

@@ -44,7 +44,11 @@ class Record:
 
     @classmethod
     def of(cls, estimate: Estimate, options: Options, order: str | None) -> "Record":
-        inference, history, layout = estimate.solution.inference, estimate.solution.history, estimate.problem.layout
+        inference, history, parameterization = (
+            estimate.solution.inference,
+            estimate.solution.history,
+            estimate.problem.parameterization,
+        )
         starts = [
             (each.loglikelihood, each.status, each.iterations, each.degenerate) for each in estimate.search.optima
         ]
@@ -55,7 +59,7 @@ class Record:
             estimate.converged,
             estimate.problem.rows,
             (),
-            np.where(layout.free, np.nan, estimate.solution.entries),
+            np.where(parameterization.free, np.nan, estimate.solution.entries),
             inference.covariance,
             inference.boundary,
             inference.unidentified | inference.weak,
@@ -63,5 +67,5 @@ class Record:
             np.zeros(0) if history is None else history,
             order,
             options.starts,
-            np.array(layout.ends()) if layout.bounds else None,
+            np.array(parameterization.ends()) if parameterization.bounds else None,
         )

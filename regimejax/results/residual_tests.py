@@ -81,12 +81,12 @@ def overlap(basis: Basis) -> tuple[int, int]:
 
 def of_fit(basis: Basis, lags: int) -> pd.DataFrame:
     (shared, total), own, estimation = overlap(basis), basis.included, None
-    if basis.layout.size and total:
+    if basis.parameterization.size and total:
         problem = basis.problem
-        vector = problem.layout.pack(basis.params, problem.frame, inward=False)
-        found = np.asarray(scores_at(problem.engine, problem.layout, vector, problem.frame, problem.data))
+        vector = problem.parameterization.pack(basis.params, problem.constants, inward=False)
+        found = np.asarray(scores_at(problem.engine, problem.parameterization, vector, problem.constants, problem.data))
         absorbed = (2 * shared - own.scored.sum()) / total
-        estimation = Estimation.of(problem.layout, found.T[: problem.rows], absorbed, problem.engine.dims.y)
-    elif basis.layout.size:
+        estimation = Estimation.of(problem.parameterization, found.T[: problem.rows], absorbed, problem.engine.dims.y)
+    elif basis.parameterization.size:
         warn("estimation_ignored", "this file does not say which rows were estimated on, so the p-values are too large")
     return tests(own.one_step.transform, own.sample.y_names, lags, estimation, own.sample.data.position)

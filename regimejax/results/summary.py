@@ -138,21 +138,21 @@ def _facts(fit: Estimates) -> Block:
         is_clustered = record.covariance_type == "sandwich" and len(sample.data.spans()) > 1
         rows.append(("Standard errors", record.covariance_type + ", clustered by sequence" * is_clustered))
         if engine.regimes > 1:
-            symmetries = Symmetries(engine, basis.fixed, bounds=basis.layout.bounds)
+            symmetries = Symmetries(engine, basis.fixed, bounds=basis.parameterization.bounds)
             ordered = ordering.describe(symmetries, fit.params, fit.standard_errors, record.order)
             rows.append(("Regimes", ordered))
-        if basis.layout.bounds:
-            rows.append(("Bounds on", ", ".join(basis.layout.bounds)))
+        if basis.parameterization.bounds:
+            rows.append(("Bounds on", ", ".join(basis.parameterization.bounds)))
         if not record.rows:
             rows.append(("Estimated on", "other rows than these"))
         elif record.rows < len(sample.index):
             rows.append(("Estimated through", label(sample.index[record.rows - 1])))
     if guessed := int(guessed_rows(engine, fit.params, sample.data).sum()):
         rows.append(("Approximation", f"{guessed} row(s) after gaps use expected values for the missing shocks"))
-    if engine.terms.unscored:
+    if engine.spec.unscored:
         count = basis.included.counted.sum() - fit.nobs
         rows.append(("Diffuse start", f"{count} observation(s) go to learn it, and are not scored"))
-    if engine.filtering.is_truncated:
+    if engine.spec.is_truncated:
         rows += _truncation(fit)
     return Block((), rows)
 

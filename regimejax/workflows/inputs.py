@@ -15,7 +15,7 @@ from regimejax.models.base import Model, engine_of, require_model
 from regimejax.models.sharing import with_columns, with_series
 from regimejax.parameters.bounds import check_within, resolve_bounds
 from regimejax.parameters.declaration import checked_start
-from regimejax.parameters.layout import layout_of, resolve_fixed
+from regimejax.parameters.parameterization import parameterization_of, resolve_fixed
 from regimejax.results import diagnostics
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit, with_warnings
@@ -71,7 +71,9 @@ class Task(NamedTuple):
     def problem(self, length: int | None = None) -> Problem:
         """The estimation problem, once the cells that are not excluded have been shown to support it."""
         (model, fixed, bounds, options, *_), engine, sample = self.request, self.engine, self.sample.included
-        check_rows(engine, sample, layout_of(engine.declarations, resolve_fixed(engine.declarations, fixed))[0].size)
+        check_rows(
+            engine, sample, parameterization_of(engine.declarations, resolve_fixed(engine.declarations, fixed))[0].size
+        )
         problem = Problem.of(model, sample.data, fixed, length, bounds)
         check_regressors(engine, sample, problem.design, problem.pooled)
         if isinstance(engine, Checking):
@@ -84,7 +86,7 @@ class Task(NamedTuple):
         record = Record.of(found, options, self.request.order)
         result = Fit(found.problem.model, dict(found.params), self.sample, value, record)
         # An engine whose state grows with the rows is not padded when its paths are wanted.
-        if found.solution.paths and (not engine.filtering.state_grows or self.sample.data.sequences is not None):
+        if found.solution.paths and (not engine.spec.state_grows or self.sample.data.sequences is not None):
             basis_of(result).included.smoothed = found.solution.paths
         search = diagnostics.of_estimate(found, self.sample, options.covariance if with_errors else None)
         model = diagnostics.of_parameters(basis_of(if_learnt(result)), value)
@@ -101,7 +103,7 @@ class Task(NamedTuple):
 def if_learnt(result: Fit) -> Fit:
     """Each regime learns each entry of a diffuse state once, unless one of them cannot see it."""
     own = basis_of(result).included
-    most = own.engine.terms.unscored * (own.engine.regimes + 1)
+    most = own.engine.spec.unscored * (own.engine.regimes + 1)
     if most and any(np.sum(own.counted[rows] & ~own.scored[rows]) > most for rows in own.sample.data.spans()):
         raise ValueError(
             "the diffuse state is never learnt in some regime, whose A and Z hide what another's show, so the rows "

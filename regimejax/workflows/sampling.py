@@ -46,7 +46,7 @@ def numpyro_model(
 def _pulled(found: Estimate, mean: Params, spread: Params, loglikelihood: float) -> Iterator[Diagnostic]:
     """Default priors are meant to be weak, so they should leave the posterior near the maximum of the likelihood."""
     far = [name for name in mean if (np.abs(mean[name] - found.params[name]) > _PULL * spread[name] + 1e-9).any()]
-    if far and found.solution.loglikelihood - loglikelihood > 0.5 * (_PULL**2 + found.problem.layout.size):
+    if far and found.solution.loglikelihood - loglikelihood > 0.5 * (_PULL**2 + found.problem.parameterization.size):
         text = (
             f"the prior has pulled {', '.join(far)} far from the maximum of the likelihood; give a wider one in priors="
         )
@@ -93,9 +93,9 @@ def sample_posterior(
     task, priors = request.on(sample_of(y, x, z, groups, exclude)), {} if priors is None else priors
     engine, sample, options = task.engine, task.sample, task.request.options._replace(covariance=None)
     check_names(engine.declarations, priors, "priors", complete=False)
-    usual = 0.6 if engine.filtering.jumps else 0.9
+    usual = 0.6 if engine.spec.is_discontinuous else 0.9
     accept, problem = probability(usual if target_accept is None else target_accept, "target_accept"), task.problem()
-    if not problem.layout.size:
+    if not problem.parameterization.size:
         raise ValueError("every parameter is fixed, so there is nothing to sample; use evaluate()")
     found, nuts = estimate_one(problem, options, progress), importlib.import_module("regimejax.estimation.bayes.nuts")
     problem, key = found.problem, options.order
@@ -104,7 +104,7 @@ def sample_posterior(
             problem, found.params, priors, shape, accept, options.seed, bar.update, workers
         )
     values, changes, symmetries = relabelled(problem, priors, run.values, mode, key)
-    mean, spread = (problem.layout.unflatten(each) for each in (values.mean((0, 1)), values.std((0, 1))))
+    mean, spread = (problem.parameterization.unflatten(each) for each in (values.mean((0, 1)), values.std((0, 1))))
     centre = Evaluation(problem.model, mean, sample)
     height = float(centre.included.smoothed.loglikelihood)
     notes = [*diagnostics.of_estimate(found, sample, None), *diagnostics.of_parameters(centre, height)]

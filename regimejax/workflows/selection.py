@@ -107,7 +107,7 @@ def select(
     most, fits, refusals = max(task.engine.lags for task in tasks), {}, []
     with progress_bar(len(tasks), "fit", progress) as bar:
         for task in (task._replace(sample=task.sample.sparing(most - task.engine.lags)) for task in tasks):
-            size = (task.engine.chain.own, task.engine.lags)
+            size = (task.engine.spec.own_regimes, task.engine.lags)
             try:
                 fits[size] = task.as_fit(estimate_one(task.problem(), task.request.options))
             except ValueError as error:

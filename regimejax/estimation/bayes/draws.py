@@ -52,9 +52,9 @@ def relabelled(problem: Problem, priors: Mapping[str, Any], values: Draws, mode:
 
     Ordering each draw alone would cut the posterior wherever the key's values overlap.
     """
-    engine, layout = problem.engine, problem.layout
+    engine, parameterization = problem.engine, problem.parameterization
     flat = values.reshape(-1, values.shape[-1])
-    draws = [layout.unflatten(row) for row in flat]
+    draws = [parameterization.unflatten(row) for row in flat]
 
     def priors_treat_alike(symmetry: Symmetry) -> bool:
         return all(
@@ -68,13 +68,15 @@ def relabelled(problem: Problem, priors: Mapping[str, Any], values: Draws, mode:
         return Relabelled(values, 0.0, symmetries)
     at_mode = smoother_at(problem, mode).smoothed * problem.counted[:, None]
     reference = np.pad(at_mode, ((0, problem.data.length - problem.rows), (0, 0)))
-    agreements = over_rows(lambda rows: _agreements(engine, layout.unflatten(rows), problem.data, reference), flat)
+    agreements = over_rows(
+        lambda rows: _agreements(engine, parameterization.unflatten(rows), problem.data, reference), flat
+    )
     labellings = [symmetries.matched(draw, each, mode) for draw, each in zip(draws, agreements, strict=True)]
     matched = [labelling(draw) for labelling, draw in zip(labellings, draws, strict=True)]
     order = symmetries.ordered({name: np.mean([draw[name] for draw in matched], axis=0) for name in mode}, key)
     orders = np.reshape([labelling.order for labelling in labellings], (*values.shape[:2], -1))
     changes = float(np.diff(orders, axis=1).any(2).mean())
-    ordered = np.reshape([layout.flatten(order(draw)) for draw in matched], values.shape)
+    ordered = np.reshape([parameterization.flatten(order(draw)) for draw in matched], values.shape)
     return Relabelled(ordered, changes, symmetries)
 
 

@@ -24,7 +24,7 @@ from regimejax.numerics.streams import generator_of, key_of
 from regimejax.parameters.constraints import Real
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.joint import Simplex
-from regimejax.parameters.layout import Frame, Layout
+from regimejax.parameters.parameterization import Constants, Parameterization
 from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
 from regimejax.runtime.threads import map_in_threads
@@ -41,24 +41,26 @@ _MOST_LABELLINGS = 119  # all the others of five regimes
 class Target(NamedTuple):
     """The numbers behind a posterior. They are arguments of compiled code, so another sample compiles nothing."""
 
-    frame: Frame
+    constants: Constants
     data: Data
     priors: dict[str, Any]
     template: dict[str, Float[Array, "..."]]
     """Unconstrained values of the sites, which give the shapes that a vector is cut into."""
 
-    def params(self, layout: Layout, vector: Float[Array, " n"]) -> Params:
-        sample = Sites(layout, self.frame, self.priors).sample
+    def params(self, parameterization: Parameterization, vector: Float[Array, " n"]) -> Params:
+        sample = Sites(parameterization, self.constants, self.priors).sample
         return handlers.substitute(sample, constrain_fn(sample, (), {}, ravel_pytree(self.template)[1](vector)))()
 
-    def potential(self, engine: Engine, layout: Layout, vector: Float[Array, " n"]) -> Float[Array, ""]:
-        params, likelihood = self.params(layout, vector), likelihood_of(engine, layout)
+    def potential(
+        self, engine: Engine, parameterization: Parameterization, vector: Float[Array, " n"]
+    ) -> Float[Array, ""]:
+        params, likelihood = self.params(parameterization, vector), likelihood_of(engine, parameterization)
         value = likelihood(params, self.data)
-        if engine.filtering.jumps:
+        if engine.spec.is_discontinuous:
             # Leapfrog steps are valid under any force. That of the blended likelihood feels the jumps on average.
-            guide = likelihood(params, self.data._replace(blend=_GUIDE_BLEND))
+            guide = likelihood(params, self.data._replace(bandwidth=_GUIDE_BLEND))
             value = guide + lax.stop_gradient(value - guide)
-        sample = Sites(layout, self.frame, self.priors).sample
+        sample = Sites(parameterization, self.constants, self.priors).sample
         return potential_energy(sample, (), {}, ravel_pytree(self.template)[1](vector)) - value
 
 
@@ -74,21 +76,21 @@ def _unconstrained(
             # A value outside a user's prior begins in the middle of that prior's support instead.
             values[name] = jnp.nan_to_num(biject_to(distribution.support).inv(jnp.asarray(value)), posinf=0, neginf=0)
             unbounded = isinstance(slot.constraint, Real) and np.array_equal(values[name], value)
-            unit = slot.declaration.unit_in(sites.frame.baseline) if unbounded else 1.0
+            unit = slot.declaration.unit_in(sites.constants.data_scale) if unbounded else 1.0
             scales[name] = jnp.asarray(unit + np.zeros(values[name].shape))
     return values, scales
 
 
 @program(0, 1)
 def _evaluate(
-    engine: Engine, layout: Layout, target: Target, vector: Float[Array, " n"]
+    engine: Engine, parameterization: Parameterization, target: Target, vector: Float[Array, " n"]
 ) -> tuple[Float[Array, ""], Float[Array, " n"]]:
-    return jax.value_and_grad(lambda vector: target.potential(engine, layout, vector))(vector)
+    return jax.value_and_grad(lambda vector: target.potential(engine, parameterization, vector))(vector)
 
 
 @program(0, 1)
-def _params(engine: Engine, layout: Layout, target: Target, vector: Float[Array, " n"]) -> Params:
-    return target.params(layout, vector)
+def _params(engine: Engine, parameterization: Parameterization, target: Target, vector: Float[Array, " n"]) -> Params:
+    return target.params(parameterization, vector)
 
 
 def _kernel(
@@ -117,7 +119,7 @@ def _begin(warmup: int, accept: float, start: ParamInfo, key: PRNGKeyArray) -> A
 @program(0, 1, 2, 3)
 def _stride(
     engine: Engine,
-    layout: Layout,
+    parameterization: Parameterization,
     warmup: int,
     accept: float,
     target: Target,
@@ -126,14 +128,14 @@ def _stride(
     state: Any,
 ) -> tuple[Any, Chains]:
     def potential(white: Array) -> Array:
-        return target.potential(engine, layout, centre + root @ white)
+        return target.potential(engine, parameterization, centre + root @ white)
 
     here = ParamInfo(state.z, state.potential_energy, state.z_grad)
     transition = _kernel(potential, here, state.rng_key, warmup, accept)[1]
 
     def step(state: Any, _: None) -> tuple[Any, Chains]:
         state = transition(state)
-        values = layout.flatten(target.params(layout, centre + root @ state.z))
+        values = parameterization.flatten(target.params(parameterization, centre + root @ state.z))
         return state, Chains(values, state.diverging, state.num_steps, state.accept_prob, state.energy)
 
     return lax.scan(step, state, length=_STRIDE)
@@ -183,17 +185,17 @@ def sample(
     workers: int | None,
 ) -> tuple[Chains, dict[str, str], Params]:
     """Run chains of the given (chains, warmup, draws). Also returns the priors in words, and the mode."""
-    (chains, warmup, draws), engine, layout = shape, problem.engine, problem.layout
-    near = problem.params(layout.pack(estimate, problem.frame, inward=True))
-    sites = Sites(layout, problem.frame, priors)
+    (chains, warmup, draws), engine, parameterization = shape, problem.engine, problem.parameterization
+    near = problem.params(parameterization.pack(estimate, problem.constants, inward=True))
+    sites = Sites(parameterization, problem.constants, priors)
     candidates = [_unconstrained(sites, params) for params in (_labellings(problem, near) if priors else [near])]
     optimised, data = chains * (warmup + draws) >= _LONG_RUN, problem.data
     if optimised and engine.is_costly:  # filtering the padding would take longer than compiling for this length
         data = data.rows(slice(problem.rows))
-    target = jax.tree.map(np.asarray, Target(problem.frame, data, dict(priors), candidates[0][0]))
+    target = jax.tree.map(np.asarray, Target(problem.constants, data, dict(priors), candidates[0][0]))
 
     def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _evaluate(engine, layout, target, vector)
+        value, gradient = _evaluate(engine, parameterization, target, vector)
         return float(value) if np.isfinite(value) else np.inf, np.asarray(gradient)
 
     vectors = [[np.asarray(ravel_pytree(part)[0]) for part in candidate] for candidate in candidates]
@@ -202,7 +204,7 @@ def sample(
         raise ValueError(
             "the posterior density is zero near the maximum likelihood estimate; check the priors' supports"
         )
-    centre, root = _laplace(evaluate, centre, scale, _OVER_CORNERS if engine.filtering.corners else 1e-4)
+    centre, root = _laplace(evaluate, centre, scale, _OVER_CORNERS if engine.spec.has_kinks else 1e-4)
     rng = generator_of("sampler", seed)
 
     def begin(key: Array) -> Any:
@@ -213,7 +215,9 @@ def sample(
 
     keys = jax.random.split(key_of("sampler", seed), chains)
     states: Any = [begin(key) for key in np.asarray(jax.random.key_data(keys))]
-    stride = functools.partial(_stride, engine, layout, warmup, accept, target, centre, root, optimised=optimised)
+    stride = functools.partial(
+        _stride, engine, parameterization, warmup, accept, target, centre, root, optimised=optimised
+    )
     strides = []
     for done in range(0, warmup + draws, _STRIDE):
         states, parts = zip(*map_in_threads(stride, states, workers), strict=True)
@@ -221,5 +225,5 @@ def sample(
         advance(chains * min(_STRIDE, warmup + draws - done))
     run = jax.tree.map(lambda *each: np.concatenate(each, axis=1)[:, warmup : warmup + draws], *strides)
     described = {slot.name: prior.text() for slot, prior, _ in sites.at(near)}
-    mode = _params(engine, layout, target, centre)
+    mode = _params(engine, parameterization, target, centre)
     return run, described, mode

@@ -17,7 +17,7 @@ from regimejax.numerics.stationary import is_stationary
 from regimejax.parameters.constraints import DegreesOfFreedom, Interval, Positive, Ratio
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.joint import Ball, Budget, Covariance, Simplex
-from regimejax.parameters.layout import Frame, Slot
+from regimejax.parameters.parameterization import Constants, Slot
 from regimejax.parameters.ranges import Rising
 from regimejax.parameters.stable import Stable
 from regimejax.parameters.weights import LARGEST, Weight
@@ -75,9 +75,9 @@ def given(slot: Slot, distribution: Any) -> Prior:
     return Prior({"": expanded}, text)
 
 
-def _covariance(slot: Slot, frame: Frame) -> Prior:
+def _covariance(slot: Slot, constants: Constants) -> Prior:
     shape = slot.declaration.shape
-    sd = jnp.sqrt(jnp.diagonal(slot.declaration.unit_in(frame.baseline) + np.zeros(shape), axis1=-2, axis2=-1))
+    sd = jnp.sqrt(jnp.diagonal(slot.declaration.unit_in(constants.data_scale) + np.zeros(shape), axis1=-2, axis2=-1))
     sites = {"_sd": dist.LogNormal(jnp.log(sd), 1.0)}
     if shape[-1] > 1:
         sites["_factor"] = dist.LKJCholesky(shape[-1], 2.0).expand(shape[:-2])
@@ -98,9 +98,9 @@ def _covariance(slot: Slot, frame: Frame) -> Prior:
     return Prior(sites, text, join, split)
 
 
-def _budget(slot: Slot, constraint: Budget, frame: Frame, known: Params) -> Prior:
+def _budget(slot: Slot, constraint: Budget, constants: Constants, known: Params) -> Prior:
     """Uniform over what the regime's other weights leave."""
-    shape, room = slot.declaration.shape, constraint.room(slot.held(frame, known))
+    shape, room = slot.declaration.shape, constraint.room(slot.held(constants, known))
     free = np.concatenate([slot.free.reshape(shape[0], -1), np.ones((shape[0], 1))], axis=1)
 
     def join(shares: Any) -> Any:
@@ -119,9 +119,9 @@ def _budget(slot: Slot, constraint: Budget, frame: Frame, known: Params) -> Prio
     )
 
 
-def _weight(slot: Slot, constraint: Weight, frame: Frame, known: Params) -> Prior:
+def _weight(slot: Slot, constraint: Weight, constants: Constants, known: Params) -> Prior:
     """Uniform over its range, or where stationarity sets no end to that, about exponential."""
-    held, is_open = slot.held(frame, known), constraint.rule.costs is None
+    held, is_open = slot.held(constants, known), constraint.rule.costs is None
     width = held.high - held.low
 
     def split(value: Any) -> tuple:
@@ -132,8 +132,8 @@ def _weight(slot: Slot, constraint: Weight, frame: Frame, known: Params) -> Prio
     return Prior(sites, lambda: text, lambda share: held.low + width * share, split)
 
 
-def _ball(slot: Slot, constraint: Ball, frame: Frame, known: Params) -> Prior:
-    radius = constraint.radius(slot.held(frame, known))
+def _ball(slot: Slot, constraint: Ball, constants: Constants, known: Params) -> Prior:
+    radius = constraint.radius(slot.held(constants, known))
 
     def join(raw: Any) -> Any:
         return radius * raw / jnp.sqrt(1 + ((raw * slot.free) ** 2).sum(-1, keepdims=True))
@@ -146,9 +146,11 @@ def _ball(slot: Slot, constraint: Ball, frame: Frame, known: Params) -> Prior:
     return Prior(sites, lambda: "v / sqrt(1 + |v|^2) for each row, with v standard normal", join, split)
 
 
-def _rising(slot: Slot, frame: Frame) -> Prior:
-    width = slot.declaration.unit_in(frame.baseline._replace(noise=frame.baseline.y_scale)) + np.zeros(slot.free.shape)
-    fixed = frame.fixed.get(slot.name, np.zeros(slot.free.shape))
+def _rising(slot: Slot, constants: Constants) -> Prior:
+    width = slot.declaration.unit_in(constants.data_scale._replace(noise=constants.data_scale.y_scale)) + np.zeros(
+        slot.free.shape
+    )
+    fixed = constants.fixed.get(slot.name, np.zeros(slot.free.shape))
 
     def join(rises: Any) -> Any:
         rows: list[Any] = [0.0]
@@ -163,27 +165,27 @@ def _rising(slot: Slot, frame: Frame) -> Prior:
     return Prior({"_rises": dist.HalfNormal(width)}, lambda: text.format(_brief(width)), join, split)
 
 
-def default(slot: Slot, frame: Frame, known: Params) -> Prior:
+def default(slot: Slot, constants: Constants, known: Params) -> Prior:
     """A proper, weakly informative prior in the data's units, which treats the regimes alike."""
-    d, constraint, base = slot.declaration, slot.constraint, frame.baseline
+    d, constraint, base = slot.declaration, slot.constraint, constants.data_scale
     zeros = np.zeros(d.shape)
     unit = d.unit_in(base) + zeros
     match constraint:
         case Covariance():
-            return _covariance(slot, frame)
+            return _covariance(slot, constants)
         case Budget():
-            return _budget(slot, constraint, frame, known)
+            return _budget(slot, constraint, constants, known)
         case Weight():
-            return _weight(slot, constraint, frame, known)
+            return _weight(slot, constraint, constants, known)
         case Ratio():
             centre, sd = constraint.centre, np.log(constraint.furthest) / 4
             return Prior(
                 {"": dist.LogNormal(np.log(centre) + zeros, sd)}, lambda: f"LogNormal(log({centre:g}), {sd:.2f})"
             )
         case Ball():
-            return _ball(slot, constraint, frame, known)
+            return _ball(slot, constraint, constants, known)
         case Rising():
-            return _rising(slot, frame)
+            return _rising(slot, constants)
         case Simplex() if len(d.shape) == 2:
             return Prior(
                 {"": dist.Dirichlet(1 + 2 * np.eye(d.shape[0]))},
@@ -231,14 +233,14 @@ def default(slot: Slot, frame: Frame, known: Params) -> Prior:
     return Prior({"": dist.Normal(centre, width)}, text)
 
 
-def restricted(slot: Slot, value: Any, frame: Frame) -> Any:
+def restricted(slot: Slot, value: Any, constants: Constants) -> Any:
     """A drawn value with the parameter's ties and fixed entries imposed."""
     d = slot.declaration
     if np.any(d.shared):
         value = jnp.where(d.shared, value[:1], value)
     if slot.free.all():
         return value
-    fixed = frame.fixed[slot.name]
+    fixed = constants.fixed[slot.name]
     if isinstance(slot.constraint, Simplex):
         total = jnp.where(slot.free.any(-1, keepdims=True), (value * slot.free).sum(-1, keepdims=True), 1.0)
         value = value / total * (1 - fixed.sum(-1, keepdims=True))
@@ -254,14 +256,14 @@ def within_limits(slot: Slot, value: Any) -> Any:
     return (value >= low) & (value <= high)
 
 
-def is_valid(slot: Slot, value: Any, frame: Frame, known: Params) -> Any:
+def is_valid(slot: Slot, value: Any, constants: Constants, known: Params) -> Any:
     """Whether a value from a user's prior, whose support may be too wide, meets the constraint."""
     valid = jnp.all(within_limits(slot, value))
     if isinstance(slot.constraint, Budget):
-        partners = (known.get(name, frame.fixed.get(name)) for name in slot.constraint.partners)
+        partners = (known.get(name, constants.fixed.get(name)) for name in slot.constraint.partners)
         valid &= jnp.all(sum(a.reshape(len(a), -1).sum(1) for a in (value, *partners) if a is not None) < 1)
     elif isinstance(slot.constraint, Weight):
-        held = slot.held(frame, known)
+        held = slot.held(constants, known)
         valid &= jnp.all(((value >= held.low) & (value <= held.high)) | ~slot.free)
     elif isinstance(slot.constraint, Rising):
         valid &= jnp.all(value[1:] >= value[:-1])

@@ -18,14 +18,14 @@ from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import check_domain
 from regimejax.estimation.bayes import priors as prior_rules
 from regimejax.estimation.bayes.priors import Prior
-from regimejax.estimation.problem import baseline_of
+from regimejax.estimation.problem import data_scale_of
 from regimejax.models.base import Model, engine_of
 from regimejax.numerics.arrays import is_traced
 from regimejax.numerics.streams import key_of
-from regimejax.parameters.baseline import Baseline
 from regimejax.parameters.declaration import Params, check_names
+from regimejax.parameters.guess import DataScale
 from regimejax.parameters.joint import Budget
-from regimejax.parameters.layout import Frame, Layout, Slot, layout_of, resolve_fixed
+from regimejax.parameters.parameterization import Constants, Parameterization, Slot, parameterization_of, resolve_fixed
 from regimejax.parameters.ranges import Rising
 from regimejax.parameters.stable import Stable
 from regimejax.parameters.weights import Weight
@@ -99,18 +99,18 @@ def _first_accepted(
 class Sites:
     """The NumPyro sites of a model's parameters."""
 
-    def __init__(self, layout: Layout, frame: Frame, priors: Mapping[str, Any]) -> None:
-        check_names(layout.declarations, priors, "priors", complete=False)
-        if held := [slot.name for slot in layout.slots if slot.name in priors and not slot.free.any()]:
+    def __init__(self, parameterization: Parameterization, constants: Constants, priors: Mapping[str, Any]) -> None:
+        check_names(parameterization.declarations, priors, "priors", complete=False)
+        if held := [slot.name for slot in parameterization.slots if slot.name in priors and not slot.free.any()]:
             raise ValueError(f"{held} cannot have a prior and be fixed as well; drop one of the two")
-        self.layout, self.frame, self.priors = layout, frame, priors
+        self.parameterization, self.constants, self.priors = parameterization, constants, priors
 
     def _prior(self, slot: Slot, known: Params) -> tuple[Prior, list[str]]:
         """A parameter's prior and its sites' names. A site that is the parameter itself takes its name."""
         prior = (
             prior_rules.given(slot, self.priors[slot.name])
             if slot.name in self.priors
-            else prior_rules.default(slot, self.frame, known)
+            else prior_rules.default(slot, self.constants, known)
         )
         plain = slot.free.all() and not np.any(slot.declaration.shared)
         return prior, [slot.name + (suffix or ("" if plain else "_draw")) for suffix in prior.sites]
@@ -118,7 +118,7 @@ class Sites:
     def _bound_together(self, slot: Slot, known: Params) -> list[Slot]:
         """A slot, and those yet to be drawn with which it shares a constraint."""
         partners = slot.constraint.partners if isinstance(slot.constraint, Budget | Weight) else ()
-        later = (each for each in self.layout.slots if each.name in partners and each.name not in known)
+        later = (each for each in self.parameterization.slots if each.name in partners and each.name not in known)
         return [slot, *(each for each in later if each.free.any())]
 
     def _may_stray(self, slot: Slot) -> bool:
@@ -147,9 +147,9 @@ class Sites:
                 prior = self._prior(slot, seen)[0]
                 (whole,) = prior.sites.values()
                 drawn.append(self._within_limits(slot, whole, own))
-                value = prior_rules.restricted(slot, prior.value(drawn[-1:]), self.frame)
+                value = prior_rules.restricted(slot, prior.value(drawn[-1:]), self.constants)
                 # An entry that was never accepted ends the search, and leaves its NaN to be reported.
-                valid &= prior_rules.is_valid(slot, value, self.frame, seen) | jnp.isnan(value).any()
+                valid &= prior_rules.is_valid(slot, value, self.constants, seen) | jnp.isnan(value).any()
                 seen[slot.name] = value
             return drawn[0], valid
 
@@ -158,9 +158,9 @@ class Sites:
     def sample(self) -> Params:
         """Draw every parameter, inside a NumPyro model."""
         known: Params = {}
-        for slot in self.layout.slots:
+        for slot in self.parameterization.slots:
             if not slot.free.any():
-                known[slot.name] = numpyro.deterministic(slot.name, jnp.asarray(self.frame.fixed[slot.name]))
+                known[slot.name] = numpyro.deterministic(slot.name, jnp.asarray(self.constants.fixed[slot.name]))
                 continue
             prior, names = self._prior(slot, known)
             sites = [each.to_event() for each in prior.sites.values()]
@@ -168,11 +168,11 @@ class Sites:
             if any(map(self._may_stray, group)):
                 sites = [Cut(sites[0], functools.partial(self._valid_draw, group, dict(known)))]
             drawn = [numpyro.sample(name, each) for name, each in zip(names, sites, strict=True)]
-            value = prior_rules.restricted(slot, prior.value(drawn), self.frame)
+            value = prior_rules.restricted(slot, prior.value(drawn), self.constants)
             if self._may_stray(slot):
                 numpyro.factor(
                     f"{slot.name}_constraint",
-                    jnp.where(prior_rules.is_valid(slot, value, self.frame, known), 0.0, -jnp.inf),
+                    jnp.where(prior_rules.is_valid(slot, value, self.constants, known), 0.0, -jnp.inf),
                 )
             known[slot.name] = value if names == [slot.name] else numpyro.deterministic(slot.name, value)
         return known
@@ -180,7 +180,7 @@ class Sites:
     def at(self, params: Params) -> Iterator[tuple[Slot, Prior, dict[str, Any]]]:
         """Each free parameter's prior, and values of its sites that give `params`."""
         known: Params = {}
-        for slot in self.layout.slots:
+        for slot in self.parameterization.slots:
             value = params[slot.name]
             if slot.free.any():
                 prior, names = self._prior(slot, known)
@@ -194,18 +194,23 @@ class Sites:
 
 @program(0, 1)
 def prior_draws(
-    engine: Engine, layout: Layout, frame: Frame, priors: dict[str, Any], seed: int, numbers: Int[Array, " draws"]
+    engine: Engine,
+    parameterization: Parameterization,
+    constants: Constants,
+    priors: dict[str, Any],
+    seed: int,
+    numbers: Int[Array, " draws"],
 ) -> Float[Array, "draws P"]:
     def one(number: Array) -> Array:
         key = key_of("prior", seed, number)
-        return layout.flatten(numpyro.handlers.seed(Sites(layout, frame, priors).sample, key)())
+        return parameterization.flatten(numpyro.handlers.seed(Sites(parameterization, constants, priors).sample, key)())
 
     return jax.vmap(one)(numbers)
 
 
-def _unit_baseline(engine: Engine) -> Baseline:
+def _unit_data_scale(engine: Engine) -> DataScale:
     (n, p, q), zeros, ones = engine.dims, np.zeros, np.ones
-    return Baseline(zeros(n), ones(n), ones(n), zeros(p), ones(p), ones((engine.lags, n)), zeros(q), ones(q))
+    return DataScale(zeros(n), ones(n), ones(n), zeros(p), ones(p), ones((engine.lags, n)), zeros(q), ones(q))
 
 
 def as_numpyro(model: Model, priors: Mapping[str, Any] | None, fixed: Mapping[str, Any] | None) -> Any:
@@ -218,11 +223,11 @@ def as_numpyro(model: Model, priors: Mapping[str, Any] | None, fixed: Mapping[st
         data = unobserved(shape[0], (*shape, 1)[1], x, z) if y is None else as_data(y, x, z)
         engine, data = engine_of(model, data.dims), data.in_groups(groups)
         if not is_traced(data):
-            check_finite(data, engine.lags, engine.terms.x_lags)
+            check_finite(data, engine.lags, engine.spec.x_lags)
             check_domain(engine, data)
-        layout, values = layout_of(engine.declarations, resolve_fixed(engine.declarations, fixed))
-        frame = Frame(_unit_baseline(engine) if y is None else baseline_of(engine, data), values)
-        params = Sites(layout, frame, priors or {}).sample()
+        parameterization, values = parameterization_of(engine.declarations, resolve_fixed(engine.declarations, fixed))
+        constants = Constants(_unit_data_scale(engine) if y is None else data_scale_of(engine, data), values)
+        params = Sites(parameterization, constants, priors or {}).sample()
         observed = None if predict or y is None else jnp.reshape(data.y, shape)
         return numpyro.sample("y", WholeSeries(engine, params, data, shape), obs=observed)
 

@@ -10,7 +10,7 @@ from regimejax.estimation.information.derivatives import Derivatives
 from regimejax.estimation.optimisers.local import evaluate
 from regimejax.estimation.solution import Inference, Solution
 from regimejax.numerics.arrays import namespace
-from regimejax.parameters.layout import Layout
+from regimejax.parameters.parameterization import Parameterization
 
 Matrices = Float[Any, "M n n"]
 
@@ -31,9 +31,11 @@ def in_both(flags: Bool[Any, "M n"]) -> Bool[Any, "M n n"]:
     return flags[..., None] & flags[..., None, :]
 
 
-def edges_reached(layout: Layout, vectors: Float[Any, "M n"], information: Matrices) -> Bool[Any, "M n"]:
+def edges_reached(
+    parameterization: Parameterization, vectors: Float[Any, "M n"], information: Matrices
+) -> Bool[Any, "M n"]:
     """The coordinates that are on a fold, or so near that moving there would cost under 0.005 in log-likelihood."""
-    distance = abs(vectors - layout.nearest_edges(vectors))
+    distance = abs(vectors - parameterization.nearest_edges(vectors))
     return (distance < 1e-4) | ((distance < 0.05) & (distance.clip(max=1.0) * abs(diagonal(information)) ** 0.5 < 0.1))
 
 
@@ -47,7 +49,9 @@ def shallow(batch: Batch, solution: Solution, information: Matrices) -> Bool[Any
     here = solution.vector[:, None]
     probes = evaluate(batch, here + (steps[..., None] * np.eye(size)).reshape(members, 2 * size, size))
     losses = solution.loglikelihood[:, None, None] - probes.loglikelihood.reshape(steps.shape)
-    gaps = (batch.layout.nearest_edges(here + np.reshape([0, 0.25, 0.5, 1], (4, 1, 1, 1)) * steps) - here) / steps
+    gaps = (
+        batch.parameterization.nearest_edges(here + np.reshape([0, 0.25, 0.5, 1], (4, 1, 1, 1)) * steps) - here
+    ) / steps
     return ((losses < _LEAST_LOSS) & ~((gaps >= 0) & (gaps <= 1)).any(0)).any(1)
 
 
@@ -66,13 +70,13 @@ def infer(
     batch: Batch, solution: Solution, found: Derivatives, weak: Bool[Any, "M n"], outer: Matrices | None, kind: str
 ) -> Inference:
     """Entries on a boundary or along a flat direction get no variance, and the others theirs with those held still."""
-    xp, layout = namespace(found), batch.layout
+    xp, parameterization = namespace(found), batch.parameterization
     finite = xp.isfinite(xp.concatenate([each.reshape(len(batch), -1) for each in found], 1)).all(1)
     gradient, information, jacobian = (xp.where(finite, each.T, 0.0).T for each in found)
-    at_edge = edges_reached(layout, solution.vector, information) & finite[:, None]
+    at_edge = edges_reached(parameterization, solution.vector, information) & finite[:, None]
 
     def on_boundary(part: Batch, *own: Any) -> Any:
-        return part.apply(lambda *one: layout.flatten(layout.on_boundary(*one)), *own)
+        return part.apply(lambda *one: parameterization.flatten(parameterization.on_boundary(*one)), *own)
 
     boundary = batch.where(
         at_edge.any(1), on_boundary, np.zeros(solution.entries.shape, bool), solution.vector, at_edge
@@ -90,11 +94,11 @@ def infer(
             inverse, also_moved, _ = _inverted(outer, ~at_edge, jacobian)
             moved = moved | also_moved
     leads = 4 * jacobian**2 > (jacobian**2).sum(1, keepdims=True)
-    regular = layout.free & ~boundary & ~indefinite[:, None]
+    regular = parameterization.free & ~boundary & ~indefinite[:, None]
     undetermined = solution._replace(inference=None).undetermined
     unidentified = (moved & regular) | (undetermined & ~boundary)
     weak = (leads & (weak & ~at_edge)[..., None]).any(1) & regular & ~unidentified
-    unknown = ~in_both(~(boundary | unidentified | weak)) | in_both(layout.free & indefinite[:, None])
+    unknown = ~in_both(~(boundary | unidentified | weak)) | in_both(parameterization.free & indefinite[:, None])
     covariance = xp.where(unknown, np.nan, jacobian.mT @ inverse @ jacobian)
     at_maximum, replaced = (decrement < _NEGLIGIBLE) & ~indefinite, np.zeros(len(batch), bool)
     return Inference(information, covariance, boundary, unidentified, weak, indefinite, at_maximum, replaced)

@@ -14,7 +14,7 @@ from regimejax.estimation.solution import Inference, Solution
 
 
 def _has_no_hessian(batch: Batch) -> bool:
-    return batch.engine.filtering.corners and not batch.engine.filtering.corners_are_slight
+    return batch.engine.spec.has_kinks and not batch.engine.spec.kinks_are_slight
 
 
 def information_at(batch: Batch, vectors: Float[Any, "M n"]) -> Matrices:
@@ -25,7 +25,7 @@ def information_at(batch: Batch, vectors: Float[Any, "M n"]) -> Matrices:
 def _of_kind(batch: Batch, solution: Solution, found: Derivatives, kind: str) -> Inference:
     assert solution.occupancy is not None
     doubtful, none = ~is_ample(batch, solution.occupancy), np.zeros(solution.vector.shape, bool)
-    weak = batch.where(doubtful | batch.engine.filtering.corners, shallow, none, solution, found.information)
+    weak = batch.where(doubtful | batch.engine.spec.has_kinks, shallow, none, solution, found.information)
     outer = None if kind == "hessian" else batch.map(outer_products, solution.vector)[kind == "sandwich"]
     return infer(batch, solution, found, weak, outer, kind)
 
@@ -39,8 +39,8 @@ def _by_scores(batch: Batch, solution: Solution, found: Derivatives) -> Inferenc
 @np.errstate(all="ignore")  # what is not finite ends as a flag
 def inference_at(batch: Batch, solution: Solution, kind: str) -> Inference:
     """From the exact Hessian, unless kinks hide the curvature or a rough likelihood's is not negative definite."""
-    filtering, solution = batch.engine.filtering, solution._replace(paths=None)
-    if not batch.layout.size:
+    spec, solution = batch.engine.spec, solution._replace(paths=None)
+    if not batch.parameterization.size:
         none, false = np.zeros(solution.entries.shape, bool), np.zeros(len(batch), bool)
         zeros = np.zeros((*none.shape, none.shape[1]))
         return Inference(zeros[:, :0, :0], zeros, none, none, none, false, ~false, false)
@@ -53,8 +53,8 @@ def inference_at(batch: Batch, solution: Solution, kind: str) -> Inference:
             inference = batch.where(~robust.indefinite & ~inference.indefinite, lambda _, own: own, inference, robust)
     else:
         inference = _of_kind(batch, solution, found, kind)
-        inference = batch.where(inference.indefinite & filtering.is_rough, _by_scores, inference, solution, found)
-    if not filtering.corners:
+        inference = batch.where(inference.indefinite & spec.is_rough, _by_scores, inference, solution, found)
+    if not spec.has_kinks:
         return inference
     settled = kinks.at_maximum(batch, solution.vector, found.gradient, inference.information)
     return inference._replace(at_maximum=settled & ~inference.indefinite)

@@ -25,17 +25,17 @@ _NEGLIGIBLE = 5e-3  # in log-likelihood, which is a tenth of a standard error
 def from_scores(batch: Batch, vectors: Float[Any, "M n"], hessian: Matrices) -> Matrices:
     """At a fold every score is zero, so a coordinate there keeps the information that the Hessian gives it."""
     xp, outer = namespace(hessian), batch.map(outer_products, vectors)[0]
-    at_fold = abs(vectors - batch.layout.nearest_edges(vectors)) < _NEAR_FOLD
+    at_fold = abs(vectors - batch.parameterization.nearest_edges(vectors)) < _NEAR_FOLD
     own = xp.where(at_fold, xp.fmax(diagonal(outer), diagonal(hessian)), diagonal(outer))
-    return xp.where(np.eye(batch.layout.size, dtype=bool), own[:, None], outer)
+    return xp.where(np.eye(batch.parameterization.size, dtype=bool), own[:, None], outer)
 
 
 def secant(batch: Batch, vectors: Float[Any, "M n"], outer: Matrices) -> Matrices:
     """The information averaged over the estimate's own uncertainty. Coordinates on a fold keep that of `outer`."""
-    xp, layout, identity = namespace(outer), batch.layout, np.eye(batch.layout.size)
+    xp, parameterization, identity = namespace(outer), batch.parameterization, np.eye(batch.parameterization.size)
     outer = xp.nan_to_num(outer, posinf=0.0, neginf=0.0)
-    inside = ~edges_reached(layout, vectors, outer)
-    in_mean = np.concatenate([np.full(len(slot.owners), slot.declaration.in_mean) for slot in layout.slots])
+    inside = ~edges_reached(parameterization, vectors, outer)
+    in_mean = np.concatenate([np.full(len(slot.owners), slot.declaration.in_mean) for slot in parameterization.slots])
     blocks = in_both(inside & in_mean) | in_both(inside & ~in_mean)
     values, axes = xp.linalg.eigh(xp.where(blocks, outer, 1e6 * identity))
     steps = axes / values.clip(1.0)[:, None] ** 0.5 @ axes.mT * xp.where(inside & in_mean, _WIDE, _NARROW)[:, None]
@@ -49,6 +49,6 @@ def at_maximum(
 ) -> Bool[Any, " M"]:
     """Judged by what a scoring step really gains, and not by what the gradient promises."""
     xp = namespace(information)
-    step = xp.linalg.solve(information + FLAT * np.eye(batch.layout.size), gradient[..., None]).mT
+    step = xp.linalg.solve(information + FLAT * np.eye(batch.parameterization.size), gradient[..., None]).mT
     values = evaluate(batch, vectors[:, None] + _SHARES[:, None] * step).loglikelihood
     return ~(values > values[:, -1:] + _NEGLIGIBLE).any(1)

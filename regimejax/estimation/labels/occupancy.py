@@ -12,7 +12,7 @@ from regimejax.estimation.problem import Problem
 from regimejax.estimation.solution import Occupancy
 from regimejax.numerics import serial
 from regimejax.numerics.arrays import namespace
-from regimejax.parameters.layout import Layout
+from regimejax.parameters.parameterization import Parameterization
 
 _FEW_ROWS = 10.0  # and one more for each regressor
 _ROWS_A_PARAMETER = 10.0
@@ -26,11 +26,11 @@ def hardly_more_than_exact(engine: Engine) -> float:
 
 
 @functools.lru_cache(maxsize=64)
-def _owners(layout: Layout, chains: int) -> Int[np.ndarray, "3 P"]:
+def _owners(parameterization: Parameterization, chains: int) -> Int[np.ndarray, "3 P"]:
     """For each entry that one regime has to itself: that regime, its chain, and any column of x that it multiplies
     in several regimes. What does not apply is -1."""
     found = {}
-    for slot in layout.slots:
+    for slot in parameterization.slots:
         d, places = slot.declaration, np.indices(slot.free.shape)
         own = slot.free & ~np.broadcast_to(d.shared, d.shape) & d.switches
         found[d.name] = np.full((3, *d.shape), -1)
@@ -38,46 +38,46 @@ def _owners(layout: Layout, chains: int) -> Int[np.ndarray, "3 P"]:
             chain = places[d.axes.index("y")] if chains > 1 else 0 * own
             column = np.where((own.sum(0) > 1) & (d.axes[-1] == "x"), places[-1], -1)
             found[d.name] = np.where(own, [places[0], chain, column], -1)
-    return np.array([layout.flatten({name: each[row] for name, each in found.items()}) for row in range(3)])
+    return np.array([parameterization.flatten({name: each[row] for name, each in found.items()}) for row in range(3)])
 
 
-def entries_of(layout: Layout, regimes: Bool[Any, "*M own chains"]) -> Bool[Any, "*M P"]:
+def entries_of(parameterization: Parameterization, regimes: Bool[Any, "*M own chains"]) -> Bool[Any, "*M P"]:
     """The free entries that belong to these regimes alone."""
-    regime, chain, _ = _owners(layout, regimes.shape[-1])
+    regime, chain, _ = _owners(parameterization, regimes.shape[-1])
     return regimes[..., regime, chain] & (regime >= 0)
 
 
 def _sparse(batch: Batch, weights: Float[Any, "M T own chains"], counted: Bool[Any, "M T"]) -> Bool[Any, "M P"]:
     """If a dummy covers a row or two, either regime's coefficient can fit them, and the other's can be anything."""
-    if not batch.engine.dims.x or not batch.engine.terms.linear_x:
-        return np.zeros((len(batch), len(batch.layout.free)), bool)
+    if not batch.engine.dims.x or not batch.engine.spec.linear:
+        return np.zeros((len(batch), len(batch.parameterization.free)), bool)
     xp, count = namespace(weights), counted.sum(1)[:, None, None]
     x = xp.where(counted[..., None], batch.data.x, np.inf)
     moved = counted[..., None] & (x != xp.take_along_axis(xp.sort(x, 1), count // 2, 1))
     active = xp.moveaxis(weights, 1, -1) @ (1.0 * moved[:, None])
     scarce = (active < _FEWEST_ACTIVE) & (2 * moved.sum(1)[:, None] < count)[:, None]
-    regime, chain, column = _owners(batch.layout, weights.shape[-1])
+    regime, chain, column = _owners(batch.parameterization, weights.shape[-1])
     return scarce[:, regime, chain, column] & (column >= 0)
 
 
 def occupancy_of(batch: Batch, smoothed: Float[Any, "M T K"]) -> Occupancy:
     engine, xp, counted = batch.engine, namespace(smoothed), counted_rows(batch.engine, batch.data)
-    weights = engine.chain.weights(smoothed * counted[..., None])
+    weights = engine.spec.weights(smoothed * counted[..., None])
     rows = effective = xp.einsum("mtkc->mkc", weights)  # several times faster than `sum` along an outer axis
-    if engine.chain.rows_are_classified:
+    if engine.spec.rows_are_classified:
         shares = rows / counted.sum(1).clip(1)[:, None, None]
         variation = xp.einsum("mtkc,mtkc->mkc", weights, weights) - shares * rows
         effective = xp.maximum(variation, 0.0) / xp.maximum(1 - shares, 1e-9)
     thin = (rows < _FEW_ROWS + engine.dims.x + engine.lags * engine.dims.y) & (engine.regimes > 1)
-    empty = entries_of(batch.layout, rows < _EMPTY)
+    empty = entries_of(batch.parameterization, rows < _EMPTY)
     return Occupancy(weights, rows, effective, thin, empty, _sparse(batch, weights, counted))
 
 
 @functools.lru_cache(maxsize=16)
-def _unshared(layout: Layout, series: int) -> float:
+def _unshared(parameterization: Parameterization, series: int) -> float:
     """The unshared parameters that bear on one series: its own, and all that belong to no series."""
     total = 0.0
-    for slot in layout.slots:
+    for slot in parameterization.slots:
         d = slot.declaration
         if not d.happens_once:
             count = (slot.has_coordinate & ~np.broadcast_to(d.shared, slot.free.shape)).sum()
@@ -85,17 +85,17 @@ def _unshared(layout: Layout, series: int) -> float:
     return total
 
 
-def rows_needed(engine: Engine, layout: Layout) -> float:
+def rows_needed(engine: Engine, parameterization: Parameterization) -> float:
     """The effective rows that normal theory needs in each regime: ten for each of its own parameters in a series."""
-    return _ROWS_A_PARAMETER * _unshared(layout, engine.dims.y) / engine.chain.own
+    return _ROWS_A_PARAMETER * _unshared(parameterization, engine.dims.y) / engine.spec.own_regimes
 
 
-def switches_needed(engine: Engine, layout: Layout) -> float:
+def switches_needed(engine: Engine, parameterization: Parameterization) -> float:
     """The same ten for each parameter of a chain's moves."""
-    if not engine.chain.learnt_from_switches:
+    if not engine.spec.transition.learnt_from_switches:
         return 0.0
-    slots = (slot for slot in layout.slots if slot.name in engine.chain.transition_names)
-    return _ROWS_A_PARAMETER * sum(len(slot.owners) for slot in slots) / engine.chain.count
+    slots = (slot for slot in parameterization.slots if slot.name in engine.spec.transition_names)
+    return _ROWS_A_PARAMETER * sum(len(slot.owners) for slot in slots) / engine.spec.chains
 
 
 def switches_seen(problem: Problem, occupancy: Occupancy) -> Float[np.ndarray, " chains"]:
@@ -108,7 +108,7 @@ def switches_seen(problem: Problem, occupancy: Occupancy) -> Float[np.ndarray, "
 
 def is_ample(batch: Batch, occupancy: Occupancy) -> Bool[Any, " M"]:
     """Whether many rows plainly bear on every parameter. Any regressor may owe its variation to one row."""
-    engine, terms = batch.engine, batch.engine.terms
-    has_regressors = bool(engine.dims.x or engine.dims.z or terms.dynamic)
-    is_plain = terms.linear_z and bool(engine.labels.orderable) and not has_regressors
-    return (occupancy.effective_rows.min((1, 2)) >= rows_needed(engine, batch.layout)) & is_plain
+    engine, spec = batch.engine, batch.engine.spec
+    has_regressors = bool(engine.dims.x or engine.dims.z or spec.dynamic)
+    is_plain = spec.transition.linear and bool(engine.labels.orderable) and not has_regressors
+    return (occupancy.effective_rows.min((1, 2)) >= rows_needed(engine, batch.parameterization)) & is_plain

@@ -13,7 +13,7 @@ from regimejax.engines.capabilities import Expectations, Weights
 from regimejax.estimation.optimisers.lbfgs import Descent
 from regimejax.estimation.optimisers.local import observations, with_collapse
 from regimejax.estimation.solution import CONVERGED, ITERATION_LIMIT, NOT_FINITE, Solution
-from regimejax.parameters.layout import Frame, Layout, Vector
+from regimejax.parameters.parameterization import Constants, Parameterization, Vector
 from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
 
@@ -31,27 +31,42 @@ class _Run(NamedTuple):
 
 
 @program(0, 1, 2, repeats=True)
-def search(engine: Expectations, layout: Layout, balanced: bool, start: Vector, frame: Frame, data: Data) -> Solution:
+def search(
+    engine: Expectations,
+    parameterization: Parameterization,
+    balanced: bool,
+    start: Vector,
+    constants: Constants,
+    data: Data,
+) -> Solution:
     """Iterate from a vector. The history is followed by NaN, and no gradient is computed.
 
     Blocks of parameters with a closed-form step take it, unless the user has fixed some of their entries or there
     are several sequences. The rest raise the expected log-likelihood by L-BFGS, which never descends.
     """
     count = observations(data)
-    pristine = {slot.name for slot in layout.slots if slot.unrestricted and data.sequences is None}
+    pristine = {slot.name for slot in parameterization.slots if slot.unrestricted and data.sequences is None}
     steps = {names: step for names, step in engine.closed_steps(balanced).items() if pristine.issuperset(names)}
     closed = {name for names in steps for name in names}
-    rest = np.array([i for slot in layout.slots if slot.name not in closed for i in range(layout.size)[slot.span]], int)
+    rest = np.array(
+        [
+            i
+            for slot in parameterization.slots
+            if slot.name not in closed
+            for i in range(parameterization.size)[slot.span]
+        ],
+        int,
+    )
 
     def improve(vector: Vector, weights: Weights) -> Vector:
         if steps:
-            params = layout.unpack(vector, frame)
+            params = parameterization.unpack(vector, constants)
             for step in steps.values():
                 params = params | step(params, data, weights)
-            vector = layout.pack(params, frame, inward=False)
+            vector = parameterization.pack(params, constants, inward=False)
 
         def objective(own: Vector) -> tuple[Array, None]:
-            params = layout.unpack(vector.at[rest].set(own), frame)
+            params = parameterization.unpack(vector.at[rest].set(own), constants)
             return -sequences.expected_loglikelihood(engine, params, data, weights) / count, None
 
         if not len(rest):
@@ -62,7 +77,7 @@ def search(engine: Expectations, layout: Layout, balanced: bool, start: Vector, 
         return vector.at[rest].set(last.vector)
 
     def body(run: _Run) -> _Run:
-        value, weights = sequences.expectations(engine, layout.unpack(run.proposed, frame), data)
+        value, weights = sequences.expectations(engine, parameterization.unpack(run.proposed, constants), data)
         return _Run(run.proposed, improve(run.proposed, weights), run.history.at[run.done].set(value), run.done + 1)
 
     def gaining(run: _Run) -> Array:
@@ -73,7 +88,12 @@ def search(engine: Expectations, layout: Layout, balanced: bool, start: Vector, 
     vector, _, history, done = last
     value = history[done - 1]
     status = jnp.where(jnp.isfinite(value), jnp.where(gaining(last), ITERATION_LIMIT, CONVERGED), NOT_FINITE)
-    entries, value = layout.flatten(layout.unpack(vector, frame)), jnp.where(jnp.isfinite(value), value, -jnp.inf)
+    entries, value = (
+        parameterization.flatten(parameterization.unpack(vector, constants)),
+        jnp.where(jnp.isfinite(value), value, -jnp.inf),
+    )
     return with_collapse(
-        layout, frame, Solution(vector, entries, value, jnp.nan * vector, status, done - 1, False, history)
+        parameterization,
+        constants,
+        Solution(vector, entries, value, jnp.nan * vector, status, done - 1, False, history),
     )

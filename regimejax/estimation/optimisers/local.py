@@ -18,7 +18,7 @@ from regimejax.estimation.optimisers.queue import run_queue
 from regimejax.estimation.solution import COLLAPSED, Solution
 from regimejax.numerics.arrays import stored
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.layout import Frame, Layout, Vector
+from regimejax.parameters.parameterization import Constants, Parameterization, Vector
 from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
 
@@ -61,57 +61,68 @@ def observations(data: Data) -> Float[Array, "*M"]:
     return (data.y == data.y).any(-1).sum(-1).clip(1).astype(float)
 
 
-def likelihood_of(engine: Engine, layout: Layout) -> Callable[[Params, Data], Float[Array, ""]]:
-    interior = bool(layout.free.all()) and not layout.bounds
+def likelihood_of(engine: Engine, parameterization: Parameterization) -> Callable[[Params, Data], Float[Array, ""]]:
+    interior = bool(parameterization.free.all()) and not parameterization.bounds
     return functools.partial(sequences.loglikelihood_of_params, engine, interior=interior)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def value_and_score(engine: Engine, layout: Layout, vector: Vector, frame: Frame, data: Data) -> tuple:
+def value_and_score(
+    engine: Engine, parameterization: Parameterization, vector: Vector, constants: Constants, data: Data
+) -> tuple:
     """((log-likelihood, entries), gradient). The search and the Hessian share one trace of it."""
 
     def value(vector: Vector) -> tuple[Array, Array]:
-        params = jax.tree.map(stored, layout.unpack(vector, frame))
-        return likelihood_of(engine, layout)(params, data), layout.flatten(params)
+        params = jax.tree.map(stored, parameterization.unpack(vector, constants))
+        return likelihood_of(engine, parameterization)(params, data), parameterization.flatten(params)
 
     return jax.value_and_grad(value, has_aux=True)(vector)
 
 
-def with_collapse(layout: Layout, frame: Frame, found: Solution) -> Solution:
-    collapsed = layout.collapsed(found.vector, frame) & jnp.isfinite(found.loglikelihood)
+def with_collapse(parameterization: Parameterization, constants: Constants, found: Solution) -> Solution:
+    collapsed = parameterization.collapsed(found.vector, constants) & jnp.isfinite(found.loglikelihood)
     return found._replace(status=jnp.where(collapsed, COLLAPSED, found.status), degenerate=collapsed)
 
 
 @program(0, 1, 2, repeats=True)
 def _search(
-    engine: Engine, layout: Layout, lanes: int, inverse: Float[Array, "n n"], jobs: tuple, active: Bool[Array, " C"]
+    engine: Engine,
+    parameterization: Parameterization,
+    lanes: int,
+    inverse: Float[Array, "n n"],
+    jobs: tuple,
+    active: Bool[Array, " C"],
 ) -> Solution:
     """A discontinuous likelihood is searched in stages, smoothed over ever narrower bandwidths and at last not at all.
 
     The gradient cannot vanish on a discontinuity, so convergence is judged at the last of the `BANDWIDTHS`.
     """
-    starts, limits, restrictions, frames, samples = jobs
+    starts, limits, restrictions, all_constants, samples = jobs
     counts = observations(samples)
 
     def stage(vectors: Array, setting: tuple[Any, Any]) -> tuple[Array, Descent]:
         def advance(search: Descent, job: tuple) -> Descent:
-            restriction, frame, data, count = job[2:]
+            restriction, constants, data, count = job[2:]
 
             def objective(vector: Vector) -> tuple:
                 (value, entries), score = value_and_score(
-                    engine, layout, vector, frame, data._replace(blend=setting[0])
+                    engine, parameterization, vector, constants, data._replace(bandwidth=setting[0])
                 )
                 return (-value / count, entries), -restriction.along(score) / count
 
             return search.advanced(objective, inverse)
 
-        own = (vectors, jnp.minimum(limits, setting[1]), restrictions, frames, samples, counts)
+        own = (vectors, jnp.minimum(limits, setting[1]), restrictions, all_constants, samples, counts)
         found = run_queue(
-            lambda job: Descent.at(job[0], jnp.zeros(len(layout.free)), job[1]), advance, own, active.sum(), lanes
+            lambda job: Descent.at(job[0], jnp.zeros(len(parameterization.free)), job[1]),
+            advance,
+            own,
+            active.sum(),
+            lanes,
         )
         return found.vector, found
 
-    if engine.filtering.jumps:
+    if engine.spec.is_discontinuous:
         widths, most = zip(*((each, limits.max()) for each in BANDWIDTHS), *_FINAL_STAGES, strict=True)
         stages = lax.scan(stage, starts, (jnp.array(widths), jnp.array(most)))[1]
         last, judged = (jax.tree.map(lambda a, i=i: a[i], stages) for i in (-1, len(BANDWIDTHS) - 1))
@@ -119,11 +130,11 @@ def _search(
     else:
         last = judged = stage(starts, (None, limits))[1]
 
-    def solution(last: Descent, judged: Descent, count: Array, frame: Frame) -> Solution:
+    def solution(last: Descent, judged: Descent, count: Array, constants: Constants) -> Solution:
         values = (-count * last.value, -count * last.gradient, judged.status(), last.iterations, False)
-        return with_collapse(layout, frame, Solution(last.vector, last.kept, *values))
+        return with_collapse(parameterization, constants, Solution(last.vector, last.kept, *values))
 
-    return jax.vmap(solution)(last, judged, counts, frames)
+    return jax.vmap(solution)(last, judged, counts, all_constants)
 
 
 def optimise(
@@ -138,7 +149,7 @@ def optimise(
 
     Searches that are restricted cannot be given an inverse information, which would lead them out of their subspace.
     """
-    size, lanes = batch.layout.size, batch.schedule.lanes
+    size, lanes = batch.parameterization.size, batch.schedule.lanes
     limits = np.full(len(starts), 500 + 10 * min(size, 500) if limit is None else limit)
     jobs = (starts, limits, restrictions or Restriction.none(*starts.shape))
     inverse = np.eye(size) if inverse_information is None else inverse_information

@@ -30,7 +30,7 @@ def _relabellings(engine: Engine) -> list[Labelling]:
 
 def _broken(problem: Problem) -> list[Labelling]:
     """The symmetries of the model that the restrictions do not share."""
-    if all(slot.unrestricted for slot in problem.layout.slots):
+    if all(slot.unrestricted for slot in problem.parameterization.slots):
         return []
     identity, orders = Labelling(np.arange(problem.engine.regimes)), _relabellings(problem.engine)
     signs = problem.engine.labels.reflections(problem.fixed)
@@ -41,11 +41,11 @@ def _broken(problem: Problem) -> list[Labelling]:
 def _distance(problem: Problem, params: Params) -> float:
     """How far the restrictions would move these parameters, in the data's units."""
     total = 0.0
-    for d in problem.layout.declarations:
+    for d in problem.parameterization.declarations:
         held = problem.fixed.get(d.name, np.nan)
         nearest = params[d.name] if d.bounds is None else np.clip(params[d.name], *d.bounds)
         gaps = np.where(np.isnan(held), nearest, held) - params[d.name]
-        total += np.sum((gaps / d.unit_in(problem.frame.baseline)) ** 2)
+        total += np.sum((gaps / d.unit_in(problem.constants.data_scale)) ** 2)
     return total
 
 
@@ -65,4 +65,4 @@ def suited_start(problem: Problem, number: int, seed: Any, given: Params | None 
 def images_of(problem: Problem, params: Params) -> list[Float[np.ndarray, " n"]]:
     """Starts from an optimum's images, of which those nearest to the restrictions come first."""
     images = sorted((each(params) for each in _broken(problem)), key=functools.partial(_distance, problem))
-    return [problem.layout.pack(each, problem.frame, inward=True) for each in images[:_MOST_IMAGES]]
+    return [problem.parameterization.pack(each, problem.constants, inward=True) for each in images[:_MOST_IMAGES]]

@@ -108,20 +108,27 @@ def _fit_nested(
 
 def _released(problem: Problem, nested: Solution) -> Float[np.ndarray, " n"]:
     nudge = _NUDGE * np.random.default_rng(0).standard_normal(len(nested.vector))
-    return problem.layout.pack(problem.params(nested.vector + nudge), problem.frame, inward=True)
+    return problem.parameterization.pack(problem.params(nested.vector + nudge), problem.constants, inward=True)
 
 
 def _between_rivals(problem: Problem, optima: Sequence[Solution]) -> list[Float[np.ndarray, " n"]]:
     """Starts on the lines from the best optimum to those that nearly equal it, where a ridge may have more peaks."""
-    layout, peaks = problem.layout, [group[0] for group in distinct_optima(optima, effort.same_optimum(problem.engine))]
+    parameterization, peaks = (
+        problem.parameterization,
+        [group[0] for group in distinct_optima(optima, effort.same_optimum(problem.engine))],
+    )
     close = [
-        layout.unflatten(each.entries) for each in peaks[:3] if each.loglikelihood > peaks[0].loglikelihood - _CLOSE
+        parameterization.unflatten(each.entries)
+        for each in peaks[:3]
+        if each.loglikelihood > peaks[0].loglikelihood - _CLOSE
     ]
     if len(close) < 2:
         return []
-    ends = [layout.flatten(problem.symmetries.ordered(params)(params)) for params in close]
+    ends = [parameterization.flatten(problem.symmetries.ordered(params)(params)) for params in close]
     mixtures = (ends[0] + share * (end - ends[0]) for end in ends[1:] for share in np.arange(1, 7) / 7)
-    return [layout.pack(layout.unflatten(each), problem.frame, inward=True) for each in mixtures]
+    return [
+        parameterization.pack(parameterization.unflatten(each), problem.constants, inward=True) for each in mixtures
+    ]
 
 
 def search(problem: Problem, method: str, starts: int | None, seed: Any, given: Params | None) -> Searching[Search]:
@@ -135,7 +142,7 @@ def search(problem: Problem, method: str, starts: int | None, seed: Any, given: 
         ]
         return Round(problem, vectors, method, is_near=given is not None and starts == 1)
 
-    if starts is None and (given is not None or not problem.layout.size):
+    if starts is None and (given is not None or not problem.parameterization.size):
         starts = 1
     usual, tolerance = effort.first_round(problem.engine, problem.rows), effort.same_optimum(problem.engine)
     size, most, optima = starts or usual, min(_MOST_ROUNDS * usual, _MOST_STARTS), list[Solution]()
@@ -151,7 +158,7 @@ def search(problem: Problem, method: str, starts: int | None, seed: Any, given: 
     several = any(abs(each.loglikelihood - best.loglikelihood) > tolerance for each in optima)
     incumbent = best.loglikelihood if is_sound(best) else -np.inf
     nested, points = [], []
-    for smaller in smaller_models(problem, problem.layout.unflatten(best.entries), several):
+    for smaller in smaller_models(problem, problem.parameterization.unflatten(best.entries), several):
         if peaks := (yield from _fit_nested(problem, smaller, seed, most // 2, incumbent)):
             nested.append((smaller.description.label, peaks[0].loglikelihood))
             points += [_released(problem, each) for each in peaks]
@@ -162,7 +169,7 @@ def search(problem: Problem, method: str, starts: int | None, seed: Any, given: 
         optima += yield Round(problem, points, method)
     if points := _between_rivals(problem, optima):
         optima += yield Round(problem, points, method)
-    if points := images_of(problem, problem.layout.unflatten((best := best_of(optima)).entries)):
+    if points := images_of(problem, problem.parameterization.unflatten((best := best_of(optima)).entries)):
         # One that ends lower only shows that the restrictions have told the regimes apart.
         optima += [each for each in (yield Round(problem, points, method)) if rank(each) > rank(best)]
     yield from _explore(numbered, optima, tried, most, tolerance)

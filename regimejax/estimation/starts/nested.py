@@ -9,7 +9,7 @@ from regimejax.engines.base import Engine
 from regimejax.estimation.optimisers.local import Restriction
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.starts.images import suited_start
-from regimejax.parameters.layout import Slot
+from regimejax.parameters.parameterization import Slot
 from regimejax.parts.capabilities.common import Nested
 
 
@@ -35,10 +35,10 @@ def _groups(slot: Slot, axes: tuple[int, ...], among: slice) -> Int[np.ndarray, 
 
 
 def _restriction(problem: Problem, description: Nested, example: dict) -> Restriction:
-    layout = problem.layout
-    group, weight, held = Restriction.none(layout.size)
-    values = layout.pack(example | dict(description.held), problem.frame, inward=False)
-    for slot in layout.slots:
+    parameterization = problem.parameterization
+    group, weight, held = Restriction.none(parameterization.size)
+    values = parameterization.pack(example | dict(description.held), problem.constants, inward=False)
+    for slot in parameterization.slots:
         if slot.name in description.held:
             weight[slot.span], held[slot.span] = 0.0, values[slot.span]
         elif slot.name in description.tied:
@@ -67,8 +67,8 @@ def _with_less_switching(engine: Engine) -> list[Nested]:
 def smaller_models(problem: Problem, example: dict, several_optima: bool) -> list[Smaller]:
     """The distinct nested models that are worth fitting. `example` is any valid set of parameters."""
     found: list[Smaller] = []
-    seen = [Restriction.none(problem.layout.size)]
-    names = {slot.name for slot in problem.layout.slots if len(slot.owners)}
+    seen = [Restriction.none(problem.parameterization.size)]
+    names = {slot.name for slot in problem.parameterization.slots if len(slot.owners)}
     for description in (*problem.engine.nested(), *_with_less_switching(problem.engine)):
         if (description.always or several_optima) and not names.isdisjoint([*description.held, *description.tied]):
             restriction = _restriction(problem, description, example)

@@ -53,7 +53,7 @@ def _screened(problem: Problem, found: Solution) -> Solution:
     """A maximum at which a very calm regime holds few rows is degenerate too. Parts measure calm only in NumPy."""
     if found.degenerate or not np.isfinite(found.loglikelihood):
         return found
-    calmness = _calmness(problem.engine, params := problem.layout.unflatten(found.entries))
+    calmness = _calmness(problem.engine, params := problem.parameterization.unflatten(found.entries))
     if calmness is None or calmness.min() > _VERY_CALM:
         return found
     rows = problem.counted @ smoother_at(problem, params).smoothed
@@ -62,10 +62,10 @@ def _screened(problem: Problem, found: Solution) -> Solution:
 
 def _by_em(asked: Round, schedule: Schedule) -> list[Solution]:
     problem, usable = asked.problem, asked.problem.design.usable
-    static = (problem.engine, problem.layout, bool(np.array_equal(usable.max(1), usable.min(1))))
+    static = (problem.engine, problem.parameterization, bool(np.array_equal(usable.max(1), usable.min(1))))
 
     def one(start: Float[np.ndarray, " n"]) -> Solution:
-        found = em.search(*static, start, problem.frame, problem.data, optimised=schedule.long_search)
+        found = em.search(*static, start, problem.constants, problem.data, optimised=schedule.long_search)
         return found._replace(history=found.history[: found.iterations + 1])
 
     return map_in_threads(one, asked.starts, schedule.workers)

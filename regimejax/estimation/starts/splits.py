@@ -38,10 +38,10 @@ class _Population(NamedTuple):
 def apply_to(problem: Problem) -> bool:
     """Whether the model is such a regression of several series in one sequence, with over two regimes, and small."""
     engine, design = problem.engine, problem.design
-    if engine.dims.y == 1 or engine.regimes < 3 or engine.chain.consecutive or not allows_em(engine):
+    if engine.dims.y == 1 or engine.regimes < 3 or engine.spec.transition.consecutive or not allows_em(engine):
         return False
     assert isinstance(engine, Expectations)
-    closed = {name for names in engine.closed_steps(True) for name in names} | set(engine.chain.transition_names)
+    closed = {name for names in engine.closed_steps(True) for name in names} | set(engine.spec.transition_names)
     if any(d.name not in closed for d in engine.declarations) or problem.data.sequences is not None:
         return False
     rows, width = np.sum(design.usable.min(1)), 1 + design.regressors.shape[1] + engine.dims.y
@@ -115,5 +115,5 @@ def good_starts(problem: Problem, seed: Any) -> list[Float[np.ndarray, " n"]]:
         weights = np.full((problem.engine.regimes, len(complete)), _PRIOR_ROWS / len(columns))
         weights[:, complete] += population.best(1).weights[0]
         guess = problem.guess(0, seed).following(weights)
-        found.append(problem.layout.pack({}, problem.frame, inward=True, guess=guess))
+        found.append(problem.parameterization.pack({}, problem.constants, inward=True, guess=guess))
     return found

@@ -20,9 +20,9 @@ from regimejax.numerics.counts import (
     negative_binomial_cdf,
     poisson_cdf,
 )
-from regimejax.parameters.baseline import Baseline
 from regimejax.parameters.constraints import Positive
 from regimejax.parameters.declaration import Declaration, Params, meaning
+from regimejax.parameters.guess import DataScale
 from regimejax.parts.capabilities.common import Nested, Nesting
 from regimejax.parts.capabilities.observation import Exchangeable, Marginals, Misfitting, Restricted
 from regimejax.parts.catalogue import Flag, offered
@@ -132,13 +132,13 @@ class NegativeBinomial(_Count, Nesting):
     """
 
     def _others(self, regimes: int) -> list[Declaration]:
-        def unit(base: Baseline) -> Any:
-            xp = namespace(base)
-            mean = xp.where(base.y_mean > 0, base.y_mean, 1.0)
-            return xp.maximum(base.noise**2, mean) / mean**2
+        def unit(data_scale: DataScale) -> Any:
+            xp = namespace(data_scale)
+            mean = xp.where(data_scale.y_mean > 0, data_scale.y_mean, 1.0)
+            return xp.maximum(data_scale.noise**2, mean) / mean**2
 
         def start(guess: Any, _: Params) -> Any:
-            return 0.2 * unit(guess.baseline) * np.exp(guess.jitter(0.7, (regimes,)))
+            return 0.2 * unit(guess.data_scale) * np.exp(guess.jitter(0.7, (regimes,)))
 
         constraint = Positive(1e-3, 0.3, squared=True)
         return [Declaration("dispersion", (regimes,), ("regime",), start, constraint, unit, heavy_tailed=True)]

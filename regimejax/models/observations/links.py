@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from regimejax.numerics.arrays import namespace
-from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import DataScale, Guess
 from regimejax.parts.rows import Rows
 
 _STEEPEST = 0.5  # the most that a start lets a regressor move the index, for each of its standard deviations
@@ -38,14 +38,18 @@ class Link(NamedTuple):
         chance = xp.clip(xp.where(mean > 0, mean, 0.5), 1e-3, 1 - 1e-3)
         return xp.log(chance / (1 - chance))
 
-    def _unit(self, base: Baseline) -> Any:
+    def _unit(self, data_scale: DataScale) -> Any:
         """About what moves the mean by y's own noise."""
-        xp = namespace(base)
-        return 1.0 if self.is_logit else xp.minimum(base.noise / xp.where(base.y_mean > 0, base.y_mean, 1.0), 1.0)
+        xp = namespace(data_scale)
+        return (
+            1.0
+            if self.is_logit
+            else xp.minimum(data_scale.noise / xp.where(data_scale.y_mean > 0, data_scale.y_mean, 1.0), 1.0)
+        )
 
-    def _at_centre(self, base: Baseline, params: Params) -> Any:
+    def _at_centre(self, data_scale: DataScale, params: Params) -> Any:
         """What x adds to the index at its means."""
-        xp, centres = namespace(base, params), base.x_mean
+        xp, centres = namespace(data_scale, params), data_scale.x_mean
         if self.exposure is not None:
             own = np.arange(len(centres)) == self.exposure
             centres = xp.where(own, xp.log(xp.where(centres > 0, centres, 1.0)), centres)
@@ -60,17 +64,17 @@ class Link(NamedTuple):
 
         def level(guess: Guess, params: Params) -> Any:
             """Each group of rows has its own mean, drawn a little toward that of all."""
-            weights, overall = guess.weights * guess.design.usable[:, 0], guess.baseline.y_mean
+            weights, overall = guess.weights * guess.design.usable[:, 0], guess.data_scale.y_mean
             means = 0.8 * (weights @ guess.design.y[:, 0]) / weights.sum(1) + 0.2 * overall
-            return self._of(means) - self._at_centre(guess.baseline, params)
+            return self._of(means) - self._at_centre(guess.data_scale, params)
 
         def slopes(guess: Guess, _: Params) -> Any:
-            mean, steepest = guess.baseline.y_mean, _STEEPEST / guess.baseline.x_scale
+            mean, steepest = guess.data_scale.y_mean, _STEEPEST / guess.data_scale.x_scale
             linear = guess.slopes(np.full((regimes, 1), np.nan))[:, 0]
             return np.clip(linear / (mean * (1 - mean) if self.is_logit else mean), -steepest, steepest)
 
-        def origin(base: Baseline, params: Params) -> Any:
-            return self._of(base.y_mean) - self._at_centre(base, params)
+        def origin(data_scale: DataScale, params: Params) -> Any:
+            return self._of(data_scale.y_mean) - self._at_centre(data_scale, params)
 
         found = [Declaration("intercept", (regimes,), ("regime",), level, unit=self._unit, origin=origin, role="level")]
         if not columns:
@@ -79,8 +83,8 @@ class Link(NamedTuple):
         if self.exposure is not None:
             pinned = np.where(np.arange(columns) == self.exposure, 1.0, np.full((regimes, 1), np.nan))
 
-        def unit(base: Baseline) -> Any:
-            return self._unit(base) / base.x_scale
+        def unit(data_scale: DataScale) -> Any:
+            return self._unit(data_scale) / data_scale.x_scale
 
         shape, axes = (regimes, columns), ("regime", "x")
         return [*found, Declaration("coef", shape, axes, slopes, unit=unit, pinned=pinned, role="slope")]

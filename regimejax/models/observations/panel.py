@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from regimejax.models.observations.autoregression import series_in
 from regimejax.models.sharing import Shared, share, shared_setting
 from regimejax.numerics.special import LOG_ROOT_2PI
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.constraints import Positive
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import Guess
 from regimejax.parameters.ranges import Rising
 from regimejax.parts.capabilities.observation import Exchangeable, Reflection, SeveralSeries, SignFree
 from regimejax.parts.catalogue import Flag, offered
@@ -30,7 +30,7 @@ _RISING = Flag("loadings are not negative, and rise from regime to regime")
 
 def _starting_loadings(guess: Guess, _: Params) -> Float[np.ndarray, "K N"]:
     """Each regime's first principal component. The regimes' relative signs matter, so guesses vary them."""
-    noise = guess.baseline.noise
+    noise = guess.data_scale.noise
     values, vectors = np.linalg.eigh(guess.covariances / np.outer(noise, noise))
     leading = vectors[..., -1] * np.sqrt(values[:, -1:])
     agree = np.where(leading @ leading[0] < 0, -1.0, 1.0)
@@ -41,9 +41,9 @@ def _starting_loadings(guess: Guess, _: Params) -> Float[np.ndarray, "K N"]:
 def _starting_rising(guess: Guess, params: Params) -> Float[np.ndarray, "K N"]:
     """Series that move against each other cannot both load, so guesses vary which side does."""
     loadings = _starting_loadings(guess, params)
-    standardised = loadings / guess.baseline.noise
+    standardised = loadings / guess.data_scale.noise
     signs = np.where(standardised @ standardised[-1] < 0, -1.0, 1.0) * np.sign(standardised[-1].sum())
-    return np.maximum(loadings * signs[:, None] * (-1 if guess.number % 4 == 3 else 1), 0.05 * guess.baseline.noise)
+    return np.maximum(loadings * signs[:, None] * (-1 if guess.number % 4 == 3 else 1), 0.05 * guess.data_scale.noise)
 
 
 def _starting_sigma(guess: Guess, params: Params) -> Float[np.ndarray, " N"]:

@@ -86,7 +86,7 @@ class VAR(LocationScale, SeveralSeries, Exchangeable, Autoregressive, ExactForec
             ("regime", "y", "y"),
             lambda guess, _: guess.covariances,
             Covariance(),
-            unit=lambda base: base.noise[:, None] * base.noise,
+            unit=lambda data_scale: data_scale.noise[:, None] * data_scale.noise,
             collapses=True,
         )
         mean = LinearMean(regimes, dims.y, dims.x, self.lags).declare(single=False)

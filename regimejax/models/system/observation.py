@@ -13,9 +13,9 @@ from regimejax.numerics.arrays import lookup
 from regimejax.numerics.chains import histories, joint_names
 from regimejax.numerics.matrices import cholesky, whiten
 from regimejax.numerics.special import log_normal_pdf
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.constraints import Positive
 from regimejax.parameters.declaration import Axis, Declaration, Params
+from regimejax.parameters.guess import Guess
 from regimejax.parameters.joint import Covariance
 from regimejax.parts.capabilities.observation import Autoregressive, SeveralSeries
 from regimejax.parts.data import Dims

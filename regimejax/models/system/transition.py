@@ -24,8 +24,8 @@ from regimejax.numerics.matrices import cholesky
 from regimejax.numerics.quadrature import hermite, piecewise_normal
 from regimejax.numerics.rectangle import FAR, MAX_DIMENSION, log_interval, log_rectangle, product_rule
 from regimejax.numerics.special import log_normal_cdf
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import Guess
 from regimejax.parameters.joint import Ball
 from regimejax.parts.capabilities.common import Nested, Nesting
 from regimejax.parts.capabilities.transition import Shocks

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from regimejax.numerics.arrays import lookup
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.declaration import Axis, Declaration, Params
+from regimejax.parameters.guess import Guess
 from regimejax.parts.capabilities.common import Nested
 from regimejax.parts.transition import Context
 
@@ -27,18 +27,18 @@ def declare_index(
     """An intercept and, if z has columns, slopes on it. `start` gives the index at the mean of z."""
     level, slopes = names
 
-    def origin(base: Any, params: Params) -> Any:
-        return -(params[slopes] * base.z_mean).sum(-1) if columns else 0.0
+    def origin(data_scale: Any, params: Params) -> Any:
+        return -(params[slopes] * data_scale.z_mean).sum(-1) if columns else 0.0
 
-    declarations = [Declaration(level, shape, axes, lambda g, p: start(g) + origin(g.baseline, p), origin=origin)]
+    declarations = [Declaration(level, shape, axes, lambda g, p: start(g) + origin(g.data_scale, p), origin=origin)]
     if columns:
         declarations.append(
             Declaration(
                 slopes,
                 (*shape, columns),
                 (*axes, "z"),
-                lambda g, _: g.jitter(0.5, (*shape, columns)) / g.baseline.z_scale,
-                unit=lambda base: 1 / base.z_scale,
+                lambda g, _: g.jitter(0.5, (*shape, columns)) / g.data_scale.z_scale,
+                unit=lambda data_scale: 1 / data_scale.z_scale,
             )
         )
     return declarations

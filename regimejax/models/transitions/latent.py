@@ -15,9 +15,9 @@ from regimejax.numerics.arrays import is_traced, weighted
 from regimejax.numerics.bivariate import log_bivariate_cdf, log_conditional_cdfs, truncated_moments
 from regimejax.numerics.roots import bisect
 from regimejax.numerics.special import log_normal_cdf, normal_hazard
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.constraints import Interval
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import Guess
 from regimejax.parameters.joint import Simplex
 from regimejax.parts.capabilities.common import Nested, Nesting, Symmetry
 from regimejax.parts.capabilities.transition import LatentPath, PersistentLatent, Relabelling
@@ -177,14 +177,14 @@ class LatentFactor(Transition, PersistentLatent, Relabelling, Nesting):
             return guess.rng.choice([0.5, 0.8, 0.9, 0.95, 0.98]) if guess.number else 0.9
 
         def slopes(guess: Guess, params: Params) -> Any:
-            return 0.5 * spread(guess, params) * guess.jitter(1.0, (dims.z,)) / guess.baseline.z_scale
+            return 0.5 * spread(guess, params) * guess.jitter(1.0, (dims.z,)) / guess.data_scale.z_scale
 
         def origin(base: Any, params: Params) -> Any:
             return (params["threshold_coef"] * base.z_mean).sum() if dims.z else 0.0
 
         def threshold(guess: Guess, params: Params) -> Any:
             calm = np.clip(np.mean(guess.labels == 0), 0.05, 0.95)
-            return spread(guess, params) * normal_quantile(calm) + origin(guess.baseline, params)
+            return spread(guess, params) * normal_quantile(calm) + origin(guess.data_scale, params)
 
         def rho(guess: Guess, _: Params) -> float:
             return guess.rng.uniform(0.2, 0.8) * (-1) ** guess.number if guess.number > 1 else 0.0

@@ -12,8 +12,8 @@ from regimejax._warnings import Diagnostic
 from regimejax.models.settings import INITIAL, MAX_REGIMES, REGIMES, regimes_setting
 from regimejax.numerics.arrays import lookup, safe_log
 from regimejax.numerics.chains import stationary
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import Guess
 from regimejax.parameters.joint import Simplex
 from regimejax.parts.capabilities.common import Doubting, Symmetry
 from regimejax.parts.capabilities.transition import ClosedMoves, Relabelling

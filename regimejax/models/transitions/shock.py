@@ -26,9 +26,9 @@ from regimejax.numerics.arrays import log_subtract, log_sum
 from regimejax.numerics.bivariate import log_bivariate_cdf
 from regimejax.numerics.quadrature import piecewise_normal
 from regimejax.numerics.special import log_normal_cdf, normal_cdf
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.constraints import Interval
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import Guess
 from regimejax.parts.capabilities.common import Nested, Nesting, Symmetry
 from regimejax.parts.capabilities.transition import Relabelling, RespondsToShock, Shocks
 from regimejax.parts.catalogue import Flag, offered
@@ -105,7 +105,7 @@ def _by_piece(level: Declaration, pieces: tuple[str, ...]) -> Declaration:
         shape=zeros.shape,
         axes=("regime", pieces),
         start=lambda guess, params: level.start(guess, params)[:, None] + zeros,
-        origin=lambda base, params: (level.origin_in(base, params) + zeros.T).T,
+        origin=lambda data_scale, params: (level.origin_in(data_scale, params) + zeros.T).T,
     )
 
 

@@ -11,8 +11,8 @@ from jaxtyping import Int
 from regimejax.models.settings import regimes_setting
 from regimejax.models.transitions.index import by_previous, declare_index, linear_index, normal_quantile
 from regimejax.numerics.special import log_normal_cdf
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.declaration import Declaration, Params, meaning
+from regimejax.parameters.guess import Guess
 from regimejax.parts.capabilities.common import Nested, Nesting, Symmetry
 from regimejax.parts.capabilities.transition import Relabelling
 from regimejax.parts.catalogue import Flag, offered

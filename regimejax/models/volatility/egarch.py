@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from regimejax._warnings import Diagnostic
 from regimejax.models.volatility.recursion import Recursion, Start, start_setting
 from regimejax.numerics.arrays import namespace
-from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.constraints import Interval
 from regimejax.parameters.declaration import Declaration, Params, meaning
+from regimejax.parameters.guess import DataScale, Guess
 from regimejax.parts.catalogue import offered
 from regimejax.parts.errors import ErrorLaw, Errors
 from regimejax.parts.volatility import News
@@ -50,8 +50,8 @@ class EGARCH(Recursion):
         def omega(guess: Guess, params: Params) -> Any:
             return (1 - params["beta"]) * np.log(guess.covariances[:, 0, 0])
 
-        def origin(baseline: Baseline, params: Params) -> Any:
-            return (1 - params["beta"]) * 2 * namespace(baseline).log(baseline.noise)
+        def origin(data_scale: DataScale, params: Params) -> Any:
+            return (1 - params["beta"]) * 2 * namespace(data_scale).log(data_scale.noise)
 
         memory = Interval(-1.0, 1.0) if self.start == "sample" else Interval(-1.0, 1.0, inset=1e-5, closed=False)
         found = [

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 from regimejax.models.settings import MAX_LAGS
 from regimejax.models.volatility.recursion import Pending, Recursion, Start, start_setting
 from regimejax.numerics.arrays import namespace
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.constraints import Constraint, Interval, Positive
 from regimejax.parameters.declaration import Declaration, Params, meaning
+from regimejax.parameters.guess import Guess
 from regimejax.parameters.joint import Budget
 from regimejax.parameters.weights import Named, Rule, Weight
 from regimejax.parts.capabilities.common import Nested

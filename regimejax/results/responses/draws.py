@@ -34,7 +34,7 @@ class Draws(NamedTuple):
 
 def _from_covariance(basis: Basis, count: int, seed: int) -> Draws:
     """They are normal in the search's coordinates, so that every draw is a valid model."""
-    layout, frame = basis.layout, basis.problem.frame
+    parameterization, frame = basis.parameterization, basis.problem.constants
     withheld, covariance = np.isnan(np.diag(basis.record.covariance)), np.nan_to_num(basis.record.covariance)
     if not covariance.any():
         raise ValueError(
@@ -43,16 +43,18 @@ def _from_covariance(basis: Basis, count: int, seed: int) -> Draws:
         )
 
     def entries(vector: np.ndarray) -> np.ndarray:
-        return layout.flatten(layout.unpack(vector, frame))
+        return parameterization.flatten(parameterization.unpack(vector, frame))
 
-    centre = layout.pack(basis.params, frame, inward=False)
-    slopes = np.stack([entries(centre + h) - entries(centre - h) for h in _STEP * np.eye(layout.size)], 1) / (2 * _STEP)
+    centre = parameterization.pack(basis.params, frame, inward=False)
+    slopes = np.stack([entries(centre + h) - entries(centre - h) for h in _STEP * np.eye(parameterization.size)], 1) / (
+        2 * _STEP
+    )
     scale = np.sqrt(np.diag(covariance))
     scale = np.where(scale > 0, scale, 1.0)
     inverse = np.linalg.pinv(slopes / scale[:, None], rcond=1e-7)
-    inverse[np.abs(centre - layout.nearest_edges(centre)) < 1e-4] = 0.0
+    inverse[np.abs(centre - parameterization.nearest_edges(centre)) < 1e-4] = 0.0
     variances, axes = np.linalg.eigh(inverse @ (covariance / np.outer(scale, scale)) @ inverse.T)
-    noise = generator_of("responses", seed).standard_normal((count, layout.size))
+    noise = generator_of("responses", seed).standard_normal((count, parameterization.size))
     vectors = centre + (noise * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
     return Draws(np.array([entries(vector) for vector in vectors]), withheld)
 
@@ -60,7 +62,7 @@ def _from_covariance(basis: Basis, count: int, seed: int) -> Draws:
 def _stacked(basis: Basis, draws: Params, leading: int) -> Float[np.ndarray, "draws P"]:
     if {name: a.shape[leading:] for name, a in draws.items()} != {name: a.shape for name, a in basis.params.items()}:
         raise ValueError("source has other parameters than this fit; make it from the same model and data")
-    parts = [draws[d.name] for d in basis.layout.declarations]
+    parts = [draws[d.name] for d in basis.parameterization.declarations]
     return np.concatenate([a.reshape(np.prod(a.shape[:leading]), -1) for a in parts], axis=1)
 
 
@@ -84,7 +86,7 @@ def parameter_draws(basis: Basis, source: Any, count: int, seed: int) -> Draws:
     if not isinstance(source, Refits) or isinstance(source.converged, dict):
         raise TypeError(f"source must come from bootstrap() or sample_posterior(), not be a {type(source).__name__}")
     values = _stacked(basis, source.estimates, 1)[source.converged]
-    gaps = basis.layout.flatten(source.params) - basis.layout.flatten(basis.params)
+    gaps = basis.parameterization.flatten(source.params) - basis.parameterization.flatten(basis.params)
     if (np.abs(gaps) > _SAME * np.nanstd(values, axis=0) + 1e-9 * np.abs(values).max(0)).any():
         raise ValueError("source is the bootstrap of another fit, or of other regime numbers; call bootstrap() on this")
-    return Draws(values, np.isnan(basis.layout.flatten(source.standard_errors)))
+    return Draws(values, np.isnan(basis.parameterization.flatten(source.standard_errors)))

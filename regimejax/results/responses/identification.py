@@ -40,7 +40,7 @@ def _variance_of_gap(basis: Basis, shocks: Float[np.ndarray, "2 N"], ratios: Flo
     outers = shocks[:, :, None] * shocks[:, None, :]
     slopes = {name: np.zeros_like(value) for name, value in basis.params.items()}
     slopes["covariance"] = np.stack([outers[1] - outers[0], outers[0] / ratios[0] - outers[1] / ratios[1]])
-    slope = basis.layout.flatten(slopes)
+    slope = basis.parameterization.flatten(slopes)
     used = np.flatnonzero(slope)
     variance = float(slope[used] @ basis.record.covariance[np.ix_(used, used)] @ slope[used])
     if variance > 0:

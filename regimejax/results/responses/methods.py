@@ -79,15 +79,15 @@ class Responding(Estimates):
         shocks = pd.Index(list(self._basis.sample.y_names), name="impulse")
         return pd.Series(self._unmixed()[1], shocks, name="relative variance")
 
-    def _doubt_withheld(self, draws: Draws, question: Question, centre: Responses) -> None:
+    def _check_withheld(self, draws: Draws, question: Question, centre: Responses) -> None:
         basis = self._basis
-        withheld = basis.layout.unflatten(draws.withheld)
+        withheld = basis.parameterization.unflatten(draws.withheld)
         for name, entries in withheld.items():
             if entries.any() and np.allclose(
                 responses(basis, self.params | {name: 1.01 * self.params[name]}, question), centre, 1e-9, 0.0
             ):
                 withheld[name] = np.zeros_like(entries)
-        if (matter := basis.layout.flatten(withheld)).any():
+        if (matter := basis.parameterization.flatten(withheld)).any():
             names = listed(basis.entries, matter)
             warn("no_standard_error", f"{names} have no standard errors, so these bands may be too narrow")
 
@@ -99,8 +99,10 @@ class Responding(Estimates):
             warn(
                 "few_draws", f"a band at {level:g} needs {needed} draws, and with {len(draws.values)} it is too narrow"
             )
-        self._doubt_withheld(draws, question, centre)
-        drawn = [responses(basis, basis.layout.unflatten(each), question, centre[0, 0].T) for each in draws.values]
+        self._check_withheld(draws, question, centre)
+        drawn = [
+            responses(basis, basis.parameterization.unflatten(each), question, centre[0, 0].T) for each in draws.values
+        ]
         bands = np.quantile(drawn, [0.5 - half, 0.5 + half], axis=0, method="weibull")
         if (is_infinite := np.abs(bands) > BOUNDLESS).any():
             warn("infinite_moment", "df may be at most 2, so these bands are infinite; use orthogonal=False")

@@ -59,7 +59,7 @@ def dynamics(
 
 def _moves(basis: Basis, params: Params) -> Float[np.ndarray, "K K"]:
     engine = basis.engine
-    moves = None if engine.chain.endogenous else engine.typical_transition(params, basis.sample.data.z.mean(0))
+    moves = None if engine.spec.endogenous else engine.typical_transition(params, basis.sample.data.z.mean(0))
     if moves is None:
         raise ValueError(
             "switching=True needs transitions that do not depend on the shocks, as under Markov, ChangePoint and "

@@ -146,7 +146,7 @@ def _decoded(header: dict[str, Any], arrays: Arrays, given: Model | None) -> Sto
         sample = sample.excluding(arrays["data/excluded"].astype(bool))
 
     def warnings(texts: list[str]) -> list[Diagnostic]:
-        is_outdated = "codes" not in header and engine_of(model, data.dims).chain.extends_start
+        is_outdated = "codes" not in header and engine_of(model, data.dims).spec.extends_start
         return upgrades.with_codes(texts, header.get("codes")) + [upgrades.CORRECTED] * is_outdated
 
     if header["format"] == POSTERIOR:

@@ -102,7 +102,8 @@ def backtest(
     for name, given in models.items():
         request = Request(given, fixed, bounds, options, orders[name], regime_names[name])
         request = request.with_model(given) if isinstance(given, tuple) and not (lone or _is_choice(given)) else request
-        choices, candidates = request.model if _is_choice(request.model) else [request.model], []
+        choices: Any = request.model if _is_choice(request.model) else [request.model]
+        candidates = []
         for each in choices:
             takes_z = each is model or blueprint_of(each).uses_z
             candidates.append(request._replace(model=each).on(sample if takes_z else sample.without_z()))

@@ -83,7 +83,7 @@ def _has_same_functions(forecaster: Forecaster, windows: dict[int, Window]) -> b
     for number, chosen in (each for each in examples.values() if holds_own_code(each[1].model)):
         again = forecaster.scores(forecaster.spans[number], chosen)[0].loglikelihood
         # Earlier releases started such a filter otherwise, and a little of that outlasts the window.
-        slack = 1e-3 if forecaster.candidates[chosen.number].engine.chain.extends_start else 1e-9
+        slack = 1e-3 if forecaster.candidates[chosen.number].engine.spec.extends_start else 1e-9
         if not np.allclose(again, windows[number].scores.loglikelihood, 1e-7, slack, equal_nan=True):
             return False
     return True

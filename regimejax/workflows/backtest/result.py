@@ -85,8 +85,8 @@ class Backtest:
         return table.assign(aic=2 * (table["nparams"] - table["loglikelihood"]))
 
     def __repr__(self) -> str:
-        doubts = f", {len(self.warnings)} warning(s)" if self.warnings else ""
-        return f"<{self._title}{doubts}>"
+        count = f", {len(self.warnings)} warning(s)" if self.warnings else ""
+        return f"<{self._title}{count}>"
 
     def table(self, against: str | None = None) -> pd.DataFrame:
         """Each forecaster against one, by default the first model. Positive differences and t-statistics favour it."""

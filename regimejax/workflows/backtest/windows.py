@@ -39,7 +39,7 @@ Fitted = tuple[Estimate, Fit]
 
 
 def _check_blind(engine: Engine, data: Data, tested: Bool[np.ndarray, " T"]) -> None:
-    needed, counted = engine.terms.lookahead, counted_rows(engine, data)
+    needed, counted = engine.spec.lookahead, counted_rows(engine, data)
     if any(tested[rows][counted[rows]][:needed].any() for rows in data.spans()):
         raise ValueError(
             f"start='sample' uses the first {needed} observations, so with fewer in a window it would see the "
@@ -142,7 +142,7 @@ class Forecaster:
         tasks, problems, results = [self.task(number, span) for span in spans], {}, dict[int, Any]()
         for place, (task, span) in enumerate(zip(tasks, spans, strict=True)):
             try:
-                for each in (each for each in self.candidates if each.engine.terms.lookahead):
+                for each in (each for each in self.candidates if each.engine.spec.lookahead):
                     _check_blind(each.engine, *span.data(each.sample.data, self.clock))
                 problems[place] = task.problem(span.length)
             except ValueError as error:
@@ -166,7 +166,7 @@ class Forecaster:
         sample, rows = self.candidates[chosen.number].sample, self.clock.rows(span.begin, span.stop)
         (data, tested), engine = span.data(sample.data, self.clock), engine_of(chosen.model, sample.data.dims)
         before, length = None, span.length
-        if not engine.filtering.state_grows and data.sequences is None:  # there is a state of one shape to go on from
+        if not engine.spec.state_grows and data.sequences is None:  # there is a state of one shape to go on from
             before, length = data.rows(~tested).padded(length), rounded_horizon(self.spans[0].stop - self.first)
             data, rows, tested = data.rows(tested), rows[tested], tested[tested]
         given = Given(before, level, sample.ties[rows] if "transform" in wanted else None)

@@ -43,7 +43,7 @@ class Bootstrap:
         self._fit, self._kind, self.params = fit, kind, fit.params
         self._basis = basis = basis_of(fit)
         report = Report(plan, table, "model", basis.columns)
-        self.estimates, self.converged = basis.layout.unflatten(report.refits.estimates), report.converged
+        self.estimates, self.converged = basis.parameterization.unflatten(report.refits.estimates), report.converged
         self.warnings = [*caveats(fit), *report.failures()]
         if isinstance(plan.source, Wild) and not plan.source.is_symmetric:
             text = "signs would make these skewed errors symmetric, so each regime's errors were resampled instead"
@@ -54,12 +54,12 @@ class Bootstrap:
             raise ValueError(
                 f"too few refits converged for a bootstrap: {self.warnings or 'ask for more replications'}"
             )
-        refits, free = report.refits, basis.layout.free
+        refits, free = report.refits, basis.parameterization.free
         undetermined = refits.undetermined[self.converged]
         self._draws = np.ma.masked_array(refits.estimates[self.converged], undetermined)
         if kind == "wild":
             assert isinstance(basis.engine, Residuals)
-            means = basis.layout.flatten(basis.engine.mean_entries(fit.params, plan.source.data))
+            means = basis.parameterization.flatten(basis.engine.mean_entries(fit.params, plan.source.data))
             self._withhold(
                 free & ~means,
                 "the wild bootstrap keeps the path of regimes and the size of each residual, so it gives no standard "
@@ -74,15 +74,15 @@ class Bootstrap:
         )
         if kind == "wild":
             self._withhold(
-                self._spread() < _LEAST_WILD_SHARE * basis.layout.flatten(fit.standard_errors),
+                self._spread() < _LEAST_WILD_SHARE * basis.parameterization.flatten(fit.standard_errors),
                 "flipping residuals hardly moves {}, which rest on few rows or on uncertain regimes, so it gives no "
                 "standard errors for them; use kind='parametric'",
             )
-        self.standard_errors = basis.layout.unflatten(self._spread())
+        self.standard_errors = basis.parameterization.unflatten(self._spread())
         self._check_centring()
 
     def _spread(self) -> Float[np.ndarray, " P"]:
-        return np.ma.filled(self._draws.std(0, ddof=1), np.nan) * self._basis.layout.free
+        return np.ma.filled(self._draws.std(0, ddof=1), np.nan) * self._basis.parameterization.free
 
     def _withhold(self, entries: Bool[np.ndarray, " P"], reason: str) -> None:
         if (new := entries & ~np.ma.getmaskarray(self._draws).all(0)).any():
@@ -91,9 +91,9 @@ class Bootstrap:
 
     def _check_centring(self) -> None:
         """A percentile interval doubles the estimator's bias. Twice the median's own noise is allowed on top."""
-        values, noise = self._basis.layout.flatten(self._fit.params), 1.25 / np.sqrt(len(self._draws))
+        values, noise = self._basis.parameterization.flatten(self._fit.params), 1.25 / np.sqrt(len(self._draws))
         gaps = np.abs(np.ma.filled(np.ma.median(self._draws, axis=0), np.nan) - values)
-        has_percentiles = self._basis.layout.free & ~happening_once(self._basis.layout)
+        has_percentiles = self._basis.parameterization.free & ~happening_once(self._basis.parameterization)
         if (biased := has_percentiles & (gaps > (_MOST_OFF_CENTRE + 2 * noise) * self._spread())).any():
             text = (
                 f"the refits of {listed(self._basis.entries, biased)} are not centred on the estimate, so it is biased"
@@ -103,24 +103,24 @@ class Bootstrap:
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's estimate, bias, standard error and percentile interval."""
-        layout, half = self._basis.layout, 0.5 * probability(level)
+        parameterization, half = self._basis.parameterization, 0.5 * probability(level)
         if (needed := round(1 / (0.5 - half)) - 1) > len(self._draws):
             warn(
                 "few_draws",
                 f"an interval at {level:g} needs {needed} refits, and with {len(self._draws)} it is too narrow",
             )
-        values, ends = layout.flatten(self._fit.params), np.full((2, len(layout.free)), np.nan)
+        values, ends = parameterization.flatten(self._fit.params), np.full((2, len(parameterization.free)), np.nan)
         for entry in np.flatnonzero(self._draws.count(0)):
             # Of B refits, the one of rank (B + 1) p has a chance p below it.
             ends[:, entry] = np.quantile(self._draws[:, entry].compressed(), [0.5 - half, 0.5 + half], method="weibull")
         # An estimate from one waiting time is so skewed that its 90% percentile interval would cover about 67%.
-        once = happening_once(layout) & ~np.isnan(ends[0])
-        own = interval_ends(layout, values, layout.flatten(self._fit.standard_errors), level)
+        once = happening_once(parameterization) & ~np.isnan(ends[0])
+        own = interval_ends(parameterization, values, parameterization.flatten(self._fit.standard_errors), level)
         ends = np.where(once, own, ends)
         columns = {
             "estimate": values,
             "bias": np.ma.filled(self._draws.mean(0), np.nan) - values,
-            "std_error": layout.flatten(self.standard_errors),
+            "std_error": parameterization.flatten(self.standard_errors),
             "lower": ends[0],
             "upper": ends[1],
         }
@@ -140,7 +140,9 @@ def refitting(fit: Fit, at_estimate: bool, starts: int | None = None) -> Estimat
     """The estimator that repeats a fit on other samples."""
     basis = basis_of(fit)
     start = fit.params if at_estimate else None
-    return Estimator(fit.model, basis.sample.data.dims, basis.fixed, start, starts, bounds=basis.layout.bounds)
+    return Estimator(
+        fit.model, basis.sample.data.dims, basis.fixed, start, starts, bounds=basis.parameterization.bounds
+    )
 
 
 def bootstrap(
@@ -170,7 +172,7 @@ def bootstrap(
     data = basis_of(fit).sample.included.data
     source: Source = Parametric(fit.model, fit.params, data)
     if one_of(kind, "kind", "parametric", "wild") == "wild":
-        if not basis_of(fit).engine.terms.has_residuals:
+        if not basis_of(fit).engine.spec.has_residuals:
             raise ValueError("this model's mean is not a function of its regimes; use the parametric bootstrap")
         source = Wild(fit.model, fit.params, data, basis_of(fit).included.probabilities.argmax(1))
     estimator = refitting(fit, one_of(start, "start", "estimate", "search") == "estimate").informed_by(source, [data])

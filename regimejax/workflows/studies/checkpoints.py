@@ -42,9 +42,13 @@ def _settings(plan: Plan) -> dict[str, Any]:
             [label, encode_model(e.model, mark_own=False), e.start is None, e.starts, sorted(e.fixed)]
             for label, e in plan.estimators.items()
         ],
-        "fixed entries": [np.flatnonzero(~e.layout.free).tolist() for e in plan.estimators.values()],
+        "fixed entries": [np.flatnonzero(~e.parameterization.free).tolist() for e in plan.estimators.values()],
         "classify": plan.classify,
-        "bounds": {label: repr(np.array(e.layout.ends()).tolist()) for label, e in plan.estimators.items() if e.bounds},
+        "bounds": {
+            label: repr(np.array(e.parameterization.ends()).tolist())
+            for label, e in plan.estimators.items()
+            if e.bounds
+        },
     }
     return json.loads(json.dumps(settings))
 
@@ -84,7 +88,7 @@ def _as_saved(plan: Plan, header: dict[str, Any], parameters: Float[np.ndarray, 
     """
     source, engines = plan.source, [plan.source.engine, *(each.engine for each in plan.estimators.values())]
     is_corrected = (
-        isinstance(source, Wild) or np.isnan(source.data.x).any() or any(e.chain.extends_start for e in engines)
+        isinstance(source, Wild) or np.isnan(source.data.x).any() or any(e.spec.extends_start for e in engines)
     )
     source = dataclasses.replace(
         source, conventional=header["conventional"], outdated=bool(header.get("outdated", is_corrected))
@@ -92,8 +96,8 @@ def _as_saved(plan: Plan, header: dict[str, Any], parameters: Float[np.ndarray, 
     if isinstance(source, Fresh) or parameters.shape != _joined(source.params).shape:
         return dataclasses.replace(plan, source=source)
     plan = dataclasses.replace(plan, source=source, covariance=header["study"]["covariance"])
-    baseline = Problem.of(source.model, source.data, None).frame.baseline
-    units = _joined({d.name: d.unit_in(baseline) + np.zeros(d.shape) for d in source.engine.declarations})
+    data_scale = Problem.of(source.model, source.data, None).constants.data_scale
+    units = _joined({d.name: d.unit_in(data_scale) + np.zeros(d.shape) for d in source.engine.declarations})
     if (np.abs(parameters - _joined(source.params)) > _SAME_FIT * (np.abs(parameters) + units)).any():
         return plan
     names = sorted(source.params)
@@ -119,10 +123,10 @@ def _functions_differ(plan: Plan, table: Table) -> bool:
             continue
         saved, engine, gaps = plan.refits(table, label), estimator.engine, []
         for each in (each for each in drawn if saved.status[each.number] == 0):
-            params = estimator.layout.unflatten(saved.estimates[each.number])
+            params = estimator.parameterization.unflatten(saved.estimates[each.number])
             value = launch.loglikelihood(engine, params, estimator.sees(each.data).padded())
             # A fit may have ended on a finer grid than the model's own.
-            slack = 1e-6 if engine.filtering.finite_state else 0.05
+            slack = 1e-6 if engine.spec.finite_state else 0.05
             gaps.append(abs(value - saved.loglikelihood[each.number]) / slack)
         if gaps and not np.median(gaps) < 1:
             return True

@@ -47,10 +47,10 @@ def estimator_for(source: Source, example: Sample, given: Any, at_truth: bool, s
     start = None
     if at_truth and engine is source.engine:
         start = source.params
-    elif at_truth and engine.chain.names == source.engine.chain.names:
+    elif at_truth and engine.spec.regime_names == source.engine.spec.regime_names:
         shapes = {d.name: d.shape for d in engine.declarations}
         start = problem.params(problem.start(0, 0, _carried_over(source.params, shapes)))
-    return Estimator(problem.model, engine.dims, problem.fixed, start, starts, bounds=problem.layout.bounds)
+    return Estimator(problem.model, engine.dims, problem.fixed, start, starts, bounds=problem.parameterization.bounds)
 
 
 def monte_carlo(

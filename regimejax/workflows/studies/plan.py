@@ -70,7 +70,7 @@ class Plan:
     def statistics(self, drawn: Sequence[Drawn], fits: dict[str, Refits]) -> Table:
         if self.statistic is None:
             return {}
-        layouts = {label: estimator.layout for label, estimator in self.estimators.items()}
+        parameterizations = {label: estimator.parameterization for label, estimator in self.estimators.items()}
         outcomes = {label: fit.outcomes(self.estimators[label], self.source) for label, fit in fits.items()}
         table = {"done": np.zeros(len(drawn), bool)}
         for i, (_, (y, x, z, *_), states) in enumerate(drawn):
@@ -79,8 +79,8 @@ class Plan:
                 x,
                 z,
                 states,
-                {label: layouts[label].unflatten(fit.estimates[i]) for label, fit in fits.items()},
-                {label: layouts[label].unflatten(fit.errors[i]) for label, fit in fits.items()},
+                {label: parameterizations[label].unflatten(fit.estimates[i]) for label, fit in fits.items()},
+                {label: parameterizations[label].unflatten(fit.errors[i]) for label, fit in fits.items()},
                 {label: float(fit.loglikelihood[i]) for label, fit in fits.items()},
                 {label: bool(outcome[i] == 0) for label, outcome in outcomes.items()},
             )

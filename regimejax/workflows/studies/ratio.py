@@ -52,7 +52,7 @@ def likelihood_ratio(
     check_same_sequences(small, large)
     uncorrelated = nulls.uncorrelated(basis_of(large).record.covariance, nulls.vanishing(basis_of(large).problem))
     reference = nulls.reference_for(basis_of(small).problem, small.params, basis_of(large).problem, uncorrelated)
-    if basis_of(large).engine.filtering.jumps and not isinstance(reference, str):
+    if basis_of(large).engine.spec.is_discontinuous and not isinstance(reference, str):
         reference = "the likelihood jumps at the knots"
     statistic = 2 * (large.loglikelihood - small.loglikelihood)
     if statistic < -0.01:

@@ -16,12 +16,12 @@ from regimejax.estimation.labels.occupancy import entries_of, hardly_more_than_e
 from regimejax.estimation.labels.symmetries import Reference, Symmetries
 from regimejax.estimation.mle import Estimate, estimate_each
 from regimejax.estimation.precompile import compile_together
-from regimejax.estimation.problem import UNMEASURED, Options, Problem, framed
+from regimejax.estimation.problem import UNMEASURED, Options, Problem, measured
 from regimejax.estimation.solution import CONVERGED, Solution
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.bounds import Bounds
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.layout import Frame, Layout, layout_of
+from regimejax.parameters.parameterization import Constants, Parameterization, parameterization_of
 from regimejax.parts.data import Data, Dims
 from regimejax.results import diagnostics
 from regimejax.results.classification import classified
@@ -53,8 +53,8 @@ class Estimator:
         return engine_of(self.model, self.dims)
 
     @property
-    def layout(self) -> Layout:
-        return layout_of(self.engine.declarations, self.fixed, self.bounds)[0]
+    def parameterization(self) -> Parameterization:
+        return parameterization_of(self.engine.declarations, self.fixed, self.bounds)[0]
 
     def problem(self, data: Data, length: int | None = None) -> Problem:
         """For data that it `sees`."""
@@ -73,13 +73,17 @@ class Estimator:
         if schedule.lanes == 1:
             problems = list(map(self.problem, samples))
             return Batch.of(problems, schedule), np.array([each.start(0, 0, self.start) for each in problems])
-        layout, values = layout_of(self.engine.declarations, self.fixed, self.bounds)
-        start, frame = take(stack([(self.start, Frame(UNMEASURED, values))]), np.zeros(count, int))
+        parameterization, values = parameterization_of(self.engine.declarations, self.fixed, self.bounds)
+        start, constants = take(stack([(self.start, Constants(UNMEASURED, values))]), np.zeros(count, int))
         batch = Batch(
-            self.engine, layout, frame, stack([each.padded(self.length(source)) for each in samples]), schedule
+            self.engine,
+            parameterization,
+            constants,
+            stack([each.padded(self.length(source)) for each in samples]),
+            schedule,
         )
-        vectors, frame = batch.map(framed, start)
-        return dataclasses.replace(batch, frame=frame), vectors
+        vectors, constants = batch.map(measured, start)
+        return dataclasses.replace(batch, constants=constants), vectors
 
     def informed_by(self, source: Source, samples: Sequence[Data]) -> "Estimator":
         """With the information that these samples show at `start`, from which its searches then begin."""
@@ -96,7 +100,7 @@ class Estimator:
         return self.observed._replace(y=np.concatenate([before, np.where(np.isnan(data.y), beside, data.y)]))
 
     def has_regimes_of(self, source: Source) -> bool:
-        return self.engine.chain.names == source.engine.chain.names
+        return self.engine.spec.regime_names == source.engine.spec.regime_names
 
 
 class Refits(NamedTuple):
@@ -120,19 +124,21 @@ class Refits(NamedTuple):
         """`status`, with what only a study can know: that a sample holds nothing of a regime to be estimated."""
         if not estimator.has_regimes_of(source):
             return self.status
-        engine, layout, status = estimator.engine, estimator.layout, self.status.copy()
-        absent = engine.chain.weights(self.confusion.sum(2)) == 0
+        engine, parameterization, status = estimator.engine, estimator.parameterization, self.status.copy()
+        absent = engine.spec.weights(self.confusion.sum(2)) == 0
         for i in np.flatnonzero(absent.any((1, 2))):
-            if entries_of(layout, absent[i]).any() or (layout.size and not engine.labels.orderable):
+            if entries_of(parameterization, absent[i]).any() or (parameterization.size and not engine.labels.orderable):
                 status[i] = ABSENT
         return status
 
 
-def _kept(solution: Solution, layout: Layout, states: Int[np.ndarray, "M T"], regimes: int, classify: str) -> Refits:
+def _kept(
+    solution: Solution, parameterization: Parameterization, states: Int[np.ndarray, "M T"], regimes: int, classify: str
+) -> Refits:
     """What a study keeps of solutions from one start each."""
     assert solution.paths is not None and solution.occupancy is not None
     (count, rows), found = states.shape, solution.paths.smoothed.shape[-1]
-    errors = np.where(layout.free, np.nan, np.zeros(solution.entries.shape))
+    errors = np.where(parameterization.free, np.nan, np.zeros(solution.entries.shape))
     if solution.inference is not None:
         errors = np.sqrt(np.maximum(solution.inference.covariance.diagonal(axis1=1, axis2=2), 0.0))
     cells = (np.arange(count)[:, None] * regimes + states) * found + classified(solution.paths, classify)[:, :rows]
@@ -160,13 +166,17 @@ def refit(
     Searches start from the known information. One that ends in any trouble is made again just as `fit` would make it.
     """
     samples, schedule = [estimator.sees(each.data) for each in drawn], estimator.schedule(source)
-    layout, regimes, inverse = estimator.layout, source.engine.regimes, estimator.inverse_information
+    parameterization, regimes, inverse = (
+        estimator.parameterization,
+        source.engine.regimes,
+        estimator.inverse_information,
+    )
     states = np.pad([each.states for each in drawn], ((0, 0), (samples[0].length - source.data.length, 0)), "edge")
     indicators, everyone = np.eye(regimes).take(states, 0), list(range(len(drawn)))
     options = Options(estimator.start, estimator.starts if estimator.start is None else 1, covariance=kind)
 
     def one_row(member: int, found: Estimate) -> Refits:
-        kept = _kept(stack([found.solution]), layout, states[member, None], regimes, classify)
+        kept = _kept(stack([found.solution]), parameterization, states[member, None], regimes, classify)
         unsure = len(found.search.optima) > 1 and (
             found.search.mostly_collapsed or any(diagnostics.higher_optima(found))
         )
@@ -181,8 +191,8 @@ def refit(
     if schedule.lanes > 1 and estimator.start is not None and not Symmetries(estimator.engine, {}).reflections:
         batch, starts = estimator.at_start(source, samples)
         reference = np.pad(indicators, ((0, 0), (0, batch.data.length - states.shape[1]), (0, 0)))
-        solution = estimate(batch, Solution.pending(layout, starts), kind, reference, inverse)
-        kept, flagged = _kept(solution, layout, states, regimes, classify), _needs_host(batch, solution)
+        solution = estimate(batch, Solution.pending(parameterization, starts), kind, reference, inverse)
+        kept, flagged = _kept(solution, parameterization, states, regimes, classify), _needs_host(batch, solution)
     else:
         kept, flagged = by_the_host(everyone, inverse), np.zeros(len(drawn), bool)
     if inverse is not None:

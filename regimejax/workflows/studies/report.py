@@ -28,7 +28,7 @@ class Report:
     def _swapped(self) -> int:
         """The fits whose regimes have traded places, where the model has no known symmetry to put them back."""
         engine = self._estimator.engine
-        if not engine.filtering.finite_state or engine.chain.consecutive or Symmetries(engine, {}).relabellings:
+        if not engine.spec.finite_state or engine.spec.transition.consecutive or Symmetries(engine, {}).relabellings:
             return 0
         if not self._estimator.has_regimes_of(self._plan.source):
             return 0

@@ -45,9 +45,9 @@ class Study:
         self._plan, self._columns = plan, columns
         reports = {label: Report(plan, table, label, columns) for label in plan.estimators}
         self._refits = refits = {label: report.refits for label, report in reports.items()}
-        layouts = {label: estimator.layout for label, estimator in plan.estimators.items()}
-        self.estimates = {label: layouts[label].unflatten(fit.estimates) for label, fit in refits.items()}
-        self.standard_errors = {label: layouts[label].unflatten(fit.errors) for label, fit in refits.items()}
+        parameterizations = {label: estimator.parameterization for label, estimator in plan.estimators.items()}
+        self.estimates = {label: parameterizations[label].unflatten(fit.estimates) for label, fit in refits.items()}
+        self.standard_errors = {label: parameterizations[label].unflatten(fit.errors) for label, fit in refits.items()}
         self.loglikelihood = {label: fit.loglikelihood for label, fit in refits.items()}
         self.converged = {label: report.converged for label, report in reports.items()}
         self.status = {label: report.status for label, report in reports.items()}
@@ -57,16 +57,19 @@ class Study:
 
     def _table(self, label: str, level: float) -> pd.DataFrame:
         estimator, source, fit = self._plan.estimators[label], self._plan.source, self._refits[label]
-        layout, good = estimator.layout, self.converged[label]
+        parameterization, good = estimator.parameterization, self.converged[label]
         known = source.engine.declarations if estimator.has_regimes_of(source) else ()
-        truth = layout.flatten(translated(source.params, known, layout.declarations))
+        truth = parameterization.flatten(translated(source.params, known, parameterization.declarations))
         estimates, errors = fit.estimates[good], fit.errors[good]
-        lower, upper = interval_ends(layout, estimates, errors, probability(level))
+        lower, upper = interval_ends(parameterization, estimates, errors, probability(level))
         has_interval = errors > 0
         determined = ~fit.undetermined[good]
         mean = _mean(estimates, determined)
-        can_be_zero = layout.flatten(
-            {d.name: np.broadcast_to(np.less(d.constraint.limits(d.shape)[0], 0), d.shape) for d in layout.declarations}
+        can_be_zero = parameterization.flatten(
+            {
+                d.name: np.broadcast_to(np.less(d.constraint.limits(d.shape)[0], 0), d.shape)
+                for d in parameterization.declarations
+            }
         )
         columns = {
             "truth": truth,
@@ -80,7 +83,9 @@ class Study:
             "intervals": has_interval.sum(0),
         }
         shown = [
-            entry for entry in entries(estimator.engine, self._columns) if entry.shown and layout.free[entry.position]
+            entry
+            for entry in entries(estimator.engine, self._columns)
+            if entry.shown and parameterization.free[entry.position]
         ]
         positions = [entry.position for entry in shown]
         index = pd.Index([entry.label for entry in shown], name="parameter")
@@ -101,7 +106,7 @@ class Study:
     def rejection_rate(self, restricted: str, unrestricted: str, size: float = 0.05) -> float:
         """How often the likelihood ratio test of one estimator within another rejects, where both converged."""
         small, large = (self._plan.estimators[label] for label in (restricted, unrestricted))
-        if (small.engine.lags, small.engine.terms.unscored) != (large.engine.lags, large.engine.terms.unscored):
+        if (small.engine.lags, small.engine.spec.unscored) != (large.engine.lags, large.engine.spec.unscored):
             raise ValueError(
                 "the two estimators condition on different rows; give them equal lags and starts, and use `fixed`"
             )
@@ -109,7 +114,7 @@ class Study:
         if not good.any():
             raise ValueError("no replication has converged fits of both estimators")
         (example,) = self._plan.source.draw(self._plan.seed, np.flatnonzero(good)[:1])
-        params = small.layout.unflatten(self._refits[restricted].estimates[example.number])
+        params = small.parameterization.unflatten(self._refits[restricted].estimates[example.number])
         null, alternative = (each.problem(each.sees(example.data)) for each in (small, large))
         reference = reference_for(null, params, alternative, are_uncorrelated=False)
         if isinstance(reference, str):

@@ -11,9 +11,9 @@ from jaxtyping import Float
 from regimejax.models.observations.systems.starts import Start, initial_of, start_setting
 from regimejax.models.settings import INTERCEPT
 from regimejax.numerics.arrays import namespace
-from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.constraints import Positive
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import DataScale, Guess
 from regimejax.parts.capabilities.common import Nested, Nesting
 from regimejax.parts.capabilities.observation import Exchangeable
 from regimejax.parts.catalogue import offered
@@ -52,13 +52,13 @@ class DriftingRegression(LinearSystem, Exchangeable, Nesting):
         if not (size := self.intercept + dims.x):
             raise ValueError("DriftingRegression has no coefficient to drift; pass x, or keep the intercept")
 
-        def unit(base: Baseline) -> Any:
-            xp = namespace(base)
-            sizes = xp.concatenate([np.ones(int(self.intercept)), xp.hypot(base.x_scale, base.x_mean)])
-            return _TYPICAL_DRIFT * base.noise / sizes
+        def unit(data_scale: DataScale) -> Any:
+            xp = namespace(data_scale)
+            sizes = xp.concatenate([np.ones(int(self.intercept)), xp.hypot(data_scale.x_scale, data_scale.x_mean)])
+            return _TYPICAL_DRIFT * data_scale.noise / sizes
 
         def start(guess: Guess, _: Params) -> Any:
-            return unit(guess.baseline) * np.exp(guess.jitter(1.0, (size,)))
+            return unit(guess.data_scale) * np.exp(guess.jitter(1.0, (size,)))
 
         constraint = Positive(floor=1e-7, knee=1.0, allows_zero=True, is_deviation=True)
         drift = Declaration("drift", (size,), ("regressor",), start, constraint, unit, presets=8, heavy_tailed=True)

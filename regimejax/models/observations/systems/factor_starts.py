@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from regimejax.parameters.baseline import Baseline, Guess
 from regimejax.parameters.constraints import Positive
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import DataScale, Guess
 from regimejax.parameters.stable import Stable
 
 _DEPTH = 2.0  # of the low regime, in the factor's shocks
@@ -15,7 +15,7 @@ _DEPTH = 2.0  # of the low regime, in the factor's shocks
 
 def _correlations(guess: Guess) -> Float[np.ndarray, " N"]:
     """Each series' correlation with the first principal component, most of them positive."""
-    values, seen = guess.pooled.residuals / guess.baseline.noise, guess.design.usable
+    values, seen = guess.pooled.residuals / guess.data_scale.noise, guess.design.usable
     roots, axes = np.linalg.eigh(values.T @ values / np.maximum(seen.T @ seen, 1.0))
     leading = np.clip(axes[:, -1] * np.sqrt(roots[-1]), -1.0, 1.0)
     return leading if leading.sum() > 0 else -leading
@@ -30,12 +30,12 @@ def factor_parameters(
     levels: bool,
     is_quarterly: Bool[np.ndarray, " N"],
 ) -> list[Declaration]:
-    def monthly(base: Baseline) -> Any:
+    def monthly(data_scale: DataScale) -> Any:
         """A quarter's growth varies about twice as much as a month's."""
-        return base.noise / (1 + is_quarterly)
+        return data_scale.noise / (1 + is_quarterly)
 
     def loading(guess: Guess, _: Params) -> Any:
-        return 0.65 * _correlations(guess) * monthly(guess.baseline) * np.exp(guess.jitter(0.15, (series,)))
+        return 0.65 * _correlations(guess) * monthly(guess.data_scale) * np.exp(guess.jitter(0.15, (series,)))
 
     def intercept(guess: Guess, _: Params) -> Any:
         # Every fourth guess tries a rare regime that is high.
@@ -44,7 +44,7 @@ def factor_parameters(
         return steps if levels else steps - 0.2 * steps[0]
 
     def sigma(guess: Guess, _: Params) -> Any:
-        return np.sqrt(1 - 0.7 * _correlations(guess) ** 2) * monthly(guess.baseline)
+        return np.sqrt(1 - 0.7 * _correlations(guess) ** 2) * monthly(guess.data_scale)
 
     def small(*shape: int) -> Any:
         return lambda guess, _: guess.jitter(0.1 / shape[-1], shape)
@@ -67,9 +67,9 @@ def factor_parameters(
                 "level",
                 (series,),
                 ("y",),
-                lambda guess, _: guess.baseline.y_mean,
-                unit=lambda base: base.noise,
-                origin=lambda base, _: base.y_mean,
+                lambda guess, _: guess.data_scale.y_mean,
+                unit=lambda data_scale: data_scale.noise,
+                origin=lambda data_scale, _: data_scale.y_mean,
             )
         )
     if factor_lags:

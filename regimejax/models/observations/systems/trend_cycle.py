@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from regimejax.models.settings import MAX_LAGS, refuse_x
 from regimejax.numerics.stationary import companion
-from regimejax.parameters.baseline import Guess
 from regimejax.parameters.constraints import Positive
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.guess import Guess
 from regimejax.parameters.stable import Partials
 from regimejax.parts.capabilities.observation import Exchangeable
 from regimejax.parts.catalogue import Flag, offered
