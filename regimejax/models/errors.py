@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import gammaincc
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from regimejax.numerics.arrays import namespace
+from regimejax.numerics.arrays import entrywise, is_traced, namespace
 from regimejax.numerics.quadrature import legendre
 from regimejax.numerics.special import log_gamma
 from regimejax.parameters.constraints import Ratio
@@ -142,6 +142,9 @@ class _Skewed(ErrorLaw, Nesting):
         return jnp.where(is_left, mass, 1 - mass), (first + jnp.where(is_left, -mean, mean) * mass) / sd
 
     def downside(self, shape: Params) -> tuple[Float[Any, "#K"], Float[Any, "#K"]]:
+        return entrywise(self._downside, shape) if is_traced(shape) else self._downside(shape)
+
+    def _downside(self, shape: Params) -> tuple[Float[Any, "#K"], Float[Any, "#K"]]:
         """The mean lies in the longer half. The moments beyond it are that half's, less a short integral.
 
         Incomplete beta and gamma functions would give that too, but have no derivatives in their orders.

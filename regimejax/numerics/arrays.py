@@ -1,5 +1,7 @@
 """Array helpers that keep values and derivatives finite where probabilities are exactly zero."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -111,6 +113,25 @@ def window(values: Float[Array, "..."], start: Any, size: int, axis: int = 0) ->
 def rows_a_turn(rows: int, terms: int) -> int:
     """How far to unroll a scan with so many terms a row. With few, a turn of the loop costs more than its work."""
     return 2 if terms <= _FEW_TERMS and rows % 2 == 0 else 1
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def entrywise(function: Callable[[dict[str, Array]], Any], values: dict[str, Array]) -> Any:
+    """`function(values)`, where each entry of a result depends only on that entry of each value.
+
+    Its derivative is then a few slopes. Repeated calls share those, where reverse mode would retrace each call, and
+    XLA takes a time quadratic in the size of a graph to fuse it.
+    """
+    return function(values)
+
+
+@entrywise.defjvp
+def _entrywise_rule(function: Callable, primals: tuple[dict], tangents: tuple[dict]) -> tuple[Any, Any]:
+    (values,), (changes,), terms = primals, tangents, []
+    for name, value in values.items():
+        slopes = jax.jvp(lambda own, name=name: function(values | {name: own}), (value,), (jnp.ones_like(value),))[1]
+        terms.append(jax.tree.map(lambda slope, name=name: slope * changes[name], slopes))
+    return entrywise(function, values), jax.tree.map(lambda *each: sum(each), *terms)
 
 
 @jax.custom_jvp
