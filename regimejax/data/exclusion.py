@@ -1,6 +1,7 @@
 """A user's `exclude`: the cells that are missing while estimating, and present while filtering."""
 
 import numbers
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,6 +13,7 @@ from regimejax.data.calendar.labels import times_of
 from regimejax.data.calendar.written import label
 from regimejax.data.sample import Sample, align
 
+_QUARTER = re.compile(r"\d{4}-?[Qq][1-4]")
 _FORMS = 'a date such as "2020", slice("2020-03", "2020-12"), a list of those, or a boolean mask of rows or cells'
 
 
@@ -46,12 +48,18 @@ def _from_mask(sample: Sample, mask: Any) -> Bool[np.ndarray, "T #N"]:
     return values.reshape(length, -1)
 
 
+def _in_zone(end: Any, labels: pd.DatetimeIndex) -> Any:
+    return end.tz_localize(labels.tz) if isinstance(end, pd.Timestamp) and end.tz is None else end
+
+
 def _between(labels: pd.Index, first: Any, last: Any) -> Bool[np.ndarray, " labels"]:
     """As `.loc` slices: both ends count, and "2020" is the whole year."""
     found, order = np.zeros(len(labels), bool), labels.argsort()
     if isinstance(labels, pd.DatetimeIndex):
+        first, last = (pd.Period(each, "Q") if _QUARTER.fullmatch(str(each)) else each for each in (first, last))
         first = first.start_time if isinstance(first, pd.Period) else first
         last = last.end_time if isinstance(last, pd.Period) else last
+        first, last = (_in_zone(each, labels) for each in (first, last))
     found[order[labels[order].slice_indexer(first, last)]] = True
     return found
 

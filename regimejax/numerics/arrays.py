@@ -115,23 +115,28 @@ def rows_a_turn(rows: int, terms: int) -> int:
     return 2 if terms <= _FEW_TERMS and rows % 2 == 0 else 1
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def entrywise(function: Callable[[dict[str, Array]], Any], values: dict[str, Array]) -> Any:
     """`function(values)`, where each entry of a result depends only on that entry of each value.
 
-    Its derivative is then a few slopes. Repeated calls share those, where reverse mode would retrace each call, and
-    XLA takes a time quadratic in the size of a graph to fuse it.
+    It runs as a loop, and so do its derivatives. XLA takes a time quadratic in the size of a graph to fuse it, and
+    would spend many seconds on a long formula that a Hessian had copied into one graph several times.
     """
-    return function(values)
+
+    def of_row(row: Float[Array, " n"]) -> Any:
+        return jax.tree.map(jnp.squeeze, function(dict(zip(values, row[:, None], strict=True))))
+
+    return _by_row(of_row, jnp.stack(jnp.broadcast_arrays(*values.values()), -1))
 
 
-@entrywise.defjvp
-def _entrywise_rule(function: Callable, primals: tuple[dict], tangents: tuple[dict]) -> tuple[Any, Any]:
-    (values,), (changes,), terms = primals, tangents, []
-    for name, value in values.items():
-        slopes = jax.jvp(lambda own, name=name: function(values | {name: own}), (value,), (jnp.ones_like(value),))[1]
-        terms.append(jax.tree.map(lambda slope, name=name: slope * changes[name], slopes))
-    return entrywise(function, values), jax.tree.map(lambda *each: sum(each), *terms)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _by_row(function: Callable[[Float[Array, " n"]], Any], rows: Float[Array, "K n"]) -> Any:
+    return jax.lax.map(function, rows)
+
+
+@_by_row.defjvp
+def _by_row_rule(function: Callable, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    slopes, result = _by_row(jax.jacfwd(lambda row: (function(row),) * 2, has_aux=True), *primals)
+    return result, jax.tree.map(lambda slope: jnp.einsum("k...n,kn->k...", slope, *tangents), slopes)
 
 
 @jax.custom_jvp

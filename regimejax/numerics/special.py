@@ -14,10 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from regimejax.numerics import logarithm
-from regimejax.numerics.arrays import namespace
+from regimejax.numerics.arrays import is_traced, namespace
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _CENTRE = 5.0
+_WALK = 7
+_SERIES = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432)  # of 1 / x, 1 / x^3, ...
+_FEW = 4  # degrees of freedom, as when each regime has one
 
 
 def _scaled_tail_slowly(x: float) -> float:
@@ -102,19 +105,32 @@ def _gamma_ratio_parts(df: Float[Array, "..."]) -> tuple[Float[Array, "..."], Fl
     x = 0.5 * df
     above = below = namespace(x).ones_like(x)
     # The asymptotic series is good to 1e-12 from 7 on; the recurrence walks there.
-    for step in range(7):
+    for step in range(_WALK):
         above, below = above * (x + step), below * (x + step + 0.5)
-    x = x + 7
+    x = x + _WALK
     v = 1 / (x * x)
-    series = (-1 / 8 + v * (1 / 192 + v * (-1 / 640 + v * (17 / 14336 - v * 31 / 18432)))) / x
-    return x * (above / below) ** 2, series
+    return x * (above / below) ** 2, functools.reduce(lambda total, each: total * v + each, _SERIES[::-1]) / x
+
+
+_compact_gamma_ratio_parts = jax.custom_jvp(_gamma_ratio_parts)
+
+
+@_compact_gamma_ratio_parts.defjvp
+def _gamma_ratio_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    """Two sums, which run more slowly than the products' own derivatives, but compile far faster in a Hessian."""
+    (ratio, series), x, change = _compact_gamma_ratio_parts(*primals), 0.5 * primals[0], 0.5 * tangents[0]
+    steps, powers = x[..., None] + np.arange(_WALK), 2.0 * np.arange(len(_SERIES)) + 1
+    growth = (1 / (steps * (steps + 0.5))).sum(-1) + 1 / (x + _WALK)
+    slope = -(powers * np.array(_SERIES) * jnp.exp(-(powers + 1) * jnp.log(x[..., None] + _WALK))).sum(-1)
+    return (ratio, series), (ratio * growth * change, slope * change)
 
 
 def log_student_pdf(
     squared: Float[Array, "..."], spread: Float[Array, "..."], df: Float[Array, "..."]
 ) -> Float[Array, "..."]:
     """The log density of a Student t at a squared residual, where `spread` is df times the squared scale."""
-    xp, (ratio, series) = namespace(squared, spread, df), _gamma_ratio_parts(df)
+    xp, is_compact = namespace(squared, spread, df), is_traced(df) and df.size <= _FEW
+    ratio, series = _compact_gamma_ratio_parts(df) if is_compact else _gamma_ratio_parts(df)
     tail = (np.log1p if xp is np else logarithm.log1p)(squared / spread)
     return 0.5 * xp.log(ratio / (math.pi * spread)) + series - 0.5 * (df + 1) * tail
 

@@ -30,6 +30,31 @@ def test_demo(folder, capsys):
     assert (folder / "regimejax-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_excluded_dates_and_the_codes_of_warnings(folder):
+    assert (
+        main(
+            [
+                "fit",
+                "data.csv",
+                "-y",
+                "growth",
+                "--exclude",
+                "2008..2009-03",
+                "1980",
+                "--bounds",
+                "sigma=0.5:",
+                "--json",
+                "a.json",
+            ]
+        )
+        == 0
+    )
+    report, model = json.loads((folder / "a.json").read_text()), rj.RegimeModel(rj.Regression(), rj.Markov())
+    expected = rj.evaluate(model, report["params"], rj.gdp_growth(), exclude=[slice("2008", "2009-03"), "1980"])
+    assert (report["nobs"], report["warning_codes"]) == (193, ["boundary"])
+    assert_allclose(report["loglikelihood"], expected.loglikelihood)
+
+
 def test_fit_and_forecast_equal_the_library(folder, capsys):
     files = "--json a.json --probabilities a.csv --plot a.png --save a.fit --html a.html --latex a.tex"
     assert main(f"fit data.csv -y level -x =x --transform log-growth --from 1961 --to 2005-12 {files}".split()) == 0

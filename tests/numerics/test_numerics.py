@@ -110,3 +110,14 @@ def test_stationary_distribution_of_awkward_chains():
 def test_students_distribution_function_holds_for_any_degrees_of_freedom():
     x, df = np.r_[np.linspace(-8, 8, 33), -1e-3][:, None], np.geomspace(1, 1e16, 33)
     assert_allclose(student_cdf(x, df), stats.t.cdf(x, df), rtol=1e-6)
+
+
+def test_the_student_densitys_derivatives_in_df_equal_the_polygamma_functions():
+    df = np.array([0.3, 2.5, 30.0])
+
+    def slope(df):
+        return jax.grad(lambda df: log_student_pdf(0.0, 1.0, df).sum())(df)
+
+    for order, found in enumerate(jax.jit(lambda df: jax.jvp(slope, (df,), (np.ones(3),)))(df)):
+        expected = (special.polygamma(order, (df + 1) / 2) - special.polygamma(order, df / 2)) / 2 ** (order + 1)
+        assert_allclose(found, expected, rtol=1e-9)

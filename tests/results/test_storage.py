@@ -68,6 +68,22 @@ def test_a_released_fit_keeps_its_bounds_order_and_names():
     assert loaded.warnings == fresh.warnings
 
 
+def test_a_stored_exclusion_comes_back():
+    y = rj.gdp_growth()
+    fit, posterior = (rj.load(SAVED / f"v3-excluded.{kind}") for kind in ("fit", "posterior"))
+    again = rj.evaluate(fit.model, fit.params, y, exclude=slice("2008", "2009"))
+    assert (fit.nobs, fit.loglikelihood) == (195, pytest.approx(again.loglikelihood))
+    np.testing.assert_allclose(fit.smoothed, again.smoothed)
+    assert posterior.filtered.loc["2008-10-01", 1] > 0.99
+
+
+def test_a_released_fit_whose_likelihood_was_corrected_opens_and_says_so():
+    with pytest.warns(rj.FitWarning) as caught:
+        loaded = rj.load(SAVED / "v1-factor-change-point.fit")
+    assert caught[0].message.code == loaded.warnings[-1].code == "corrected_likelihood"
+    assert np.isfinite(loaded.forecast(1).mean).all(axis=None)
+
+
 def test_a_loaded_fit_updates_as_the_original(saved):
     original = rj.evaluate(MODEL, PARAMS, Y, Y**2)
     pd.testing.assert_frame_equal(rj.load(saved).update(1.0, 2.0).filtered, original.update(1.0, 2.0).filtered)
