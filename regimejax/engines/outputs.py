@@ -91,5 +91,5 @@ def continued(old: Filtered, new: Filtered, rows: int) -> Filtered:
 
 
 def with_smoothed(result: Filtered, smoothed: Float[Array, "T K"], paths: dict[str, Float[Array, "T ..."]]) -> Smoothed:
-    forward: Any = vars(result) | {"paths": result.paths | paths}
-    return Smoothed(**forward, smoothed=smoothed)
+    fields: Any = vars(result) | {"paths": result.paths | paths, "smoothed": smoothed}
+    return Smoothed(**fields)

@@ -50,5 +50,7 @@ def t_statistic(values: Float[np.ndarray, " T"], position: Position, lags: int |
 
 def persistence(values: Float[np.ndarray, " T"], position: Position) -> float:
     """The first autocorrelation as von Neumann's ratio gives it, which is near one for a trend or a random walk."""
-    changes, spread = values - earlier(values, 1, position), np.nanvar(values)
-    return float(1 - 0.5 * np.nanmean(changes**2) / spread) if spread > 0 and not np.isnan(changes).all() else 0.0
+    changes = values - earlier(values, 1, position)
+    if np.isnan(changes).all() or not np.nanvar(values) > 0:
+        return 0.0
+    return float(1 - 0.5 * np.nanmean(changes**2) / np.nanvar(values))

@@ -109,7 +109,10 @@ def _gamma_ratio_parts(df: Float[Array, "..."]) -> tuple[Float[Array, "..."], Fl
         above, below = above * (x + step), below * (x + step + 0.5)
     x = x + _WALK
     v = 1 / (x * x)
-    return x * (above / below) ** 2, functools.reduce(lambda total, each: total * v + each, _SERIES[::-1]) / x
+    series: Any = _SERIES[-1]
+    for coefficient in _SERIES[-2::-1]:
+        series = series * v + coefficient
+    return x * (above / below) ** 2, series / x
 
 
 _compact_gamma_ratio_parts = jax.custom_jvp(_gamma_ratio_parts)

@@ -60,8 +60,8 @@ def test_every_trouble_is_a_flag():
 def test_it_gives_the_same_under_jit():
     batch, starts, reference = troubled()
 
-    def pure(frame, data, starts):
-        return estimate(dataclasses.replace(batch, frame=frame, data=data), starts, "sandwich", reference)
+    def pure(constants, data, starts):
+        return estimate(dataclasses.replace(batch, constants=constants, data=data), starts, "sandwich", reference)
 
     traced, launched = jax.jit(pure)(batch.constants, batch.data, starts), pure(batch.constants, batch.data, starts)
     assert_array_equal(traced.outcome, launched.outcome)

@@ -57,7 +57,7 @@ def test_what_cannot_be_varied_is_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.* of 3 windows a regime holds")
+@pytest.mark.filterwarnings("ignore:.* of 3 windows a higher optimum")
 def test_several_models_equal_their_own_backtests():
     held = (TWO, {"intercept": [0.8, 0.8]})
     options = {"train": 150, "ols_windows": [40]}

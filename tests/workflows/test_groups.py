@@ -263,7 +263,7 @@ def test_a_posterior_centres_on_the_fit(tmp_path):
 def test_other_engines_report_each_sequence_as_if_alone(name):
     case = BY_NAME[name]
     data, groups = case.draw(200), np.repeat([0, 1], [90, 110])
-    fit = rj.fit(case.model, **data, groups=groups, start=case.params)
+    fit = rj.evaluate(case.model, case.params, **data, groups=groups)
     alone = rj.evaluate(case.model, fit.params, **{key: values[90:] for key, values in data.items()})
     assert_allclose(fit.pit.loc[1], alone.pit, atol=1e-9)
     for path, values in alone.paths.items():
