@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 
 PYTEST := pytest -n 2 --dist loadgroup
 
-.PHONY: demo test test-all lowest lint optima references speed calibration notebooks api
+.PHONY: demo test test-slow test-all lowest lint optima references speed calibration notebooks api
 
 demo: $(VENV)/.has-base
 	$(BIN)/regimejax demo
@@ -14,9 +14,12 @@ test: $(VENV)/.has-dev
 	$(BIN)/$(PYTEST) -m "not slow and not users_flags"
 	REGIMEJAX_TEST_FLAGS=users $(BIN)/$(PYTEST) -m "not slow and users_flags"
 
-test-all: test
-	$(BIN)/$(PYTEST) -m "slow and not users_flags"
+test-slow: test
+	$(BIN)/$(PYTEST) -m "slow and not exhaustive and not users_flags"
 	REGIMEJAX_TEST_FLAGS=users $(BIN)/$(PYTEST) -m "slow and users_flags"
+
+test-all: test-slow
+	$(BIN)/$(PYTEST) -m exhaustive
 
 lowest: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv

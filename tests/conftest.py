@@ -35,9 +35,12 @@ def pytest_collection_modifyitems(items):
         given = item.callspec.params if hasattr(item, "callspec") else {}
         case = given["combination"].case if "combination" in given else given.get("case")
         item.add_marker(pytest.mark.xdist_group(getattr(case, "name", None) or item.module.__name__))
-        quick = item.get_closest_marker("slow_except")
-        if quick is not None and not any(text in item.callspec.id for text in quick.args):
-            item.add_marker(pytest.mark.slow)
+        for tier in ("slow", "exhaustive"):
+            spared = item.get_closest_marker(f"{tier}_except")
+            if spared is not None and not any(text in item.callspec.id for text in spared.args):
+                item.add_marker(tier)
+        if item.get_closest_marker("exhaustive"):
+            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True, scope="module")

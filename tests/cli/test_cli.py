@@ -31,24 +31,8 @@ def test_demo(folder, capsys):
 
 
 def test_excluded_dates_and_the_codes_of_warnings(folder):
-    assert (
-        main(
-            [
-                "fit",
-                "data.csv",
-                "-y",
-                "growth",
-                "--exclude",
-                "2008..2009-03",
-                "1980",
-                "--bounds",
-                "sigma=0.5:",
-                "--json",
-                "a.json",
-            ]
-        )
-        == 0
-    )
+    command = "fit data.csv -y growth --exclude 2008..2009-03 1980 --bounds sigma=0.5: --json a.json"
+    assert main(command.split()) == 0
     report, model = json.loads((folder / "a.json").read_text()), rj.RegimeModel(rj.Regression(), rj.Markov())
     expected = rj.evaluate(model, report["params"], rj.gdp_growth(), exclude=[slice("2008", "2009-03"), "1980"])
     assert (report["nobs"], report["warning_codes"]) == (193, ["boundary"])

@@ -28,6 +28,9 @@ pytestmark = pytest.mark.slow_except("markov")
 
 SHORT = 32
 
+# The checks of estimation compile the most, so only `make test-all` puts every model through them.
+estimates = pytest.mark.exhaustive_except("markov", "student-garch", "shock-linear", "dynamic-factor", "poisson")
+
 
 @pytest.fixture(params=CASES, ids=lambda case: case.name, scope="module")
 def case(request):
@@ -159,6 +162,7 @@ def test_missing_rows_add_nothing(case):
     assert_allclose(cut.smoothed[24], whole.filtered[24], atol=1e-9)
 
 
+@estimates
 def test_several_sequences_add_up(case):
     data, spans = (
         rows(sample(case), slice(3 * SHORT - 4)),
@@ -189,6 +193,7 @@ def test_outliers_leave_everything_finite(case):
     assert_allclose(result.smoothed.sum(1), 1, atol=1e-8)
 
 
+@estimates
 def test_fit_recovers_the_truth(case):
     fit = fitted(case)
     assert fit.converged
@@ -201,6 +206,7 @@ def test_fit_recovers_the_truth(case):
     assert any((np.abs(start[name] - truth) > 4 * errors[name] + 1e-12).any() for name, truth in case.params.items())
 
 
+@estimates
 def test_second_fit_compiles_nothing(case, compilations):
     fitted(case)
     data = rows(jax.tree.map(lambda a: a[::-1] if case.whole_numbers else 0.5 * a, sample(case)), slice(-7))
@@ -261,6 +267,7 @@ def test_forecasts_agree_with_continued_simulation(case):
     assert (np.abs(shares - probabilities) <= slack * np.sqrt(probabilities * (1 - probabilities) / count) + 1e-9).all()
 
 
+@estimates
 def test_saved_fit_comes_back_whole(case, tmp_path):
     fit = fitted(case)
     fit.save(tmp_path / "fit")
@@ -280,6 +287,7 @@ def test_file_of_the_first_format_still_opens(case):
 
 
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+@estimates
 def test_samples_its_posterior(case):
     if not case.is_family:
         pytest.skip("its family's case covers the same priors and sampler")
@@ -317,6 +325,7 @@ def studied(case):
 
 
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+@estimates
 def test_a_replication_equals_a_fit_from_the_same_start(case):
     result = studied(case)
     for i, y in enumerate(result.statistics["y"]):
@@ -328,6 +337,7 @@ def test_a_replication_equals_a_fit_from_the_same_start(case):
             assert_allclose(result.standard_errors["model"][name][i], errors, rtol=1e-3, atol=1e-7, err_msg=name)
 
 
+@estimates
 def test_relabelled_and_reflected_truths_give_the_same_study(case):
     symmetries, before = Symmetries(basis_of(fitted(case)).engine, {}), studied(case)
     assert bool(symmetries.relabellings) == case.has_symmetries
@@ -353,6 +363,7 @@ def spellings(left, right):
     ]
 
 
+@estimates
 def test_a_fits_hessian_is_the_second_difference_of_its_likelihood(case):
     fit = fitted(case)
     problem = basis_of(fit).problem
@@ -367,6 +378,7 @@ def test_a_fits_hessian_is_the_second_difference_of_its_likelihood(case):
     assert_allclose(step @ information_at(Batch.of([problem]), vector[None])[0] @ step, -np.diff(ends, 2)[0], rtol=1e-3)
 
 
+@estimates
 def test_standard_errors_are_those_of_the_hessian_of_the_public_likelihood(case):
     """The free entries move in a linear subspace of the natural parameters, which the covariance spans."""
     fit = fitted(case)
@@ -390,6 +402,7 @@ def test_standard_errors_are_those_of_the_hessian_of_the_public_likelihood(case)
 
 
 @pytest.mark.filterwarnings("ignore:the likelihood jumps", "ignore:a small sample")
+@estimates
 def test_spellings_of_a_regular_null_agree(case):
     fit = fitted(case)
     (name, estimate), (label, row) = next(iter(fit.params.items())), next(fit.table().iterrows())
@@ -405,6 +418,7 @@ def test_spellings_of_a_regular_null_agree(case):
         assert_allclose(test.statistic, (distance / row["std_error"]) ** 2, rtol=1e-6)
 
 
+@estimates
 def test_every_spelling_of_a_null_on_an_edge_is_refused(case):
     fit = fitted(case)
     for number, d in enumerate(basis_of(fit).engine.declarations):
@@ -419,6 +433,7 @@ def test_every_spelling_of_a_null_on_an_edge_is_refused(case):
                     rj.wald(fit, null)
 
 
+@estimates
 def test_every_spelling_of_a_null_without_regimes_is_refused(case):
     def side(regime):
         if case.name == "free-form":

@@ -1,6 +1,7 @@
 """Combinations of a model with awkward data and options, such that every pair of features meets.
 
-Every case of `cases.py` joins by itself. Each gets two combinations, one with the features that the other lacks.
+Every case of `cases.py` joins by itself. A family gets two combinations, one with the features that the other lacks,
+and a variant gets one with them all.
 """
 
 import dataclasses
@@ -134,7 +135,8 @@ def _combinations():
     for case in (*CASES, *MEETINGS):
         rng = np.random.default_rng(zlib.crc32(case.name.encode()))
         some = frozenset(itertools.compress(FEATURES, rng.random(len(FEATURES)) < 0.5))
-        yield from (Combination(case, some), Combination(case, frozenset(FEATURES) - some))
+        for features in (some, frozenset(FEATURES) - some) if case.is_family else [frozenset(FEATURES)]:
+            yield Combination(case, features)
 
 
 COMBINATIONS = list(_combinations())

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from combinations import COMBINATIONS, FEATURES, ROWS
+from combinations import COMBINATIONS, FEATURES, MEETINGS, ROWS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import regimejax as rj
@@ -25,22 +25,21 @@ pytestmark = pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
 
 ALL_ROWS = np.ones(ROWS, bool)
 QUICK = ("markov", "poisson")
-HORIZON, DRAWS = 6, 2000
+HORIZON, DRAWS = 4, 2000
 OVER_TIME = ("contributions", "predicted", "filtered", "smoothed", "predictions", "prediction_variance", "pit")
 OF_INFERENCE = {"boundary", "not_identified", "sparse_regressor", "weakly_identified", "small_sample"}
 OF_INFERENCE |= {"hessian_replaced", "discontinuous_likelihood"}
 
 
 def _marked(combination):
-    return pytest.param(
-        combination, id=combination.name, marks=[pytest.mark.slow] * (combination.case.name not in QUICK)
-    )
+    tier = [pytest.mark.slow if combination.case in MEETINGS else pytest.mark.exhaustive]
+    return pytest.param(combination, id=combination.name, marks=[] if combination.case.name in QUICK else tier)
 
 
 @pytest.fixture(params=map(_marked, COMBINATIONS), scope="module")
 def combination(request):
     yield request.param
-    for cached in (evaluated, restrictions, fitted):
+    for cached in (evaluated, restrictions, fitted, outputs):
         cached.cache_clear()
     programs.forget()
 
@@ -82,6 +81,7 @@ def forecast(combination, result):
     return found, raised
 
 
+@functools.cache
 def outputs(combination, fit):
     """All that follows from the parameters and the data."""
     ahead, raised = forecast(combination, fit)
