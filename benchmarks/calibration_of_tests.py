@@ -70,6 +70,53 @@ def breaks(design: Design) -> Iterator[Outcome]:
         yield Outcome(design.name, "date", number, "", lower <= last <= upper, warned)
 
 
+def awkward_breaks(name: str) -> Iterator[Outcome]:
+    """A trend whose level or slope breaks after row 149, or a rare dummy and no break."""
+    time, last = np.arange(300.0), 149
+    means = {
+        "a trend's slope breaks": 0.1 * time + 0.2 * np.maximum(time - last, 0),
+        "a trend's level and slope break": 0.05 * time + (time > last) * (1.5 + 0.03 * (time - last)),
+    }
+    for number in range(SAMPLES):
+        rng = np.random.default_rng(number)
+        if name in means:
+            found = watched(rj.break_tests, means[name] + rng.normal(size=300), time, robust=False, max_breaks=1)[0]
+            lower, upper = found.intervals(1).loc[1, ["lower", "upper"]]
+            yield Outcome(name, "date", number, "", lower <= last <= upper, False)
+        else:
+            found = watched(rj.break_tests, rng.normal(size=2500), 1.0 * (np.arange(2500) % 250 == 125), max_breaks=1)[
+                0
+            ]
+            values = found.table()["p_value"]
+            yield from (Outcome(name, each, number, "", values[each] <= 0.05, False) for each in BREAK_TESTS[:4])
+
+
+def near_zero(setting: tuple[str, float]) -> Iterator[Outcome]:
+    """An estimate on its boundary has no interval, and is left out."""
+    (name, value), chain = setting, {"transition": [[1.0]]}
+    if name == "dispersion[0]":
+        part, truth = rj.NegativeBinomial(), {"intercept": [2.3], "dispersion": [value]} | chain
+    else:
+        part, truth = rj.DriftingRegression(), {"sigma": [1.0], "drift": [value]} | chain
+    model = rj.RegimeModel(part, rj.Markov(1))
+    for number in range(SAMPLES):
+        fit, warned = watched(rj.fit, model, model.simulate(truth, jax.random.key(number), 300).y, start=truth)
+        lower, upper, error = fit.table().loc[name, ["lower", "upper", "std_error"]]
+        yield Outcome(
+            f"{name} = {value}", "interval", number, "", lower <= value <= upper if error > 0 else np.nan, warned
+        )
+
+
+def wild(skew: float) -> Iterator[Outcome]:
+    model = rj.RegimeModel(rj.Regression(errors="skew-normal"), rj.Markov(1))
+    truth = {"intercept": [0.0], "coef": [[1.0]], "sigma": [1.0], "skew": [skew], "transition": [[1.0]]}
+    for number in range(SAMPLES // 3):
+        x = np.random.default_rng(number).normal(size=300)
+        fit = watched(rj.fit, model, model.simulate(truth, jax.random.key(number), 300, x).y, x, start=truth)[0]
+        lower, upper = watched(rj.bootstrap, fit, 199, kind="wild", seed=number)[0].table().iloc[1][["lower", "upper"]]
+        yield Outcome(f"a wild bootstrap's slope, skew = {skew}", "interval", number, "", lower <= 1 <= upper, False)
+
+
 def switching(setting: tuple[int, float]) -> Iterator[Outcome]:
     length, root = setting
     for number in range(3 * SAMPLES):
@@ -150,7 +197,7 @@ def report(title: str, outcomes: pd.DataFrame) -> bool:
     for design, own in outcomes.groupby("design", sort=False):
         rows.append({"design": design, "samples": own["sample"].nunique()})
         for column, each in own.groupby("column", sort=False):
-            nominal = 0.95 if column.startswith(("date", "profile", "bands")) else 0.05
+            nominal = 0.95 if column.startswith(("date", "profile", "bands", "interval")) else 0.05
             # `coverage` warns of just those samples in which its two p-values disagree, which may be few.
             rows[-1][column], fine = cell(each, nominal, 0.0 if "large-sample" in design else FEWEST_WARNED)
             good &= fine
@@ -161,6 +208,15 @@ def report(title: str, outcomes: pd.DataFrame) -> bool:
 def main() -> int:
     tables = {
         "Tests for breaks": (breaks, DESIGNS),
+        "Awkward regressors": (
+            awkward_breaks,
+            ["a trend's slope breaks", "a trend's level and slope break", "robust, a dummy in 10 of 2,500 rows"],
+        ),
+        "Awkward intervals near zero": (
+            near_zero,
+            [("dispersion[0]", 0.1), ("dispersion[0]", 0.01), ("drift[intercept]", 0.2), ("drift[intercept]", 0.02)],
+        ),
+        "Awkward errors": (wild, [1.2, 2.5]),
         "The test for switching": (switching, [(384, 0.5), (60, 0.95)]),
         "Profile intervals": (profiles, ["favourable", "unfavourable"]),
         "Bands of responses": (bands, ["favourable", "unfavourable"]),

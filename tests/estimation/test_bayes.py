@@ -297,3 +297,13 @@ def test_a_posterior_pickles_and_is_saved(posterior, tmp_path):
     own.save(tmp_path / "own")
     with pytest.raises(ValueError, match="does not hold your own priors"):
         rj.load(tmp_path / "own").prior_predictive()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_the_prior_of_an_arch_models_omega_leaves_a_turbulent_regime_to_the_data():
+    model = rj.RegimeModel(rj.Regression(intercept=False, volatility=rj.ARCH(1)), rj.Markov(2))
+    fixed = {"alpha": [[0.1], [0.1]], "transition": [[0.99, 0.01], [0.05, 0.95]]}
+    y = model.simulate(fixed | {"omega": [0.5, 10.0]}, jax.random.key(1), 500).y
+    draws = rj.sample_posterior(model, y, fixed=fixed, chains=1, draws=200, warmup=100).samples["omega"][..., 1]
+    assert abs(draws.mean() - rj.fit(model, y, fixed=fixed).params["omega"][1]) < draws.std()

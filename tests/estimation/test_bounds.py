@@ -255,3 +255,15 @@ def test_a_backtests_bounds_hold_for_models_that_give_none():
     with pytest.warns(rj.FitWarning) as caught:
         rj.backtest(MODEL, GDP[:12], train=4, window="rolling")
     assert any("no window could be fitted, so there are no forecasts: too few" in str(each.message) for each in caught)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_a_bound_that_chooses_the_sign_of_a_factor_keeps_the_maximum():
+    rng = np.random.default_rng(0)
+    factor = -2.5 * (np.arange(250) % 60 < 10) + rng.normal(size=250)
+    y = factor[:, None] * [0.8, -0.7, -0.8] + 0.6 * rng.normal(size=(250, 3))
+    model = rj.RegimeModel(rj.DynamicFactor(error_lags=0), rj.Markov(2))
+    truth = {"intercept": [-2.5, 0.0], "loading": [0.8, -0.7, -0.8], "level": [0.0] * 3, "sigma": [0.6] * 3}
+    fit = rj.fit(model, y, bounds={"loading": ([0.0, np.nan, np.nan], np.nan)}, starts=4)
+    assert fit.loglikelihood >= model.loglikelihood(truth | {"transition": [[0.9, 0.1], [0.02, 0.98]]}, y)

@@ -38,6 +38,28 @@ def test_the_nile_has_its_printed_values():
     assert_allclose(found.critical_values()[list(published)], list(published.values()), rtol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_a_date_in_a_trend_has_the_range_of_its_likelihood_ratio_set():
+    time = np.arange(120.0)
+    y = 0.1 * time + 0.2 * np.maximum(time - 59, 0) + NOISE
+    found = rj.break_tests(y, time, robust=False, max_breaks=1)
+    ends = np.arange(18, 103)
+    squares = np.array(
+        [sum(np.polyfit(time[s], y[s], 1, full=True)[1][0] for s in (np.s_[:n], np.s_[n:])) for n in ends]
+    )
+    inside = ends[120 * np.log(squares / squares.min()) < -2 * np.log(1 - np.sqrt(0.95))] - 1
+    assert_allclose(found.intervals(1).loc[1, ["lower", "upper"]].astype(int), inside[[0, -1]], atol=1)
+    assert "unit_root" in [each.code for each in found.warnings]
+
+
+def test_a_random_walk_and_a_rare_dummy_are_named():
+    with pytest.warns(rj.FitWarning, match="difference y"):
+        rj.break_tests(NOISE.cumsum(), robust=False, max_breaks=1)
+    with pytest.warns(rj.FitWarning, match="too few rows"):
+        found = rj.break_tests(NOISE, 1.0 * (np.arange(120) % 12 == 6), max_breaks=1)
+    assert found.breaks == 0
+
+
 @given(st.integers(0, 1000), st.integers(1, 3), st.integers(4, 6), st.integers(1, 3))
 def test_the_dynamic_programme_equals_trying_every_partition(seed, size, shortest, count):
     rng = np.random.default_rng(seed)

@@ -159,3 +159,13 @@ def test_good_splits_start_near_a_higher_optimum_than_most_random_starts_end_at(
     )
     starts = [model.loglikelihood(problem.params(each), y) for each in splits.good_starts(problem, 0)]
     assert min(starts) > np.quantile(ends.loglikelihood, 0.75)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_bands_outlast_a_few_draws_of_df_without_a_variance():
+    model = rj.RegimeModel(rj.Regression(lags=1, errors="t"), rj.Markov(1))
+    truth = {"intercept": [0.0], "ar": [[0.5]], "sigma": [1.0], "df": [3.0], "transition": [[1.0]]}
+    fit = rj.fit(model, model.simulate(truth, jax.random.key(0), 300).y, starts=1)
+    (lower, upper), centre = fit.response_bands(4), fit.impulse_responses(4)
+    assert ((lower < centre) & (centre < upper) & np.isfinite(upper)).all(axis=None)
