@@ -183,7 +183,8 @@ def test_an_update_equals_the_whole_and_changes_no_earlier_row(combination):
     later = before.update(**combination.rows(~combination.is_training))
     whole = evaluate(combination, combination.rows(ALL_ROWS), model=before.model)
     assert_same(outputs(combination, later), outputs(combination, whole))
-    if is_simulated(before):
+    # A sample start is asked to look ahead, over nearly all of a short sequence.
+    if is_simulated(before) or (combination.case.looks_ahead and "groups" in combination.features):
         return
     for name in (*(name for name in OVER_TIME if name != "smoothed"), *(n for n in before.paths if "filtered" in n)):
         assert_allclose(getattr(whole, name)[combination.is_training], getattr(before, name), 1e-8, 1e-8, err_msg=name)

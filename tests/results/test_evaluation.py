@@ -1,9 +1,30 @@
-"""Paths over several draws."""
+"""What `condition` gives, and paths over several draws."""
 
 import numpy as np
 from numpy.testing import assert_allclose
 
+import regimejax as rj
+from regimejax.results.estimates import basis_of
 from regimejax.results.evaluation import averaged
+
+MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
+PARAMS = {"intercept": np.array([0.9, -0.2]), "sigma": np.array([0.5, 1.2]), "transition": [[0.9, 0.1], [0.3, 0.7]]}
+
+
+def test_a_prediction_has_the_moments_of_the_mixture_over_regimes():
+    fit = rj.evaluate(MODEL, PARAMS, rj.gdp_growth())
+    mean, square = (
+        fit.predicted @ PARAMS["intercept"],
+        fit.predicted @ (PARAMS["intercept"] ** 2 + PARAMS["sigma"] ** 2),
+    )
+    assert_allclose([fit.predictions, fit.prediction_variance], [mean, square - mean**2])
+
+
+def test_the_padding_after_several_sequences_is_not_scored():
+    fit = rj.evaluate(MODEL, PARAMS, rj.gdp_growth(), groups=np.arange(202) // 101)
+    padded = basis_of(fit).smoothed
+    assert len(padded.scored) > padded.scored.sum() == 202
+    assert_allclose(padded.loglikelihood, fit.loglikelihood)
 
 
 def test_averaged_paths_have_the_moments_of_their_mixture():
