@@ -33,8 +33,10 @@ def test_other_regressors_are_refused(fit):
         fit.apply(Y)
 
 
-def test_another_markets_diagnostics_take_the_parameters_as_known(fit):
+def test_another_markets_diagnostics_allow_for_the_estimates_noise_and_not_for_their_fit(fit):
     other = pd.Series(np.random.default_rng(1).normal(0.8, 1.0, 202), Y.index)
     known = rj.evaluate(fit.model, fit.params, other, X)
-    assert_allclose(fit.apply(other, X).diagnostics(), known.diagnostics())
+    found, textbook = fit.apply(other, X).diagnostics(), known.diagnostics()
+    assert_allclose(found["statistic"], textbook["statistic"])
+    assert (found["p_value"] > textbook["p_value"]).all()
     assert_allclose(fit.apply(Y, X).diagnostics(), fit.diagnostics())
