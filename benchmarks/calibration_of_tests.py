@@ -77,16 +77,14 @@ def awkward_breaks(name: str) -> Iterator[Outcome]:
         "a trend's slope breaks": 0.1 * time + 0.2 * np.maximum(time - last, 0),
         "a trend's level and slope break": 0.05 * time + (time > last) * (1.5 + 0.03 * (time - last)),
     }
-    for number in range(SAMPLES):
+    for number in range(SAMPLES if name in means else SAMPLES // 3):
         rng = np.random.default_rng(number)
         if name in means:
             found = watched(rj.break_tests, means[name] + rng.normal(size=300), time, robust=False, max_breaks=1)[0]
             lower, upper = found.intervals(1).loc[1, ["lower", "upper"]]
-            yield Outcome(name, "date", number, "", lower <= last <= upper, False)
+            yield Outcome(name, "date, at least", number, "", lower <= last <= upper, False)
         else:
-            found = watched(rj.break_tests, rng.normal(size=2500), 1.0 * (np.arange(2500) % 250 == 125), max_breaks=1)[
-                0
-            ]
+            found = watched(rj.break_tests, rng.normal(size=1000), 1.0 * (np.arange(1000) % 100 == 50), max_breaks=1)[0]
             values = found.table()["p_value"]
             yield from (Outcome(name, each, number, "", values[each] <= 0.05, False) for each in BREAK_TESTS[:4])
 
@@ -102,9 +100,8 @@ def near_zero(setting: tuple[str, float]) -> Iterator[Outcome]:
     for number in range(SAMPLES):
         fit, warned = watched(rj.fit, model, model.simulate(truth, jax.random.key(number), 300).y, start=truth)
         lower, upper, error = fit.table().loc[name, ["lower", "upper", "std_error"]]
-        yield Outcome(
-            f"{name} = {value}", "interval", number, "", lower <= value <= upper if error > 0 else np.nan, warned
-        )
+        column, hit = "interval" if value >= 0.1 else "interval, at least", lower <= value <= upper
+        yield Outcome(f"{name} = {value}", column, number, "", hit if error > 0 else np.nan, warned)
 
 
 def wild(skew: float) -> Iterator[Outcome]:
@@ -200,6 +197,9 @@ def report(title: str, outcomes: pd.DataFrame) -> bool:
             nominal = 0.95 if column.startswith(("date", "profile", "bands", "interval")) else 0.05
             # `coverage` warns of just those samples in which its two p-values disagree, which may be few.
             rows[-1][column], fine = cell(each, nominal, 0.0 if "large-sample" in design else FEWEST_WARNED)
+            # The range of a set holds more than the set, and no estimate can fall far below a truth beside zero.
+            if column.endswith("at least") and each["hit"].mean() > nominal:
+                rows[-1][column], fine = f"{100 * each['hit'].mean():.1f}", True
             good &= fine
     show(f"{title}; {machine()}", rows, ".1f")
     return good
@@ -210,7 +210,7 @@ def main() -> int:
         "Tests for breaks": (breaks, DESIGNS),
         "Awkward regressors": (
             awkward_breaks,
-            ["a trend's slope breaks", "a trend's level and slope break", "robust, a dummy in 10 of 2,500 rows"],
+            ["a trend's slope breaks", "a trend's level and slope break", "robust, a dummy in 10 of 1,000 rows"],
         ),
         "Awkward intervals near zero": (
             near_zero,

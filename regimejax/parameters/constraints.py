@@ -124,10 +124,12 @@ class Positive(Constraint):
     """Whether zero may be given although a search stays above it."""
     is_deviation: bool = False
     """Whether it is a standard deviation that may vanish, so that near zero the likelihood is regular in its square."""
+    is_excess: bool = False
 
     @property
     def plain_within(self) -> float:
-        return 2.0
+        """A variance that adds to another, as a dispersion does to a Poisson's, has a nearly normal estimate."""
+        return 8.0 if self.is_excess else 2.0
 
     def forward(self, u: Values, held: Held) -> Values:
         xp = namespace(u)

@@ -140,7 +140,7 @@ class NegativeBinomial(_Count, Nesting):
         def start(guess: Any, _: Params) -> Any:
             return 0.2 * unit(guess.data_scale) * np.exp(guess.jitter(0.7, (regimes,)))
 
-        constraint = Positive(1e-3, 0.3, squared=True)
+        constraint = Positive(1e-3, 0.3, squared=True, is_excess=True)
         return [Declaration("dispersion", (regimes,), ("regime",), start, constraint, unit, heavy_tailed=True)]
 
     def density(self, params: Params, rows: Rows) -> Density:
