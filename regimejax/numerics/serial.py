@@ -50,7 +50,6 @@ def t_statistic(values: Float[np.ndarray, " T"], position: Position, lags: int |
 
 def persistence(values: Float[np.ndarray, " T"], position: Position) -> float:
     """The first autocorrelation as von Neumann's ratio gives it, which is near one for a trend or a random walk."""
-    changes = values - earlier(values, 1, position)
-    if np.isnan(changes).all() or not np.nanvar(values) > 0:
-        return 0.0
-    return float(1 - 0.5 * np.nanmean(changes**2) / np.nanvar(values))
+    changes, seen = (each[~np.isnan(each)] for each in (values - earlier(values, 1, position), values))
+    spread = seen.var() if len(changes) else 0.0
+    return float(1 - 0.5 * (changes @ changes) / len(changes) / spread) if spread > 0 else 0.0
