@@ -17,7 +17,7 @@ def examples(page):
 
 @pytest.mark.filterwarnings("ignore:on a boundary", "ignore:a small sample", "ignore:.* left out of the averages")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-@pytest.mark.slow_except("estimation.md", "forecasting.md")
+@pytest.mark.slow_except("forecasting.md")
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}

@@ -29,7 +29,8 @@ pytestmark = pytest.mark.slow_except("markov")
 SHORT = 32
 
 # The checks of estimation compile the most, so only `make test-all` puts every model through them.
-estimates = pytest.mark.exhaustive_except("markov", "student-garch", "shock-linear", "dynamic-factor", "poisson")
+estimates = pytest.mark.exhaustive_except("markov", "student-garch", "shock-linear", "poisson")
+of_families = pytest.mark.exhaustive_except(*(case.name for case in CASES if case.is_family))
 
 
 @pytest.fixture(params=CASES, ids=lambda case: case.name, scope="module")
@@ -215,6 +216,7 @@ def test_second_fit_compiles_nothing(case, compilations):
     assert seen == []
 
 
+@of_families
 def test_transforms_are_uniform_and_predictions_unbiased(case):
     at_truth = rj.evaluate(case.model, case.params, **sample(case))
     pit, residuals, variance = (
@@ -240,6 +242,7 @@ def test_update_equals_filtering_the_whole_sample(case):
     assert_array_equal(whole.scored, whole.contributions != 0)
 
 
+@of_families
 def test_forecasts_agree_with_continued_simulation(case):
     fit = rj.evaluate(case.model, case.params, **rows(sample(case), slice(10)))
     future, count = case.covariates(4, seed=1), 20_000
@@ -301,6 +304,7 @@ def test_samples_its_posterior(case):
     assert abs(np.mean(heights[1:]) - heights[0]) < 4 * np.sqrt(len(posterior.table()))
 
 
+@of_families
 def test_appended_missing_rows_equal_a_longer_horizon(case):
     fit, future = rj.evaluate(case.model, case.params, **rows(sample(case), slice(10))), case.covariates(4, seed=1)
     blank = np.full((3, *sample(case)["y"].shape[1:]), np.nan)

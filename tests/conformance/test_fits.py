@@ -18,6 +18,7 @@ def test_the_flags_are_those_asked_for():
 
 @pytest.mark.filterwarnings("ignore:on a boundary", "ignore:a small sample", "ignore:the likelihood jumps")
 @pytest.mark.parametrize("case", [case for case in CASES if case.is_family], ids=lambda case: case.name)
+@pytest.mark.slow_except("markov", "garch", "published", "shock", "poisson", "factor", "breaks")
 def test_a_fit_recovers_the_truth(case):
     fit = rj.fit(case.model, **case.draw(case.length), starts=2)
     assert fit.converged

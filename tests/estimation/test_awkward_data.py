@@ -87,12 +87,13 @@ def assert_sound_or_explained(model, y, **data):
     ["outlier", "zeros", "constant stretch", "two values", "log prices", "random walks", "scales", "gaps", "30 rows"],
 )
 @pytest.mark.slow_except("markov")
+@pytest.mark.exhaustive_except("markov", "garch", "var")
 def test_awkward_data(case, kind):
     y, x = awkward(kind, case.series)
     assert_sound_or_explained(case.model, y, x=x, z=x[::-1, 0] if case.z else None, starts=2)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_four_regimes_of_white_noise():
     assert_sound_or_explained(rj.RegimeModel(rj.Regression(), rj.Markov(4)), np.random.default_rng(0).normal(size=200))
 

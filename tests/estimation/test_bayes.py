@@ -47,6 +47,7 @@ def posterior(y):
     return rj.sample_posterior(MODEL, y, chains=2, draws=1000, warmup=200)
 
 
+@pytest.mark.slow
 def test_posterior_matches_a_grid(y):
     y = y[:64]
     fixed = {"intercept": TRUTH["intercept"], "sigma": [1.0, np.nan], "transition": [[0.9, 0.1], [np.nan, np.nan]]}

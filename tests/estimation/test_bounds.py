@@ -220,6 +220,7 @@ def test_a_profile_needs_one_estimated_entry(free):
         rj.evaluate(MODEL, free.params, GDP).profile("sigma[0]")
 
 
+@pytest.mark.slow
 def test_a_bound_on_a_probability_limits_the_rest_of_its_row():
     fit = rj.fit(MODEL, GDP, bounds={"transition": (0.9 * np.eye(2), NAN)})
     table = fit.table()

@@ -37,6 +37,7 @@ def test_mixture_gives_the_published_critical_values():
     )
 
 
+@pytest.mark.slow
 def test_parametric_bootstrap_is_near_the_hessian(fit):
     result = rj.bootstrap(fit, 200)
     for name in ("intercept", "sigma"):
@@ -106,7 +107,7 @@ def test_the_number_of_regimes_is_never_referred_to_chi_squared(fit, y):
 
 
 @pytest.mark.filterwarnings("ignore:on a boundary", "ignore:a small sample")
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_zero_variances_of_coefficients_get_the_mixture():
     data, model = BY_NAME["breaks"].draw(128), rj.MarkovBreaks(5)
     free = rj.fit(model, **data, starts=2)
@@ -130,7 +131,7 @@ def test_vuong_and_compare(fit, y):
         rj.compare(one, rj.fit(ONE, y[1:]))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_expanding_backtest_equals_separate_fits_and_compiles_for_few_lengths(y, compilations):
     model = rj.RegimeModel(rj.Regression(intercept=False), rj.Markov())
     with compilations() as seen:
@@ -142,6 +143,7 @@ def test_expanding_backtest_equals_separate_fits_and_compiles_for_few_lengths(y,
 
 
 @pytest.mark.parametrize("window", ["fixed", "rolling"])
+@pytest.mark.slow
 def test_backtest_benchmarks_equal_ols(y, window):
     x = np.sin(np.arange(140.0))
     result = rj.backtest(ONE, y[:140], x, train=100, window=window, refit_every=10, ols_windows=[24])

@@ -45,6 +45,7 @@ def test_order_overrides_the_default_and_the_summary_says_which_ruled():
     assert "by rising sigma\n" in rj.fit(MODEL, two_means((1.0, 2.0))).summary()
 
 
+@pytest.mark.slow
 def test_an_order_that_cannot_be_had_is_refused_or_reported():
     y = two_means()
     with pytest.raises(ValueError, match=r"one of \['intercept', 'transition'\], not 'sigma'"):

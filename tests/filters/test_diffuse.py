@@ -68,6 +68,7 @@ def test_drifting_coefficients_in_any_units_and_at_any_level(name):
     assert_allclose(totals, totals[0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_row_that_first_shows_a_coefficient_is_not_scored():
     x, params = REGRESSORS["dummy"], {"sigma": [0.5, 2.0], "drift": [0.2, 0.1], "transition": MATRIX}
     model, y = rj.RegimeModel(rj.DriftingRegression(), rj.Markov(2)), 50 * x + NOISE[1]

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from combinations import COMBINATIONS, FEATURES, MEETINGS, ROWS
+from combinations import COMBINATIONS, FEATURES, ROWS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import regimejax as rj
@@ -24,7 +24,7 @@ from regimejax.runtime import programs
 pytestmark = pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
 
 ALL_ROWS = np.ones(ROWS, bool)
-QUICK = ("markov", "poisson")
+QUICK, SLOW = ("markov",), ("poisson", "var-x-z", "diffuse-x-z", "driven-system")
 HORIZON, DRAWS = 4, 2000
 OVER_TIME = ("contributions", "predicted", "filtered", "smoothed", "predictions", "prediction_variance", "pit")
 OF_INFERENCE = {"boundary", "not_identified", "sparse_regressor", "weakly_identified", "small_sample"}
@@ -32,7 +32,7 @@ OF_INFERENCE |= {"hessian_replaced", "discontinuous_likelihood"}
 
 
 def _marked(combination):
-    tier = [pytest.mark.slow if combination.case in MEETINGS else pytest.mark.exhaustive]
+    tier = [pytest.mark.slow if combination.case.name in SLOW else pytest.mark.exhaustive]
     return pytest.param(combination, id=combination.name, marks=[] if combination.case.name in QUICK else tier)
 
 

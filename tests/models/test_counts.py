@@ -72,6 +72,7 @@ def test_quantiles_are_those_of_the_mixture(name):
 
 
 @given(st.floats(-6, 14), st.floats(-7, 2), st.floats(0.001, 0.999))
+@pytest.mark.slow
 def test_a_quantile_of_any_negative_binomial_is_scipys(index, log_dispersion, level):
     params = {"intercept": [index], "dispersion": [np.exp(log_dispersion)], "transition": [[1.0]]}
     fit = rj.evaluate(rj.RegimeModel(rj.NegativeBinomial(), rj.Markov(1)), params, [0.0, 1.0, 0.0])
@@ -103,6 +104,7 @@ def test_distribution_functions_hold_for_counts_of_any_size():
 
 @pytest.mark.parametrize("mean", [3e3, 1e7, 1e10])
 @pytest.mark.parametrize("dispersion", [0.0, 1e-12, 1e-7, 0.1])
+@pytest.mark.slow
 def test_large_counts_have_their_laws_quantiles_and_draws(mean, dispersion):
     params, observation, law = {"intercept": [np.log(mean)], "transition": [[1.0]]}, rj.Poisson(), stats.poisson(mean)
     if dispersion:
@@ -146,6 +148,7 @@ def test_the_ratio_of_gammas_keeps_its_digits(log_size, count):
 
 
 @given(st.floats(-3, 8), st.floats(0, 32), st.floats(-1, 1))
+@pytest.mark.slow
 def test_a_negative_binomial_density_keeps_its_digits(log_size, log_count, gap):
     count, size, index = np.floor(np.exp(log_count)), np.exp(log_size), log_count + gap
 
@@ -248,6 +251,7 @@ def test_a_law_of_ones_own_equals_ours():
         rj.fit(rj.RegimeModel(own, rj.Markov(2)), np.random.default_rng(0).poisson(3, (50, 2)))
 
 
+@pytest.mark.slow
 def test_least_squares_beside_counts_is_scored_by_probabilities():
     y = (np.random.default_rng(0).random(300) < 0.05).astype(float)
     y[-1] = 9.0  # some forty standard deviations out
@@ -260,6 +264,7 @@ def test_least_squares_beside_counts_is_scored_by_probabilities():
     assert_allclose(test.training.loc["fixed OLS", "loglikelihood"], expected[:200].sum(), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_probability_beside_a_density_is_doubted():
     y = (np.random.default_rng(0).random(200) < 0.05).astype(float)
     models = {

@@ -219,8 +219,8 @@ def test_one_regime_equals_statsmodels_mixed_frequency_model():
     assert_allclose(forecast.variance, np.diagonal(theirs.get_forecast(3).var_pred_mean, axis1=1, axis2=2), rtol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:a small sample")
+@pytest.mark.exhaustive
 def test_a_default_factor_fit_takes_any_units_and_a_quarterly_series(tmp_path, capsys):
     case, model = BY_NAME["dynamic-factor"], rj.RegimeModel(rj.DynamicFactor(error_lags=1, quarterly=2), rj.Markov(2))
     drawn = model.simulate(case.params, jax.random.key(0), 600)

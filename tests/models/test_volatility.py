@@ -266,8 +266,8 @@ def test_an_overflow_is_reported():
         forecast.quantile(0.1)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:on a boundary")
+@pytest.mark.exhaustive
 def test_leverage_and_skew_are_ordinary_restrictions():
     small, large = model_of(rj.GARCH(), errors="t"), model_of(rj.GJR(), errors="skew-t")
     test = rj.likelihood_ratio(rj.fit(small, RETURNS), rj.fit(large, RETURNS))

@@ -173,7 +173,7 @@ def test_least_squares_drops_regressors_that_stand_still_or_move_together(level,
 
 
 @pytest.mark.parametrize("estimated_on", [200, 100, 50])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_diagnostics_keep_their_size_when_an_autoregression_is_estimated(estimated_on):
     """Least squares is the maximum likelihood here. The textbook p-values reject far too seldom, or too often."""
     from scipy.signal import lfilter
@@ -211,6 +211,7 @@ def test_diagnostics_keep_their_size_down_to_the_fewest_rows_that_draw_no_warnin
 
 
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+@pytest.mark.slow
 def test_diagnostics_keep_their_size_in_a_panel_with_more_parameters_than_rows():
     model = rj.RegimeModel(rj.FactorPanel(), rj.Markov())
     truth = {

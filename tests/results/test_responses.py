@@ -115,6 +115,7 @@ def test_what_cannot_be_answered_says_why():
         driven.impulse_responses(switching=True)
 
 
+@pytest.mark.slow
 def test_bands_hold_the_estimate_and_are_drawn():
     fit = fitted()
     for options in ({}, {"switching": True}, {"identification": "heteroskedasticity"}):
@@ -127,8 +128,8 @@ def test_bands_hold_the_estimate_and_are_drawn():
     assert len(given_params(CASE.params).plot_responses(4, impulse="y1").axes) == 2
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+@pytest.mark.exhaustive
 def test_the_three_sources_of_bands_agree():
     y = np.array(CASE.model.simulate(CASE.params, jax.random.key(1), 1024).y)
     fit = rj.fit(CASE.model, y, start=CASE.params)

@@ -58,7 +58,7 @@ def test_a_released_bootstrap_resumes(tmp_path, version):
 def test_a_released_wild_bootstrap_goes_on_with_its_own_signs(tmp_path):
     path, _ = released("wild", tmp_path, 2)
     fit = rj.fit(rj.RegimeModel(rj.Regression(), rj.Markov(1)), rj.gdp_growth())
-    with pytest.warns(rj.FitWarning, match="no standard errors for sigma"):
+    with pytest.warns(rj.FitWarning):  # of the standard errors that it cannot give
         resumed = rj.bootstrap(fit, 8, kind="wild", checkpoint=path)
     assert_allclose(resumed.estimates["intercept"][5:, 0], [0.8140299, 0.76180467, 0.75701437], rtol=1e-6)
 

@@ -203,6 +203,7 @@ def test_a_likelihood_ratio_needs_the_same_sequences():
         rj.likelihood_ratio(rj.fit(model, y, fixed={"intercept": 0}), rj.fit(model, y, groups="country"))
 
 
+@pytest.mark.slow
 def test_a_likelihood_ratio_allows_each_sequence_earlier_rows_for_its_lags():
     y = countries()
     later = y[y.groupby("country").cumcount() > 0]
@@ -257,9 +258,9 @@ def test_a_posterior_centres_on_the_fit(tmp_path):
         assert each.forecast(1, group="Kenya").mean.index[0] == pd.Timestamp("2020-01-01")
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
 @pytest.mark.parametrize("name", ["breaks", "dynamic-factor", "shock-linear"])
+@pytest.mark.exhaustive
 def test_other_engines_report_each_sequence_as_if_alone(name):
     case = BY_NAME[name]
     data, groups = case.draw(200), np.repeat([0, 1], [90, 110])

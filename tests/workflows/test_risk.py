@@ -65,6 +65,7 @@ def tested():
     return rj.backtest(MODEL, Y, **OPTIONS)
 
 
+@pytest.mark.slow
 def test_each_period_has_the_forecast_of_its_own_window(tested):
     for row, end in ((130, 130), (160, 154), (201, 178)):
         fit = rj.evaluate(MODEL, rj.fit(MODEL, Y[:end]).params, Y[:row])
@@ -114,6 +115,7 @@ def test_no_breach_and_nothing_but_breaches_give_numbers(rank):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
 @pytest.mark.parametrize("name", ["var", "exact-latent", "shock-linear", "breaks", "untruncated"])
+@pytest.mark.exhaustive_except("var", "shock", "latent")
 def test_every_engine_gives_the_distributions_of_its_fit(name):
     case = BY_NAME["breaks" if name == "untruncated" else name]
     model, data = rj.MarkovBreaks(None) if name == "untruncated" else case.model, case.draw(56)
@@ -126,7 +128,7 @@ def test_every_engine_gives_the_distributions_of_its_fit(name):
     assert test.coverage(0.3).loc["b", "periods"].eq(np.isfinite(expected[:, 0]).sum()).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_counts_have_uniform_transforms_in_a_backtest():
     params = {"rate": [1.0, 4.0], "transition": [[0.9, 0.1], [0.2, 0.8]]}
     exact, drawn = (rj.RegimeModel(kind(), rj.Markov(2)) for kind in (Counts, BareCounts))
