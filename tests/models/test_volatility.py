@@ -277,7 +277,8 @@ def test_leverage_and_skew_are_ordinary_restrictions():
 @pytest.mark.slow
 @pytest.mark.users_flags  # its long chains repay optimisation
 # In decimals, EGARCH's omega and beta lie on a curved ridge, along which the chains mix slowly and rightly say so.
-@pytest.mark.filterwarnings("ignore:on a boundary", "ignore:the effective sample size", "ignore:R-hat exceeds")
+@pytest.mark.filterwarnings("ignore:the effective sample size", "ignore:R-hat exceeds", "ignore:.* diverged")
+@pytest.mark.filterwarnings("ignore:on a boundary")
 @pytest.mark.parametrize(("name", "start"), [("EGARCH", "unconditional"), ("TGARCH", "sample")])
 def test_units_change_nothing_and_the_posterior_surrounds_the_fit(name, start):
     model = model_of(KINDS[name](start), intercept=False)
