@@ -17,8 +17,8 @@ from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State, with
 from regimejax.engines.pair import unknown_in
 from regimejax.engines.predictive import Mixture, Predictive
 from regimejax.engines.specification import Specification
-from regimejax.filters import breaks
-from regimejax.filters.breaks import Belief, Steps
+from regimejax.kernels import breaks
+from regimejax.kernels.breaks import Belief, Steps
 from regimejax.numerics.arrays import weighted
 from regimejax.numerics.matrices import cholesky
 from regimejax.parameters.declaration import Declaration, Params

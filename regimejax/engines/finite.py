@@ -12,8 +12,8 @@ from regimejax.engines.pair import Conditional, Pair, PairState
 from regimejax.engines.predictive import Predictive, Tilted
 from regimejax.engines.simulation import Origin
 from regimejax.engines.switching import SwitchingEngine, named_paths
-from regimejax.filters import finite, parallel, paths
-from regimejax.filters.finite import Forward, Kernel
+from regimejax.kernels import finite, parallel, paths
+from regimejax.kernels.finite import Forward, Kernel
 from regimejax.numerics.arrays import log_normalize, safe_log, weighted
 from regimejax.numerics.chains import newest, unbroken, widen
 from regimejax.parameters.declaration import Params

@@ -16,9 +16,9 @@ from regimejax.engines.outputs import Filtered, Smoothed, State, with_smoothed
 from regimejax.engines.pair import Conditional, Pair, PairState
 from regimejax.engines.simulation import Origin
 from regimejax.engines.switching import SwitchingEngine, named_paths
-from regimejax.filters import grid
-from regimejax.filters.banded import band_for
-from regimejax.filters.nodes import Grid, grid_through, is_even, place, quantiles
+from regimejax.kernels import grid
+from regimejax.kernels.banded import band_for
+from regimejax.kernels.nodes import Grid, grid_through, is_even, place, quantiles
 from regimejax.numerics.chains import newest
 from regimejax.numerics.quadrature import CROWDED
 from regimejax.numerics.special import log_normal_cdf

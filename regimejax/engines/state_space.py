@@ -18,8 +18,8 @@ from regimejax.engines.pair_labels import PairLabels
 from regimejax.engines.predictive import Mixture, Predictive
 from regimejax.engines.specification import Specification
 from regimejax.engines.systems import first_belief, largest_loadings, simulated
-from regimejax.filters import diffuse, finite, kim, kim_smoother, paths
-from regimejax.filters.kim import Belief, Sample
+from regimejax.kernels import diffuse, finite, kim, kim_smoother, paths
+from regimejax.kernels.kim import Belief, Sample
 from regimejax.numerics.arrays import is_traced, log_sum, safe_log
 from regimejax.numerics.matrices import applied, product
 from regimejax.parameters.declaration import Params

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from regimejax.filters.kim import Belief, Sample, System, over_time
+from regimejax.kernels.kim import Belief, Sample, System, over_time
 from regimejax.numerics.arrays import categorical
 from regimejax.numerics.matrices import applied, root
 from regimejax.numerics.stationary import stationary_law

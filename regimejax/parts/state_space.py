@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from regimejax.filters.kim import System
+from regimejax.kernels.kim import System
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Dims
 from regimejax.parts.observation import Observable

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import regimejax as rj
-from regimejax.filters import banded, grid, transport
-from regimejax.filters.nodes import Grid, rule
+from regimejax.kernels import banded, grid, transport
+from regimejax.kernels.nodes import Grid, rule
 
 Y = 2 * np.random.default_rng(0).normal(size=30)
 PARAMS = {"sigma": np.array([1.0, 2.5]), "persistence": 0.9, "threshold": 0.94, "rho": -0.7}

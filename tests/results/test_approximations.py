@@ -14,8 +14,8 @@ from scipy import stats
 
 import regimejax as rj
 from regimejax.engines import launch
-from regimejax.filters.exponential import exp
 from regimejax.hypotheses.ols import ols_scores
+from regimejax.kernels.exponential import exp
 from regimejax.numerics.regression import Design
 from regimejax.parts.data import unobserved
 from regimejax.results.estimates import basis_of

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from regimejax.filters import banded
-from regimejax.filters.exponential import exp
-from regimejax.filters.nodes import Grid, rule
+from regimejax.kernels import banded
+from regimejax.kernels.exponential import exp
+from regimejax.kernels.nodes import Grid, rule
 
 _LARGEST_EXPONENT = 150.0
 

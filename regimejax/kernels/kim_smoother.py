@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from regimejax.filters import diffuse, kim
-from regimejax.filters.kim import Belief, Sample, System, Taken, merged, over_time, time_last
+from regimejax.kernels import diffuse, kim
+from regimejax.kernels.kim import Belief, Sample, System, Taken, merged, over_time, time_last
 from regimejax.numerics.matrices import applied, outer, product
 
 _VAGUE, _NEGLIGIBLE = 1e4, 1e-9

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from regimejax.filters.finite import Forward, Kernel
+from regimejax.kernels.finite import Forward, Kernel
 from regimejax.numerics.arrays import finite_max, log_sum
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from regimejax.filters.exponential import exp, polynomial
-from regimejax.filters.nodes import TILE, is_even, rule
+from regimejax.kernels.exponential import exp, polynomial
+from regimejax.kernels.nodes import TILE, is_even, rule
 from regimejax.numerics.quadrature import CROWDED
 
 REACH = 7.5

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from regimejax.filters import diffuse
+from regimejax.kernels import diffuse
 from regimejax.numerics.arrays import log_normalize
 from regimejax.numerics.matrices import applied, outer, product
 from regimejax.numerics.special import LOG_ROOT_2PI

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from regimejax.filters.finite import Kernel, forward
+from regimejax.kernels.finite import Kernel, forward
 
 
 def _trace_back(last: Int[Array, ""], scores: Float[Array, "T S K"], end: Any) -> Int[Array, " T"]:

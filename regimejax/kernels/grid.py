@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from regimejax.filters.nodes import Grid, rule
-from regimejax.filters.transport import Move, Scalings, Windows, move_between, products, scalings, windows
+from regimejax.kernels.nodes import Grid, rule
+from regimejax.kernels.transport import Move, Scalings, Windows, move_between, products, scalings, windows
 from regimejax.numerics.arrays import finite_max, safe_log
 
 _UNREACHABLE = 1e-140
