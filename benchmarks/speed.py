@@ -2,7 +2,9 @@
 
 import argparse
 import contextlib
+import functools
 import io
+import itertools
 import os
 import pathlib
 import subprocess
@@ -213,6 +215,30 @@ def vmap_row() -> dict[str, str]:
     return row("`jax.vmap` of the two-regime gradient over 32 samples", "`lax.map` of it", t["vmap"], t["map"], 1.3, 3)
 
 
+def hamilton_rows() -> list[dict[str, str]]:
+    """The gradient by the log densities and the transition matrix, from the same arrays and the same start."""
+    from dynamax.hidden_markov_model import hmm_filter
+
+    def ours(densities: jax.Array, matrix: jax.Array, initial: jax.Array) -> jax.Array:
+        return rj.filters.hamilton_filter(densities, matrix, initial).loglikelihood
+
+    def theirs(densities: jax.Array, matrix: jax.Array, initial: jax.Array) -> jax.Array:
+        return hmm_filter(initial, matrix, densities).marginal_loglik
+
+    rows, rng = [], np.random.default_rng(0)
+    for regimes, batch in itertools.product((2, 10, 50), ((), (64,))):
+        matrix = 0.8 * np.eye(regimes) + 0.2 * rng.dirichlet(np.ones(regimes), regimes)
+        densities = -0.5 * (rng.normal(size=(*batch, 1000, 1)) - np.linspace(-2, 2, regimes)) ** 2
+        arguments, calls = jax.device_put((densities, matrix, np.full(regimes, 1 / regimes))), {}
+        for name, function in (("ours", ours), ("dynamax", theirs)):
+            both = jax.value_and_grad(function, (0, 1))
+            calls[name] = functools.partial(jax.jit(jax.vmap(both, (0, None, None)) if batch else both), *arguments)
+        assert np.allclose(calls["ours"]()[1][0], calls["dynamax"]()[1][0])
+        t, work = times(calls, rounds=7), f"`hamilton_filter` value and gradient, T = 1,000, K = {regimes}"
+        rows.append(row(work + ", 64 samples" * bool(batch), "dynamax", t["ours"], t["dynamax"], 1, 5 * bool(batch)))
+    return rows
+
+
 def breaks_row() -> dict[str, str]:
     model, x = rj.MarkovBreaks(24), 5 * np.random.default_rng(0).normal(size=950)
     y, theta, design = draw(model, BREAKS, 950, x=x), np.hstack(list(BREAKS.values())), np.c_[np.ones(950), x]
@@ -337,6 +363,7 @@ def sampling_row() -> dict[str, str]:
 PARTS: dict[str, Callable[[], list[dict[str, str]]]] = {
     "first": first_answers,
     "gradients": lambda: [*gradient_rows(), vmap_row(), breaks_row(), grid_row()],
+    "filters": hamilton_rows,
     "fits": lambda: [*fit_rows(), loop_row()],
     "volatility": lambda: [gjr_row()],
     "factor": lambda: [factor_row()],

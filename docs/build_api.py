@@ -10,25 +10,32 @@ from typing import Any
 import griffe
 
 import regimejax as rj
-from regimejax import parts
+from regimejax import filters, parts
+from regimejax.engines.forecast import Forecasted
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed
 from regimejax.estimation.maximize import Maximum
+from regimejax.filters.hamilton import HamiltonFiltered, HamiltonSmoothed
+from regimejax.filters.kim import KimFiltered, KimSmoothed
 from regimejax.hypotheses.breaks import BreakTests
 from regimejax.hypotheses.verdict import Verdict
+from regimejax.parameters.constraints import Constraint
 from regimejax.parts.structure import Structure
 from regimejax.results.many import Fits, Forecasts
 from regimejax.results.profile import Profile
 from regimejax.results.summary import SideBySide, Summary
 from regimejax.workflows.backtest import Backtest
+from regimejax.workflows.parameterizing import Bijection
 from regimejax.workflows.selection import Selection
 from regimejax.workflows.studies.bootstrap import Bootstrap
 from regimejax.workflows.studies.study import Study
 
 FOLDER = pathlib.Path(__file__).parent
-EXPORTED = [getattr(rj, name) for name in rj.__all__ if name != "parts"]
+EXPORTED = [getattr(rj, name) for name in rj.__all__ if name not in ("filters", "parts")]
+FILTERS = [getattr(filters, name) for name in filters.__all__]
 PARTS = [getattr(parts, name) for name in parts.__all__]
 PROTOCOLS = (parts.Observation, parts.Transition, parts.ErrorLaw, parts.Volatility)
 RETURNED = (
+    *(HamiltonFiltered, HamiltonSmoothed, KimFiltered, KimSmoothed, Forecasted, Bijection),
     *(Filtered, Smoothed, Simulated, Maximum, Summary, SideBySide, Profile),
     *(Fits, Forecasts, Study, Bootstrap, Verdict, BreakTests, Selection, Backtest),
 )
@@ -67,6 +74,8 @@ def prose(thing: Any) -> str:
 
 def members(kind: type) -> Iterator[str]:
     """Documented methods and properties, with those of bases that have no entry of their own."""
+    if issubclass(kind, Constraint) or kind in (parts.Declaration, parts.DataScale, parts.WeightRule):
+        return  # parts build or read these, and leave their methods to the search
     listed = {*RETURNED, *EXPORTED, *PARTS} - {kind}
     for base in kind.__mro__:
         if base in listed or base is Structure or not base.__module__.startswith("regimejax"):
@@ -104,13 +113,16 @@ def pages() -> dict[pathlib.Path, str]:
     main = [
         ("Functions", [thing for thing in EXPORTED if not inspect.isclass(thing)], "rj."),
         ("Classes", [thing for thing in EXPORTED if inspect.isclass(thing)], "rj."),
+        ("Filters", FILTERS, "rj.filters."),
         ("Other results", RETURNED, ""),
     ]
     others = [thing for thing in PARTS if thing not in PROTOCOLS]
+    sets = [thing for thing in others if inspect.isclass(thing) and issubclass(thing, Constraint | parts.WeightRule)]
     own = [
         ("Protocols", PROTOCOLS, "parts."),
         ("Capabilities", [thing for thing in others if _is_capability(thing)], "parts."),
-        ("Values and helpers", [thing for thing in others if not _is_capability(thing)], "parts."),
+        ("Values and helpers", [thing for thing in others if not (_is_capability(thing) or thing in sets)], "parts."),
+        ("Constraints", sets, "parts."),
     ]
     return {FOLDER / "api.md": _page("API reference", main), FOLDER / "api-parts.md": _page("Parts reference", own)}
 

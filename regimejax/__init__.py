@@ -1,6 +1,6 @@
 """Regime-switching econometric models in JAX."""
 
-from regimejax import _setup, parts  # noqa: F401
+from regimejax import _setup, filters, parts  # noqa: F401
 from regimejax._warnings import FitWarning
 from regimejax.data.bundled import gdp_growth
 from regimejax.data.reading import read_table
@@ -37,6 +37,7 @@ from regimejax.results.summary import table
 from regimejax.workflows.backtest import backtest
 from regimejax.workflows.fitting import evaluate, fit
 from regimejax.workflows.fitting_many import fit_many
+from regimejax.workflows.parameterizing import parameterization
 from regimejax.workflows.sampling import numpyro_model, sample_posterior
 from regimejax.workflows.selection import select
 from regimejax.workflows.studies.bootstrap import bootstrap
@@ -81,6 +82,7 @@ __all__ = [
     "break_tests",
     "compare",
     "evaluate",
+    "filters",
     "fit",
     "fit_many",
     "gdp_growth",
@@ -89,6 +91,7 @@ __all__ = [
     "maximize",
     "monte_carlo",
     "numpyro_model",
+    "parameterization",
     "parts",
     "read_table",
     "sample_posterior",

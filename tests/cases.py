@@ -3,6 +3,7 @@
 import dataclasses
 import pathlib
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -151,6 +152,13 @@ CASES = [
         {"intercept": [-1.5, 2.0], "ar": [[0.4], [0.4]], "sigma": [1.0, 1.0]}
         | {"transition_intercept": [[2.0], [-1.5]], "transition_coef": [[[0.8]], [[-0.6]]]},
         z=1,
+    ),
+    Case(
+        "network",  # a linear one, whose weights are identified
+        rj.RegimeModel(rj.Regression(), rj.TimeVarying(network=eqx.nn.Linear(1, 2, key=jax.random.key(0)))),
+        LEVELS | {"network": [0.8, -0.6, 2.5, -2.0]},
+        z=1,
+        is_family=False,
     ),
     Case(
         "student-garch",

@@ -14,7 +14,7 @@ import regimejax as rj
 from regimejax.cli import arguments
 
 SAVED = pathlib.Path(__file__).parent / "fixtures" / "saved"
-RESULTS = (rj.Fit, rj.Forecast, rj.Posterior, rj.Model, rj.FitWarning)
+RESULTS = (rj.Fit, rj.Forecast, rj.Posterior, rj.Model, rj.FitWarning, rj.parts.Guess, rj.parts.DataScale)
 """Classes that users receive and do not build."""
 
 
@@ -55,6 +55,9 @@ def returned():
         "smoothed": model.smooth(fit.params, y.to_numpy()),
         "simulated": model.simulate(fit.params, jax.random.key(0), 5),
         "maximum": rj.maximize(model, fit.params, y.to_numpy()),
+        "forecasted": model.forecast(fit.params, 1, y.to_numpy()),
+        "bijection": rj.parameterization(model, y),
+        "hamilton smoothed": rj.filters.hamilton_smoother([[0.0]], [[1.0]]),
         "fit": fit,
         "summary": fit.summary(),
         "table": rj.table(fit),
@@ -93,7 +96,8 @@ def flags():
 
 
 def describe():
-    exported = {name: getattr(rj, name) for name in rj.__all__ if name != "parts"}
+    exported = {name: getattr(rj, name) for name in rj.__all__ if name not in ("filters", "parts")}
+    exported |= {f"filters.{name}": getattr(rj.filters, name) for name in rj.filters.__all__}
     exported |= {f"parts.{name}": getattr(rj.parts, name) for name in rj.parts.__all__}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rj.FitWarning)

@@ -8,9 +8,10 @@ import typing
 import pytest
 
 import regimejax as rj
-from regimejax import parts
+from regimejax import filters, parts
 
-EXPORTED = [getattr(rj, name) for name in rj.__all__ if name != "parts"] + [getattr(parts, n) for n in parts.__all__]
+MODULES = (rj, filters, parts)
+EXPORTED = [each for module in MODULES for name in module.__all__ if (each := getattr(module, name)) not in MODULES]
 
 
 def is_ours(thing):

@@ -1,17 +1,22 @@
 """What only some engines can do. Where others have a sound default, a function here supplies it."""
 
 import abc
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax._warnings import Diagnostic
 from regimejax.engines.base import Engine, counted_rows
 from regimejax.numerics.arrays import is_traced
 from regimejax.parameters.declaration import Params
+from regimejax.parameters.validity import are_valid
 from regimejax.parts.data import Data
 
 Weights = Float[Array, "K S T"]
@@ -165,6 +170,10 @@ class Checking(Engine):
     @abc.abstractmethod
     def check(self, params: Params, data: Data) -> None: ...
 
+    @abc.abstractmethod
+    def passes(self, params: Params, data: Data) -> Bool[Array, ""]:
+        """Inside a trace, whether `check` would accept them."""
+
 
 def check_values_on(engine: Engine, params: Params, data: Data) -> None:
     """Refuse such parameters, unless a trace hides the data."""
@@ -194,6 +203,19 @@ def check_domain(engine: Engine, data: Data, index: Any = None) -> None:
             place = f"row {row}" if index is None or index[row] == row else f"{index[row]} (row {row})"
             more = f" and {rows.sum() - 1} more" if rows.sum() > 1 else ""
             raise ValueError(f"at {place}{more}, {reason}; correct it, or mark y as missing with NaN")
+
+
+def is_valid(engine: Engine, params: Params, data: Data) -> Bool[Array, ""]:
+    """Inside a trace, whether a plain call would accept these parameters and data."""
+    params, (y, x, z) = lax.stop_gradient((params, tuple(map(jnp.asarray, data[:3]))))
+    valid, data = are_valid(engine.declarations, params), Data(y, x, z)
+    valid &= ~jnp.isinf(y).any() & ~jnp.isinf(x).any() & jnp.isfinite(z).all()
+    if isinstance(engine, Checking):
+        valid &= engine.passes(params, data)
+    with contextlib.suppress(jax.errors.JAXTypeError):  # a user's part may judge the data in NumPy
+        for rows in (engine.outside(data) if isinstance(engine, Domain) else {}).values():
+            valid &= ~rows.any()
+    return valid
 
 
 class Misfits(Engine):

@@ -127,11 +127,15 @@ class GridEngine(SwitchingEngine[Belief], PathQuantiles, Quadrature):
                 return nodes
         return int(np.ceil(_EVEN_DENSITY * extent)) if np.isfinite(extent) else SIZES[0]
 
-    def coarseness(self, params: Params, length: int) -> list[Diagnostic]:
-        reach = self.factor.width * np.sqrt(self.factor.variance(params, length))
+    def least_nodes(self, params: Params, length: int) -> Float[Any, ""]:
+        """Fewer are plainly too few, whatever the data."""
+        reach = self.factor.width * self.factor.variance(params, length) ** 0.5
         if not self.dims.z:
             reach += 0.5 * abs(self.factor.threshold(params, np.zeros((0, 1)))[0])
-        if (needed := int(np.ceil(0.8 * reach / self._innovation_sd(params)))) <= self.factor.nodes:
+        return 0.8 * reach / self._innovation_sd(params)
+
+    def coarseness(self, params: Params, length: int) -> list[Diagnostic]:
+        if (needed := int(np.ceil(self.least_nodes(params, length)))) <= self.factor.nodes:
             return []
         text = (
             f"{self.factor.nodes} nodes are too few for the exact filter at these parameters; use "

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from regimejax.engines.modules import given_modules
 from regimejax.numerics.chains import histories, widen
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.observation import SeveralSeries
@@ -49,6 +50,8 @@ class Joined(Generic[Observed]):
         moves = declarations_of(transition, transition.declare(dims))
         self.declarations, self.transition_names = (*self.own, *moves), tuple(d.name for d in moves)
         self._check_declarations()
+        self.observation = given_modules(observation, self.declarations)
+        self.transition = given_modules(transition, self.declarations)
         self.extends_start = self._looks_before_start()
 
     def _looks_before_start(self) -> bool:
@@ -75,10 +78,9 @@ class Joined(Generic[Observed]):
                 f"the names {repeated} are declared twice or belong to the model's other part; rename yours"
             )
         if (count := sum(math.prod(d.shape) for d in self.declarations)) > MAX_PARAMETERS:
-            raise ValueError(
-                f"the model has {count:,} parameters, beyond the limit of {MAX_PARAMETERS:,}; "
-                "is time the first axis of y and x?"
-            )
+            has_network = any(d.network for d in self.declarations)
+            remedy = "use a smaller network" if has_network else "is time the first axis of y and x?"
+            raise ValueError(f"the model has {count:,} parameters, beyond the limit of {MAX_PARAMETERS:,}; {remedy}")
 
     def rows(self, data: Data, memory: Memory) -> Rows:
         return Rows(data, memory, self.regimes, whole_rows=not self.observation_traits.partial_rows)

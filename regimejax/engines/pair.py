@@ -112,13 +112,13 @@ class Pair(Joined[Observation]):
             values = values[:, None]
         if jnp.shape(values) != shape:
             raise ValueError(
-                f"{type(self.observation).__name__}.{method} returned shape {jnp.shape(values)}, where {shape} is "
+                f"{self.observation.__class__.__name__}.{method} returned shape {jnp.shape(values)}, where {shape} is "
                 "needed: regimes, series (which one series may leave out), and rows.length periods"
             )
         return values
 
     def density(self, params: Params, rows: Rows) -> Density:
-        found, name = self.observation.density(params, rows), type(self.observation).__name__
+        found, name = self.observation.density(params, rows), self.observation.__class__.__name__
         if not isinstance(found, Density):
             raise TypeError(f"{name}.density must return a Density, as in Density(log_density), not {type(found)}")
         if jnp.shape(found.log) != (self.histories, rows.length):
@@ -142,7 +142,7 @@ class Pair(Joined[Observation]):
             if density.shock is not None and density.shock_variance is not None:
                 shock, variance = density.shock, density.shock_variance
             elif self.endogenous:
-                raise ValueError(f"{type(self.observation).__name__} allows Feedback, so its density needs a shock")
+                raise ValueError(f"{self.observation.__class__.__name__} allows Feedback, so its density needs a shock")
             density = dataclasses.replace(density, mean=density.mean + unknown)
         return Conditional(rows, density, jnp.where(observed, density.log + unknown, 0.0), observed, shock, variance)
 

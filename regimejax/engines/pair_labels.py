@@ -43,6 +43,8 @@ class PairLabels(Labels):
         pair = self._pair
         if not (self.switching and isinstance(pair.observation, Exchangeable)):
             return None
+        if any(d.network for d in pair.own):  # whose outputs may each belong to a regime
+            return None
         if any(isinstance(d.constraint, Rising) and not d.constraint.shared for d in self.switching):
             return None
         if not isinstance(pair.transition, Relabelling) or (moved := pair.transition.relabelling(order)) is None:

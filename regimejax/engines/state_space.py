@@ -20,7 +20,7 @@ from regimejax.engines.specification import Specification
 from regimejax.engines.systems import first_belief, largest_loadings, simulated
 from regimejax.kernels import diffuse, finite, kim, kim_smoother, paths
 from regimejax.kernels.kim import Belief, Sample
-from regimejax.numerics.arrays import is_traced, log_sum, safe_log
+from regimejax.numerics.arrays import is_traced, safe_log
 from regimejax.numerics.matrices import applied, product
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.common import Nested, diagnostics_of, nested_in
@@ -57,14 +57,11 @@ class _Run(NamedTuple):
 
     @property
     def log_predicted(self) -> Float[Array, "K T"]:
-        return log_sum(self.beliefs.log_shares[:-1].T + self.sample.log_moves, 1)
+        return kim.log_predicted(self.beliefs, self.sample)
 
     @property
     def kernel(self) -> finite.Kernel:
-        """A hidden chain with the same filtered probabilities. Its smoother is Kim's."""
-        is_possible = (self.log_predicted > -jnp.inf) & self.sample.is_real
-        node = self.beliefs.log_shares[1:].T - jnp.where(is_possible, self.log_predicted, 0.0)
-        return finite.Kernel(self.beliefs.log_shares[0], self.sample.log_moves, jnp.where(is_possible, node, 0.0))
+        return kim_smoother.chain_of(self.beliefs, self.sample)
 
 
 def _averaged(laws: Laws, shares: Float[Array, "T K"], prefix: str) -> dict[str, Float[Array, "T ..."]]:
@@ -123,6 +120,11 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         if len(complete):
             self.parts.observation.check(params, complete if self.dims.x else complete[:1], self.regimes)
 
+    def passes(self, params: Params, data: Data) -> Bool[Array, ""]:
+        if self.spec.linear or not self._size:  # whose constraints leave no invalid system
+            return jnp.array(True)
+        return kim.has_valid_variances(self._sample(params, data).system)
+
     def _memory(self) -> Memory:
         return Memory(jnp.zeros((0, self.dims.y)), jnp.zeros((0, self.dims.x)))
 
@@ -158,15 +160,10 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             return state
         raise ValueError("state must be the `.state` that this model's filter returned")
 
-    def _is_scored(self, sample: Sample, scores: kim.Scores, observed: Int[Array, ""] | int) -> Bool[Array, " T"]:
-        """The first rows are left out even if they teach nothing, lest a parameter at zero change their number."""
-        before = observed + jnp.cumsum(sample.seen.any(0)) - sample.seen.any(0)
-        return (before >= self.initial.diffuse) & ~scores.learns
-
     def _total(self, params: Params, data: Data, holes: tuple[int, ...] | None) -> Float[Array, ""]:
         sample = self._sample(params, data, None, holes)
         scores = kim.scores(self._fresh(params, data, sample).hidden, sample)
-        return jnp.where(self._is_scored(sample, scores, 0), scores.contributions, 0.0).sum()
+        return jnp.where(kim.is_scored(sample, scores, self.initial.diffuse, 0), scores.contributions, 0.0).sum()
 
     def loglikelihood(self, params: Params, data: Data, interior: bool = False) -> Float[Array, ""]:
         if not self.spec.knows_holes:
@@ -182,7 +179,7 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         sample = self._sample(params, data, before)
         before = self._fresh(params, data, sample) if before is None else before
         scores, beliefs = kim.forward(before.hidden, sample)
-        is_scored = self._is_scored(sample, scores, before.observed)
+        is_scored = kim.is_scored(sample, scores, self.initial.diffuse, before.observed)
         observed = before.observed + sample.seen.any(0).sum()
         last = jax.tree.map(lambda each: each[-1], beliefs)
         after = SystemState(last, before.memory, before.time + data.end, jnp.asarray(data.z)[data.end - 1], observed)
@@ -221,10 +218,7 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
 
     def _smoothed(self, run: _Run) -> tuple[Float[Array, "T K"], Laws]:
         sample, edges = run.sample, finite.smooth(run.kernel)[1]
-        shares, found = edges.sum(1).T, kim_smoother.smoothed(run.beliefs, sample, edges)
-        variances_switch = len(sample.system.shocks) > 1 or len(sample.system.noise) > 1
-        if self._size and (variances_switch or not self.initial.is_stationary):
-            found = kim_smoother.mended(run.beliefs, sample, edges, found)
+        shares, found = edges.sum(1).T, kim_smoother.state_laws(run.beliefs, sample, edges, self.initial.is_stationary)
         mean, covariance, is_unknown = found.mean, found.covariance, found.is_unknown[:, None]
         laws = self._laws(run, mean, covariance, is_unknown)
         if self.dims.y > 1:

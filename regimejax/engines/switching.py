@@ -58,7 +58,7 @@ def _is_uncorrelated(pair: Pair) -> bool:
     """Only our own linear parts are known to have no other way to move their mean."""
     traits = pair.observation_traits
     has_one_mean = pair.regimes == 1 or all(np.all(d.shared) for d in pair.own if d.in_mean)
-    is_known = is_built_in(type(pair.observation)) and traits.linear
+    is_known = is_built_in(pair.observation.__class__) and traits.linear
     return is_known and has_one_mean and not traits.lags and not pair.contemporaneous
 
 

@@ -15,6 +15,7 @@ from regimejax.engines.conditioning import impossible_row
 from regimejax.estimation.batch import Batch, Schedule, alike
 from regimejax.estimation.estimate import estimate, smooth
 from regimejax.estimation.labels.symmetries import Labelling, Reference, agreement
+from regimejax.estimation.method import name_of
 from regimejax.estimation.precompile import schedule_of_one
 from regimejax.estimation.problem import Options, Problem
 from regimejax.estimation.refinement import refined
@@ -44,6 +45,11 @@ class Estimate:
     @functools.cached_property
     def params(self) -> Params:
         return self.problem.parameterization.unflatten(np.array(self.solution.entries))
+
+    @property
+    def loglikelihood(self) -> float:
+        """Without any penalty."""
+        return float(self.solution.loglikelihood) + self.problem.penalty_at(self.params)
 
     @functools.cached_property
     def converged(self) -> bool:
@@ -80,7 +86,7 @@ def searched(problem: Problem, options: Options) -> Searching[Estimate]:
     search = yield from multistart.search(problem, method, options.starts, options.seed, given)
     if options.earlier is not None and len(search.optima) > 1 and options.starts is None:
         start = problem.parameterization.pack(options.earlier, problem.constants, inward=True)
-        search = search._replace(optima=search.optima + (yield Round(problem, [start], is_near=True)))
+        search = search._replace(optima=search.optima + (yield Round(problem, [start], method, is_near=True)))
     best = best_of(search.optima)
     if not np.isfinite(best.loglikelihood):
         return Estimate(problem, search, best, [])
@@ -179,7 +185,7 @@ def estimate_one(problem: Problem, options: Options, progress: bool | None = Fal
         return estimate_each([problem], [options], schedule_of_one(problem, options))[0]
 
     seconds, began = _seconds.setdefault(problem.parameterization, {}), time.perf_counter()
-    kind = (problem.data.length, options.starts, options.method, options.covariance)
+    kind = (problem.data.length, options.starts, name_of(options.method), options.covariance)
     is_brief = seconds.get(kind, _BRIEF) < _BRIEF and not progress
     found = run(options._replace(workers=1)) if is_brief else watched(lambda: run(options), progress)
     seconds[kind] = time.perf_counter() - began

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,21 +11,18 @@ from jaxtyping import Bool, Float
 
 from regimejax.engines import launch
 from regimejax.engines.base import Engine, counted_rows
-from regimejax.engines.capabilities import allows_em
 from regimejax.engines.labels import Key
 from regimejax.estimation.labels.symmetries import Symmetries
+from regimejax.estimation.method import checked_method
 from regimejax.models.base import Model, engine_of
 from regimejax.numerics.regression import Design, LeastSquares, least_squares
 from regimejax.parameters.bounds import resolve_bounds
 from regimejax.parameters.declaration import Params
+from regimejax.parameters.fixed import resolve_fixed
 from regimejax.parameters.guess import DataScale, Guess
-from regimejax.parameters.parameterization import (
-    Constants,
-    Parameterization,
-    Vector,
-    parameterization_of,
-    resolve_fixed,
-)
+from regimejax.parameters.parameterization import Constants, Parameterization, Vector, parameterization_of
+from regimejax.parameters.penalty import Penalty
+from regimejax.parts.capabilities.common import Symmetry
 from regimejax.parts.checks import one_of, whole_number, worker_count
 from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
@@ -54,22 +51,23 @@ class Options(NamedTuple):
 
     start: Mapping[str, Any] | None = None
     starts: int | None = None
-    method: str = "lbfgs"
+    method: Any = "lbfgs"
     covariance: str | None = "hessian"
     seed: Any = 0
     workers: int | None = None
     order: Key | None = None
     earlier: Params | None = None
     """An estimate on much the same rows, which a default search tries as well."""
+    steps: int | None = None
+    penalty: Callable[[Params], Any] | None = None
 
     def checked(self, engine: Engine) -> "Options":
-        if one_of(self.method, "method", "lbfgs", "em") == "em" and not allows_em(engine):
-            raise ValueError(
-                "EM needs Markov, ChangePoint or TimeVarying transitions, and no other hidden state; use method='lbfgs'"
-            )
+        if self.penalty is not None and self.covariance == "opg":
+            raise ValueError("the outer product of scores cannot see a penalty; use covariance='hessian' or 'sandwich'")
         return self._replace(
+            method=checked_method(engine, self.method, self.steps, self.penalty is not None),
             starts=None if self.starts is None else whole_number(self.starts, "starts", 1),
-            covariance=one_of(self.covariance, "covariance", "hessian", "opg", "sandwich"),
+            covariance=one_of(self.covariance, "covariance", "hessian", "opg", "sandwich", None),
             seed=whole_number(self.seed, "seed", 0),
             workers=worker_count(self.workers),
         )
@@ -98,11 +96,15 @@ class Problem:
         fixed: Mapping[str, Any] | None,
         length: int | None = None,
         bounds: Mapping[str, Any] | None = None,
+        penalty: Callable[[Params], Any] | None = None,
     ) -> "Problem":
         engine = engine_of(model, data.dims)
         resolved = resolve_fixed(engine.declarations, fixed)
         parameterization, values = parameterization_of(
-            engine.declarations, resolved, resolve_bounds(engine.declarations, bounds, resolved)
+            engine.declarations,
+            resolved,
+            resolve_bounds(engine.declarations, bounds, resolved),
+            None if penalty is None else Penalty(penalty, engine.declarations),
         )
         design = Design.of(data.y, data.x, engine.lags, data.position)
         pooled = least_squares(design, None, engine.spec.intercept)
@@ -115,13 +117,18 @@ class Problem:
 
     def __reduce__(self) -> tuple:
         """Engines and parameterizations belong to their process, so a copy builds its own."""
-        data = self.data.rows(slice(self.rows))
-        return Problem.of, (self.model, data, self.fixed, self.data.length, self.parameterization.bounds)
+        data, bounds, penalty = (
+            self.data.rows(slice(self.rows)),
+            self.parameterization.bounds,
+            self.parameterization.penalty,
+        )
+        return Problem.of, (self.model, data, self.fixed, self.data.length, bounds, penalty and penalty.function)
 
     def under(self, model: Model) -> "Problem":
         """The same problem for a closer approximation to the model."""
         engine = engine_of(model, self.engine.dims)
-        parameterization = parameterization_of(engine.declarations, self.fixed, self.parameterization.bounds)[0]
+        own = self.parameterization
+        parameterization = parameterization_of(engine.declarations, self.fixed, own.bounds, own.penalty)[0]
         return dataclasses.replace(self, model=model, engine=engine, parameterization=parameterization)
 
     @functools.cached_property
@@ -142,7 +149,7 @@ class Problem:
     @functools.cached_property
     def used_coordinates(self) -> int:
         """How many the likelihood depends on. A user's function may ignore some, such as an absent regime's."""
-        if self.engine.spec.linear and self.engine.spec.transition.linear:
+        if (self.engine.spec.linear and self.engine.spec.transition.linear) or self.has_network:
             return self.parameterization.size
         start = self.start(2, 0)
         vectors = start + 0.5 * np.eye(self.parameterization.size + 1, self.parameterization.size, -1)
@@ -151,7 +158,21 @@ class Problem:
 
     @functools.cached_property
     def symmetries(self) -> Symmetries:
-        return Symmetries(self.engine, self.fixed, bounds=self.parameterization.bounds)
+        keeps = None if self.parameterization.penalty is None else self._keeps_penalty
+        return Symmetries(self.engine, self.fixed, keeps, self.parameterization.bounds)
+
+    def _keeps_penalty(self, symmetry: Symmetry) -> bool:
+        """It is tried at two points that have nothing special about them."""
+        noise = np.random.default_rng(0).normal(0.0, 0.2, (2, self.parameterization.size))
+        points = map(self.params, self.start(2, 0) + noise)
+        return all(np.isclose(self.penalty_at(symmetry(each)), self.penalty_at(each), 1e-9, 0.0) for each in points)
+
+    def penalty_at(self, params: Params) -> float:
+        return 0.0 if self.parameterization.penalty is None else float(self.parameterization.penalty(params))
+
+    @property
+    def has_network(self) -> bool:
+        return bool(self.parameterization.is_weight.any())
 
     @functools.cached_property
     def design(self) -> Design:

@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from regimejax._warnings import Diagnostic
 from regimejax.engines import launch
+from regimejax.estimation.method import Method
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.solution import Solution
 from regimejax.estimation.starts.rounds import Round, Searching
@@ -12,7 +13,7 @@ from regimejax.models.base import blueprint_of, engine_of
 from regimejax.runtime import tasks
 
 
-def refined(problem: Problem, best: Solution, method: str) -> Searching[tuple[Problem, Solution, list[Diagnostic]]]:
+def refined(problem: Problem, best: Solution, method: Method) -> Searching[tuple[Problem, Solution, list[Diagnostic]]]:
     """Refit with a closer approximation for as long as it changes the log-likelihood, and note any doubt that stays."""
     while not (best.degenerate or problem.engine.spec.finite_state):
         params, data = problem.parameterization.unflatten(best.entries), problem.data
@@ -25,7 +26,9 @@ def refined(problem: Problem, best: Solution, method: str) -> Searching[tuple[Pr
         except ValueError:
             text = f"the quadrature error is unchecked, as {finer.label} would not fit in memory"
             return problem, best, [Diagnostic("coarse_quadrature", text)]
-        change = abs(float(launch.loglikelihood(closer.engine, params, data)) - best.loglikelihood)
+        change = abs(
+            float(launch.loglikelihood(closer.engine, params, data)) - problem.penalty_at(params) - best.loglikelihood
+        )
         if change <= finer.tolerance:
             break
         if not finer.affordable:

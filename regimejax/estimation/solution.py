@@ -58,6 +58,7 @@ class Solution(NamedTuple):
     entries: Float[Any, "*M P"]
     """The parameters on their natural scale."""
     loglikelihood: Float[Any, "*M"]
+    """Less any penalty."""
     gradient: Float[Any, "*M n"]
     status: Int[Any, "*M"]
     """Why the optimiser stopped."""
@@ -65,7 +66,7 @@ class Solution(NamedTuple):
     degenerate: Bool[Any, "*M"]
     """Whether a regime owes its likelihood to a vanishing variance on a few rows."""
     history: Any = None
-    """EM's log-likelihood at each iteration."""
+    """The log-likelihood at each iteration of EM or Optax."""
     paths: Smoothed | None = None
     occupancy: Occupancy | None = None
     order: Int[Any, "*M K"] | None = None

@@ -11,7 +11,8 @@ from jaxtyping import Float
 from regimejax.estimation.batch import Batch
 from regimejax.estimation.information.inference import information_at
 from regimejax.estimation.optimisers.local import evaluate
-from regimejax.parameters.declaration import Params, as_values
+from regimejax.parameters.declaration import Params
+from regimejax.parameters.validity import as_values
 from regimejax.results.basis import Basis
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit

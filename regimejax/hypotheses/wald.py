@@ -30,7 +30,7 @@ def _refuse(reason: str) -> None:
 def _zero_variances(fit: Fit, restrictions: Restrictions) -> tuple[Bool[np.ndarray, " P"], bool]:
     """The variances that the null sets to zero, and whether it can hold. Any other irregular null is refused."""
     problem = basis_of(fit).problem
-    start = problem.parameterization.pack(fit.params, problem.constants, inward=True)
+    start = problem.parameterization.pack(basis_of(fit).params, problem.constants, inward=True)
     null, solved = restrictions.solve(start)
     on_edge = problem.parameterization.flatten(
         problem.parameterization.on_boundary(null, nulls.at_edge(problem, null), problem.constants)
@@ -40,7 +40,7 @@ def _zero_variances(fit: Fit, restrictions: Restrictions) -> tuple[Bool[np.ndarr
     if not solved:
         return on_edge, False
     fewer = problem.engine.labels.distinct_regimes(problem.params(null)) < problem.engine.labels.distinct_regimes(
-        fit.params
+        basis_of(fit).params
     )
     if fewer or nulls.loses_identification(problem, null):
         _refuse(nulls.UNIDENTIFIED)
@@ -67,7 +67,7 @@ def _checked_by_likelihood(verdict: Verdict, fit: Fit, restrictions: Restriction
     if verdict.p_value > _IN_DOUBT[1]:
         return verdict
     basis = basis_of(fit)
-    loss = restrictions.loss(basis.parameterization.pack(fit.params, basis.problem.constants, inward=False))
+    loss = restrictions.loss(basis.parameterization.pack(basis_of(fit).params, basis.problem.constants, inward=False))
     if loss is None or not 0 < loss.actual < _NEARLY_QUADRATIC * loss.quadratic:
         return verdict
     assert verdict.df is not None
@@ -93,8 +93,10 @@ def wald(fit: Fit, restrictions: Mapping[str, Any] | Callable[[Params], Any]) ->
     the statistic overstates the evidence, the p-value allows for that, and `distribution` says so.
     """
     fit = require_estimated(fit)
+    if basis_of(fit).record.lacks_errors:
+        raise ValueError("Wald's test needs standard errors; fit again without covariance=None")
     basis, null = basis_of(fit), Restrictions(fit, restrictions)
-    values, covariance = basis.parameterization.flatten(fit.params), basis.record.covariance
+    values, covariance = basis.parameterization.flatten(basis_of(fit).params), basis.record.covariance
     gap, jacobian = null.gaps(values), null.jacobian(values)
     involved, undefined = (jacobian != 0).any(0), np.isnan(np.diag(covariance))
     if not basis.parameterization.free[involved].any():

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from regimejax.numerics.arrays import finite_max, log_normalize, log_sum, rows_a_turn, stored
+from regimejax.numerics.arrays import everywhere, finite_max, log_normalize, log_sum, rows_a_turn, stored
 
 _SMALLEST = 1e-100  # the scaled recursion is trusted above this, which leaves room for second derivatives
 _FEW_REGIMES = 4
+_MANY_REGIMES = 8  # from which constant moves are applied as products with a matrix
 _LEAST_EXPONENT = -460  # of two, well below that, so that a pass which has failed stays finite
 
 
@@ -130,6 +131,7 @@ def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
     edge_shift, node_shift = finite_max(kernel.edge, (0, 1)), finite_max(kernel.node, 0)
     edge, node = jnp.exp(kernel.edge - edge_shift), jnp.exp(kernel.node - node_shift)
     mixing = (states == regimes) & (edge.min() >= states * _SMALLEST)
+    by_products = periods == 1 and states == regimes >= _MANY_REGIMES
     # Transposing the densities would leave the loop that computes them two or three entries to vectorise over.
     rows = (_scanned(edge), tuple(node) if regimes <= _FEW_REGIMES else node.T)
 
@@ -142,7 +144,8 @@ def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
     def forward(carry: tuple[Array, Array, Array], row: tuple) -> tuple[tuple[Array, Array, Array], Array]:
         before, exponents, least = carry
         exponent, scale = _rescaling(before)
-        after = (before * moves(row)).reshape(states, regimes).sum(1) * densities(row) * scale
+        moved = moves(row) @ before if by_products else (before * moves(row)).reshape(states, regimes).sum(1)
+        after = moved * densities(row) * scale
         # Mass that underflows is harmless if every state keeps a sizeable mass, or regains one at the next step.
         mass = lax.stop_gradient(jnp.where(mixing, after.sum(), after.min()))
         return (after, exponents + exponent, jnp.where(mass < least, mass, least)), before
@@ -150,6 +153,8 @@ def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
     def backward(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
         (later, total), before = carry, row[2]
         arriving = later * (densities(row) * _rescaling(before)[1])
+        if by_products:
+            return (arriving @ moves(row), total), arriving
         weights = jnp.repeat(arriving, regimes).reshape(regimes, states) * moves(row)
         edges = before * weights
         return (weights.sum(0), total + edges), edges.sum(1) if periods == 1 else edges
@@ -166,6 +171,8 @@ def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
     # Under vmap both passes run, and an overflow in the unused one would spoil reverse-mode derivatives.
     end = (jnp.full(states, exact / total), jnp.zeros((regimes, states)))
     (first, edges), kept = lax.scan(backward, end, (*rows, before), reverse=True, unroll=unroll)
+    if by_products:
+        edges, kept = edge[..., 0] * (kept.T @ before), kept * (before @ edge[..., 0].T)
     if periods == 1:
         return exact, _Pass(value, (start * first, edges[..., None], kept.T))
     return exact, _Pass(value, (start * first, jnp.moveaxis(kept, 0, -1), kept.sum(2).T))
@@ -175,7 +182,14 @@ def _fastest_exact(kernel: Kernel, smoothing: bool, positive: bool) -> _Pass:
     exact, result = _scaled(kernel, smoothing)
     if positive:
         return result._replace(value=jnp.where(exact, result.value, jnp.nan))
-    return lax.cond(exact, lambda: result, lambda: _in_logs(kernel, smoothing))
+    if len(kernel.node) <= _FEW_REGIMES:
+        return lax.cond(exact, lambda: result, lambda: _in_logs(kernel, smoothing))
+
+    def mended() -> _Pass:
+        return jax.tree.map(functools.partial(jnp.where, exact), result, _in_logs(kernel, smoothing))
+
+    # `vmap` would otherwise run both passes for every sample, and the one in logs has an exponential for each edge.
+    return lax.cond(everywhere(exact), lambda: result, mended)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

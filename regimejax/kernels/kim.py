@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from regimejax.kernels import diffuse
-from regimejax.numerics.arrays import log_normalize
-from regimejax.numerics.matrices import applied, outer, product
+from regimejax.numerics.arrays import log_normalize, log_sum
+from regimejax.numerics.matrices import applied, is_covariance, outer, product
 from regimejax.numerics.special import LOG_ROOT_2PI
 
 ROUNDING = 2e-14  # a forecast's variance this small beside its terms is zero
@@ -45,6 +45,10 @@ class System(NamedTuple):
     level: Float[Array, "#K N #T"]
     loadings: Float[Array, "#K N n #T"]
     noise: Float[Array, "#K N #T"]
+
+
+def has_valid_variances(system: System) -> Bool[Array, ""]:
+    return is_covariance(jnp.moveaxis(system.shocks, -1, 0)).all() & (system.noise >= 0).all()
 
 
 class Belief(NamedTuple):
@@ -236,6 +240,20 @@ def forward(start: Belief, sample: Sample) -> tuple[Scores, Belief]:
 
     found, beliefs = over_time(step, start, sample)[1]
     return found, jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, beliefs)
+
+
+def is_scored(sample: Sample, found: Scores, unknown: int, observed: Any) -> Bool[Array, " T"]:
+    """After `observed` earlier rows, and a start with so many `unknown` entries.
+
+    The first rows are left out even if they teach nothing, lest a parameter at zero change their number.
+    """
+    before = observed + jnp.cumsum(sample.seen.any(0)) - sample.seen.any(0)
+    return (before >= unknown) & ~found.learns
+
+
+def log_predicted(beliefs: Belief, sample: Sample) -> Float[Array, "K T"]:
+    """Each regime's log probability given the rows before each period."""
+    return log_sum(beliefs.log_shares[:-1].T + sample.log_moves, 1)
 
 
 def before_and_after(beliefs: Belief) -> tuple[Belief, Belief]:

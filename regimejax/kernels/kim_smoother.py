@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from regimejax.kernels import diffuse, kim
+from regimejax.kernels import diffuse, finite, kim
 from regimejax.kernels.kim import Belief, Sample, System, Taken, merged, over_time, time_last
 from regimejax.numerics.matrices import applied, outer, product
 
@@ -21,6 +21,14 @@ class Laws(NamedTuple):
     covariance: Float[Array, "*T K n n"]
     is_unknown: Bool[Array, "*T n"]
     """The entries of a diffuse state that no row gives away."""
+
+
+def chain_of(beliefs: Belief, sample: Sample) -> finite.Kernel:
+    """A hidden chain with the same filtered probabilities. Its smoother is Kim's."""
+    predicted = kim.log_predicted(beliefs, sample)
+    is_possible = (predicted > -jnp.inf) & sample.is_real
+    node = beliefs.log_shares[1:].T - jnp.where(is_possible, predicted, 0.0)
+    return finite.Kernel(beliefs.log_shares[0], sample.log_moves, jnp.where(is_possible, node, 0.0))
 
 
 def _next_shares(edge: Float[Array, "K K"]) -> Float[Array, "K K"]:
@@ -153,3 +161,12 @@ def mended(beliefs: Belief, sample: Sample, edges: Float[Array, "K K T"], laws: 
     has_next = jnp.append(sample.is_real[1:], False)
     periods = (is_vague | is_walk, has_next, time_last(laws), time_last(after), *following)
     return over_time(step, jax.tree.map(lambda each: each[-1], laws), periods, reverse=True)[1]
+
+
+def state_laws(beliefs: Belief, sample: Sample, edges: Float[Array, "K K T"], starts_stationary: bool) -> Laws:
+    """`smoothed`, and `mended` for the systems that can need it."""
+    found, system = smoothed(beliefs, sample, edges), sample.system
+    variances_switch = len(system.shocks) > 1 or len(system.noise) > 1
+    if system.constant.shape[1] and (variances_switch or not starts_stationary):
+        return mended(beliefs, sample, edges, found)
+    return found

@@ -12,14 +12,16 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from regimejax._warnings import announce, warn
 from regimejax.engines import launch
-from regimejax.engines.base import Engine, has_overflowed, padded_for_paths
+from regimejax.engines.base import Engine, check_cells, has_overflowed, padded_for_paths
 from regimejax.engines.capabilities import check_domain, check_values_on, coarseness
 from regimejax.engines.conditioning import Given, Wanted, condition, conditioned
+from regimejax.engines.forecast import Forecasted, forecast, with_infinite_variances
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State, first_rows
 from regimejax.numerics.arrays import is_traced
-from regimejax.parameters.declaration import Params, check_names, checked_params
-from regimejax.parts.checks import whole_number
-from regimejax.parts.data import Data, Dims, as_data, check_finite, unobserved
+from regimejax.parameters.declaration import Params
+from regimejax.parameters.validity import checked_params, nan_unless, traced_params
+from regimejax.parts.checks import random_key, whole_number
+from regimejax.parts.data import Data, Dims, as_data, as_matrix, check_finite, unobserved
 from regimejax.parts.structure import Structure, signature
 
 Series = Float[ArrayLike, "T *columns"]
@@ -130,12 +132,7 @@ def bind(
         check_values_on(engine, params, data)
         announce(coarseness(engine, params, data.length))
         return engine, params
-    check_names(engine.declarations, params, role, complete=True)
-    params = {name: jnp.asarray(value, float) for name, value in params.items()}
-    for d in engine.declarations:
-        if (shape := params[d.name].shape) != d.shape:
-            raise ValueError(f"{role}[{d.name!r}] has shape {shape}, but this model and data need {d.shape}")
-    return engine, params
+    return engine, traced_params(engine.declarations, params, role)
 
 
 def _check_fresh(data: Data, state: State | None) -> None:
@@ -145,13 +142,29 @@ def _check_fresh(data: Data, state: State | None) -> None:
         )
 
 
+def _with_horizon(horizon: int, y: Any, x: Any, z: Any) -> tuple[Data, Data, Data]:
+    """The sample, the periods after it, and both together."""
+    y = as_matrix(y, "y")
+    rows, blank = len(y), np.full((horizon, y.shape[1]), np.nan)
+    for name, values in (("x", x), ("z", z)):
+        if values is not None and (count := len(as_matrix(values, name))) != rows + horizon:
+            raise ValueError(
+                f"{name} has {count} rows where {rows + horizon} are needed: one for each of the {rows} in y, and then "
+                f"one for each of the {horizon} to forecast"
+            )
+    whole = as_data((jnp if is_traced(y) else np).concatenate([y, blank]), x, z)
+    if not is_traced(whole.x) and np.isnan(whole.x[rows:]).any():
+        raise ValueError("x holds NaN in the periods to forecast, each of which needs it; fill it in")
+    return whole.rows(slice(rows)), whole.rows(slice(rows, None)), whole
+
+
 class Model(Structure):
     """A regime-switching model. Its methods are pure, and work under `jit`, `grad`, `hessian` and `vmap`.
 
     `params` is a dict of arrays on their natural scale. `y` has one row a period, and NaN marks a missing
     value. Row t of `x` enters the mean of period t, and row t of `z` governs the move into it. `groups` holds a
     label for each row, and each run of a label is an independent sequence; there is then no `state`. Invalid values
-    raise an error, except under a transformation, where they cannot be seen and give NaN.
+    raise an error, except under a transformation, where they give NaN.
     """
 
     def _total(self, params: Params, data: Data) -> Float[Array, ""]:
@@ -166,7 +179,8 @@ class Model(Structure):
         _check_fresh(data, state)
         engine, params = bind(blueprint_of(self).resolved(params, data, state), params, data, state is not None)
         if is_traced(params, data, state):
-            return condition.transformable(engine, wanted, params, data, Given(state)).regimes
+            found = condition.transformable(engine, wanted, params, data, Given(state)).regimes
+            return nan_unless(launch.validity(engine, params, data), found)
         found = conditioned(engine, wanted, params, data.on_host(), Given(state)).regimes
         return jax.device_put(first_rows(found, data.length))
 
@@ -202,6 +216,45 @@ class Model(Structure):
         """What `filter` returns, with regime probabilities and latent paths given all the rows."""
         return self._over_rows(("smoother",), params, as_data(y, x, z, groups), state)
 
+    def forecast(
+        self,
+        params: Params,
+        horizon: int,
+        y: Series,
+        x: Series | None = None,
+        z: Series | None = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        draws: int = 4096,
+    ) -> Forecasted:
+        """The regimes' `probabilities`, and the `mean` and `variance` of y, in the `horizon` periods after y.
+
+        `x` and `z` have a row for each of y's and then one for each of those periods. Moments without a closed form are
+        averaged over `draws` paths, which need a `key`. Their derivatives are then random too, and allow for the change
+        in the regimes' probabilities.
+        """
+        horizon, draws = whole_number(horizon, "horizon", 1), whole_number(draws, "draws", 2)
+        (data, future, whole), key = _with_horizon(horizon, y, x, z), None if key is None else random_key(key)
+        engine, params = bind(blueprint_of(self).resolved(params, data, None), params, whole)
+        if key is not None:
+            check_cells(draws * future.y.size, f"{draws:,} draws of {horizon:,} periods", "lower `draws`")
+        if is_traced(params, whole, key):
+            found = with_infinite_variances(
+                engine, params, forecast.transformable(engine, draws, params, data, future, key)
+            )
+            found = nan_unless(launch.validity(engine, params, whole), found)
+        else:
+            found = forecast(engine, draws, params, padded_for_paths(engine, data.on_host()), future.on_host(), key)
+            if np.isnan(found.mean).any():
+                raise ValueError(
+                    "the forecast is not finite, as the sample is impossible or the model explosive at these "
+                    "parameters, or the rows have not shown all of a diffuse state or all the lags"
+                )
+            found = with_infinite_variances(engine, params, found)
+        if np.ndim(y) == 1:
+            found = dataclasses.replace(found, mean=found.mean[:, 0], variance=found.variance[:, 0])
+        return jax.tree.map(jnp.asarray, found)
+
     def simulate(
         self,
         params: Params,
@@ -214,9 +267,7 @@ class Model(Structure):
         groups: Any = None,
     ) -> Simulated:
         """Draw `length` periods: from the model's start, or after the rows that led to a filter's `state`."""
-        if np.ndim(key) == 0 and not jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
-            raise TypeError(f"key must be a JAX random key such as jax.random.key(0), not {key!r}")
-        blueprint = blueprint_of(self)
+        key, blueprint = random_key(key), blueprint_of(self)
         series = blueprint.series(params, x)
         data = unobserved(whole_number(length, "length", 1), series or 1, x, z).in_groups(groups)
         _check_fresh(data, state)
@@ -233,8 +284,11 @@ class Model(Structure):
                 check_domain(engine, data)
             params = checked_params(engine.declarations, params)
             check_values_on(engine, params, data)
-        draw = launch.simulate.transformable if is_traced(params, key, data, state) else launch.simulate
-        result = draw(engine, params, key, data, state, False)
+        if is_traced(params, key, data, state):
+            result = launch.simulate.transformable(engine, params, key, data, state, False)
+            result = nan_unless(launch.validity(engine, params, data), result)
+        else:
+            result = launch.simulate(engine, params, key, data, state, False)
         if not is_traced(result.y) and has_overflowed(engine, result.y):
             message = "the simulation overflowed, as these parameters are explosive; lower them, or draw fewer periods"
             warn("explosive", message)

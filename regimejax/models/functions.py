@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,13 +35,23 @@ def parameters_setting() -> Any:
     return setting(check=_as_parameters, show=lambda parameters: repr([each.name for each in parameters]))
 
 
+def shapes_of(parameters: Iterable[Parameter]) -> Params:
+    """Stand-ins on which to trace a function. A module stands for itself."""
+    return {
+        each.name: each.start
+        if isinstance(each.start, eqx.Module)
+        else jax.ShapeDtypeStruct(np.shape(each.start), float)
+        for each in parameters
+    }
+
+
 def check_indexes(function: Callable, name: str, *arguments: Any) -> None:
     """Refuse a written index beyond an array's end, for which JAX silently takes the last entry.
 
     It traces such an index as a choice between that constant and its sum with the array's length.
     """
     lengths: dict[int, Any] = {}
-    for step in jax.make_jaxpr(function)(*arguments).eqns:
+    for step in eqx.filter_make_jaxpr(function)(*arguments)[0].eqns:
         constants = [each.val if isinstance(each, Literal) else None for each in step.invars]
         if step.primitive.name == "add" and all(each is not None for each in constants):
             lengths[id(step.outvars[0])] = constants[1]

@@ -16,7 +16,8 @@ from regimejax.models.base import Blueprint, Model, Refinement, blueprint_of, en
 from regimejax.models.transitions.latent import MAX_NODES, exact_factor
 from regimejax.models.transitions.markov import Markov
 from regimejax.numerics.arrays import is_traced
-from regimejax.parameters.declaration import Params, checked_params
+from regimejax.parameters.declaration import Params
+from regimejax.parameters.validity import checked_params
 from regimejax.parts.capabilities.observation import SeveralSeries
 from regimejax.parts.checks import flag
 from regimejax.parts.data import Data, Dims

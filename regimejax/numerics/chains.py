@@ -2,12 +2,43 @@
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from regimejax.numerics.arrays import namespace
 
 _LEAK = 1e-60
+_MOST_UNROLLED = 8
+
+
+def _by_elimination(matrix: Float[Array | np.ndarray, "K K"]) -> Float[Array, " K"]:
+    xp, columns = namespace(matrix), []
+    for last in range(len(matrix) - 1, 0, -1):
+        columns.append(matrix[:last, last] / matrix[last, :last].sum())
+        matrix = matrix[:last, :last] + columns[-1][:, None] * matrix[last, :last]
+    weights = xp.ones(1)
+    for column in reversed(columns):
+        weights = xp.concatenate([weights, (weights * column).sum()[None]])
+        weights = weights / weights.sum()
+    return weights
+
+
+def _by_elimination_in_loops(matrix: Float[Array, "K K"]) -> Float[Array, " K"]:
+    """The same with masks in place of slices, so that its code does not grow with K."""
+    places = jnp.arange(len(matrix))
+
+    def eliminate(matrix: Array, last: Array) -> tuple[Array, Array]:
+        row, column = (jnp.where(places < last, (each * (places == last)).sum(1), 0.0) for each in (matrix.T, matrix))
+        return matrix + (column / row.sum())[:, None] * row, column / row.sum()
+
+    def extend(weights: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        weights = jnp.where(places == step[0], (weights * step[1]).sum(), weights)
+        return weights / weights.sum(), None
+
+    columns = lax.scan(eliminate, matrix, places[1:], reverse=True)[1]
+    return lax.scan(extend, jnp.asarray(places == 0, float), (places[1:], columns))[0]
 
 
 def stationary(transition: Float[Array | np.ndarray, "K K"]) -> Float[Array, " K"]:
@@ -16,18 +47,9 @@ def stationary(transition: Float[Array | np.ndarray, "K K"]) -> Float[Array, " K
     Grassmann, Taksar and Heyman's elimination never subtracts, so it is accurate for very persistent chains,
     and it needs no LAPACK call. A reducible chain gets the limit as its zeros shrink to zero at one rate.
     """
-    xp = namespace(transition)
-    size = transition.shape[0]
-    zeros = transition == 0
-    matrix = xp.where(zeros, _LEAK, transition)
-    columns = []
-    for last in range(size - 1, 0, -1):
-        columns.append(matrix[:last, last] / matrix[last, :last].sum())
-        matrix = matrix[:last, :last] + columns[-1][:, None] * matrix[last, :last]
-    weights = xp.ones(1)
-    for column in reversed(columns):
-        weights = xp.concatenate([weights, (weights * column).sum()[None]])
-        weights = weights / weights.sum()
+    xp, zeros = namespace(transition), transition == 0
+    eliminate = _by_elimination if xp is np or len(transition) <= _MOST_UNROLLED else _by_elimination_in_loops
+    weights = eliminate(xp.where(zeros, _LEAK, transition))
     return xp.where(zeros.any() & (weights < 1e-45), 0.0, weights)
 
 

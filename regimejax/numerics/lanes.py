@@ -23,6 +23,7 @@ from regimejax.numerics.arrays import stored
 
 _MOST_WRITTEN_OUT = 16  # terms of a sum
 _LONG = 64  # entries in a lane, from which an array is taken to run over time
+_WITHOUT_SCALARS = ("add_any", "clamp", "select_n")  # which do not broadcast a number that the lanes share
 
 Operation = Any
 """One equation of a jaxpr."""
@@ -74,7 +75,7 @@ def _elementwise(operation: Operation, inputs: Sequence[_Value], lanes: int) -> 
 
     def full(value: _Value) -> Any:
         rank = jnp.ndim(value.array) - value.batched
-        if not (rank or value.batched or operation.primitive.name == "select_n"):
+        if not (rank or value.batched or operation.primitive.name in _WITHOUT_SCALARS):
             return value.array
         return _spread_to(value, result.shape, range(rank), lanes)
 

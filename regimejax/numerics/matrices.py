@@ -5,7 +5,9 @@ In the Cholesky factor the matrix axes come first, so that the work vectorises o
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+
+from regimejax.numerics.arrays import namespace
 
 _LARGEST_FUSED = 12
 
@@ -30,6 +32,14 @@ def standardised(covariance: Float[Array, "*batch n n"]) -> tuple[Float[Array, "
     variances = jnp.diagonal(covariance, axis1=-2, axis2=-1)
     sd = jnp.sqrt(jnp.where(variances > 0, variances, 1.0))
     return covariance / outer(sd, sd), sd
+
+
+def is_covariance(matrix: Float[Array, "*batch n n"]) -> Bool[Array, "*batch"]:
+    """Whether it is finite, symmetric and positive semi-definite, up to rounding."""
+    xp = namespace(matrix)
+    sd = xp.sqrt(abs(xp.diagonal(matrix, axis1=-2, axis2=-1)))
+    scaled = matrix / outer(*[xp.where(sd == 0, 1.0, sd)] * 2)
+    return (abs(scaled - scaled.mT) <= 1e-8).all((-2, -1)) & (xp.linalg.eigvalsh(scaled) >= -1e-8).all(-1)
 
 
 def root(covariance: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from regimejax.parameters.constraints import Constraint
-from regimejax.parameters.declaration import Declaration, Ends, Params, check_names
+from regimejax.parameters.declaration import Declaration, Ends, Params
 from regimejax.parameters.joint import Budget, Simplex
 from regimejax.parameters.ranges import Boxed, BoxedBudget, BoxedSimplex, Rising
+from regimejax.parameters.validity import check_names
 from regimejax.parameters.weights import Weight
 
 Bounds = Mapping[str, Ends]
@@ -78,7 +79,7 @@ def _no_room_for_weights(
     for d in (d for d in declarations if d.name in weight.rule.names and d.name in bounds):
         forced, held = np.clip(0.0, *bounds[d.name]), fixed.get(d.name, np.full(d.shape, np.nan))
         nearest[d.name] = np.where(np.isnan(held) & (forced != 0), forced, held)
-    return weight.rule.problem(nearest)
+    return next((words() for broken, words in weight.rule.breaches(nearest) if broken), None)
 
 
 def _check_together(declarations: tuple[Declaration, ...], bounds: Bounds, fixed: Params) -> None:

@@ -10,6 +10,7 @@ The maps work on standardised values, and on NumPy arrays as well as inside a tr
 import abc
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from regimejax.numerics.arrays import namespace
 Values = Float[Any, "*shape"]
 Mask = Bool[np.ndarray, "*shape"]
 Marks = Int[np.ndarray, "*shape"]
+Breaches = Iterator[tuple[Bool[Any, ""], str]]
 
 QUARTER_TURN = math.pi / 2
 OPEN = 1e30
@@ -74,8 +76,12 @@ class Constraint(abc.ABC):
         """The nearest coordinate at which the map folds, or infinity."""
 
     @abc.abstractmethod
+    def breaches(self, value: Values) -> Breaches:
+        """For each rule, whether a value on its natural scale breaks it, and the rule. NaN entries break none."""
+
     def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
-        """What is wrong with a value on its natural scale. NaN entries are not judged."""
+        """The first rule that a value breaks."""
+        return next((rule for broken, rule in self.breaches(value) if broken), None)
 
     @abc.abstractmethod
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -103,8 +109,8 @@ class Real(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return namespace(u).full_like(u, np.inf)
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
-        return None
+    def breaches(self, value: Values) -> Breaches:
+        yield from ()
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return -np.inf, np.inf
@@ -115,15 +121,21 @@ class Real(Constraint):
 
 @dataclasses.dataclass(frozen=True)
 class Positive(Constraint):
-    """A scale of at least `floor`, or its square. The coordinate is logarithmic well above `knee`."""
+    """A scale of at least `floor`, or its square. The coordinate is logarithmic well above `knee`.
+
+    Args:
+        floor, knee: In the parameter's units. With a floor of zero it may be zero.
+        squared: Whether it is a variance, whose root these two describe.
+        allows_zero: Whether zero may be given although a search stays above it.
+        is_deviation: Whether it is a standard deviation that may vanish, with a likelihood regular in its square.
+        is_excess: Whether it is a variance that adds to another.
+    """
 
     floor: float = 1e-4
     knee: float = 1e-4
     squared: bool = False
     allows_zero: bool = False
-    """Whether zero may be given although a search stays above it."""
     is_deviation: bool = False
-    """Whether it is a standard deviation that may vanish, so that near zero the likelihood is regular in its square."""
     is_excess: bool = False
 
     @property
@@ -144,10 +156,11 @@ class Positive(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return namespace(u).zeros_like(u)
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
+    def breaches(self, value: Values) -> Breaches:
         if self.floor == 0 or self.allows_zero:
-            return "cannot be negative" if (value < 0).any() else None
-        return "must be positive" if (value <= 0).any() else None
+            yield (value < 0).any(), "cannot be negative"
+        else:
+            yield (value <= 0).any(), "must be positive"
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return 0.0, np.inf
@@ -170,7 +183,7 @@ def nearest_quarter(u: Values) -> Values:
 
 @dataclasses.dataclass(frozen=True)
 class Interval(Constraint):
-    """A number between `low` and `high`, which a search keeps `inset` away from both."""
+    """A number between `low` and `high`, or at one if `closed`. A search keeps `inset` away from both."""
 
     low: float
     high: float
@@ -195,12 +208,12 @@ class Interval(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
+    def breaches(self, value: Values) -> Breaches:
         outside = (value < self.low) | (value > self.high)
         if not self.closed:
             outside |= (value == self.low) | (value == self.high)
         strictly = "" if self.closed else "strictly "
-        return f"must lie {strictly}between {self.low:g} and {self.high:g}" if outside.any() else None
+        yield outside.any(), f"must lie {strictly}between {self.low:g} and {self.high:g}"
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return self.low, self.high
@@ -229,8 +242,8 @@ class DegreesOfFreedom(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
-        return f"must exceed {self.above:g}" if (value <= self.above).any() else None
+    def breaches(self, value: Values) -> Breaches:
+        yield (value <= self.above).any(), f"must exceed {self.above:g}"
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return self.above, np.inf
@@ -255,8 +268,8 @@ class Ratio(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
-        return "must be positive" if (value <= 0).any() else None
+    def breaches(self, value: Values) -> Breaches:
+        yield (value <= 0).any(), "must be positive"
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return 0.0, np.inf

@@ -1,22 +1,23 @@
 """The one place where a model says what a parameter is."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from regimejax.parameters.constraints import Constraint, Real
 from regimejax.parameters.guess import DataScale, Guess
-from regimejax.parameters.joint import Budget
-from regimejax.parameters.weights import Weight
+from regimejax.parameters.networks import Network
 
 Params = dict[str, Any]
 """Arrays on their natural scale, by name."""
 
 Axis = str | tuple[str, ...]
-"""What an axis runs over: "regime", "y", "x", "z", "lag", "regressor", or its labels themselves."""
+"""What an axis runs over, or its labels themselves."""
+_AXES = ("regime", "y", "x", "z", "lag", "regressor")
 
 
 class Ends(NamedTuple):
@@ -30,44 +31,73 @@ class Ends(NamedTuple):
 class Declaration:
     """A parameter's name, shape, constraint, labels, ties, units and starting value.
 
-    A value is `origin + unit * standardised`, and the constraint applies to the standardised part. Origins may
-    depend on parameters that have none, which centres the regressors without touching the data.
+    Every built-in part declares its parameters in this way. A value is `origin + unit * standardised`, and a search
+    moves the standardised part, so a fit does not depend on the data's units. `unit` and `origin` are called inside
+    traces too, so write them with plain arithmetic.
+
+    Args:
+        name: Its key in `params`.
+        shape: Its shape.
+        axes: What each axis runs over: "regime", "y", "x", "z", "lag", or a tuple of labels. It switches if the first
+            is "regime".
+        start: A NumPy function `f(guess, params)` that gives a starting value, from a `Guess` and the parameters that
+            have been started before it.
+        constraint: The set in which it lies, such as `Positive()`.
+        unit: A function of the `DataScale` that gives the size of a large change. The default is one.
+        origin: For a `Real` parameter, a function `f(data_scale, params)` that gives a typical value. It may read the
+            parameters that have no origin, as an intercept reads its slopes.
+        shared: Which entries are the same in all regimes: a boolean for all, or a mask of the other axes.
+        pinned: An array of the entries that the model fixes, with NaN elsewhere.
+        collapses: Whether the likelihood can grow without limit at this parameter's lower bound.
+        collapses_with: Another parameter without whose vanishing it cannot.
+        happens_once: Whether this is a transition matrix each of whose moves a sample can show only once.
+        spread: The width of the default prior, in units.
+        heavy_tailed: Whether it can be so many times its unit that its default prior needs a heavy tail.
+        meanings: What it is, if its name does not settle that. Two of one name are the same quantity if they share one.
+        to_deviation: For a scale, a function of the parameters that gives the factor to a standard deviation.
+        role: "level", "slope" or "scale", for its place in y = level + slopes . regressors + scale x error.
+        presets: How many listed values its first starts step through.
+        neutral: A value inside its range at which it drops out, and leaves a model that lacks it.
+        network, bounds: The library sets these, for a `Parameter` that is a module and for the `bounds` of one fit.
     """
 
     name: str
     shape: tuple[int, ...]
     axes: tuple[Axis, ...]
     start: Callable[[Guess, Params], Any]
-    """A starting value, from a guess and the parameters that have been started before it."""
     constraint: Constraint = dataclasses.field(default_factory=Real)
     unit: Callable[[DataScale], Any] | None = None
     origin: Callable[[DataScale, Params], Any] | None = None
     shared: Any = False
-    """Which entries are the same all along the first axis: a boolean for all, or a mask of the other axes."""
     pinned: Float[np.ndarray, "*shape"] | None = None
-    """Entries that the structure fixes, with NaN elsewhere."""
     collapses: bool = False
-    """Whether the likelihood can grow without limit at this parameter's bound."""
     collapses_with: str | None = None
-    """Another parameter without whose vanishing it cannot."""
     happens_once: bool = False
-    """Whether this is a transition matrix each of whose moves a sample can show only once."""
     spread: float = 2.5
-    """The width of the default prior, in units."""
     heavy_tailed: bool = False
-    """Whether it can be so many times its unit that its default prior needs a heavy tail."""
     meanings: tuple[str, ...] = ()
-    """What it is, if its name does not settle that. Two of one name are the same quantity if they share one."""
     to_deviation: Callable[[Params], Any] | None = None
-    """For a scale, the factor that makes it a standard deviation."""
     role: Literal["level", "slope", "scale", "other"] = "other"
-    """Its place in y = level + slopes . regressors + scale x error."""
     presets: int = 1
-    """How many listed values its first starts step through."""
     neutral: float | None = None
-    """A value inside its range at which it drops out, and leaves a model that lacks it."""
+    network: Network | None = None
     bounds: Ends | None = None
-    """A user's, for one estimation. Only a parameterization's declarations have them."""
+
+    def __post_init__(self) -> None:
+        is_shaped = isinstance(self.shape, tuple) and isinstance(self.axes, tuple) and len(self.axes) == len(self.shape)
+        if not is_shaped or any(
+            axis not in _AXES if isinstance(axis, str) else len(axis) != size
+            for axis, size in zip(self.axes, self.shape, strict=True)
+        ):
+            raise ValueError(
+                f"the shape and axes of {self.name!r} must be tuples of one length, such as (2,) and ('regime',), in "
+                f"which each axis is one of {list(_AXES)} or a tuple of its labels; not {self.shape} and {self.axes}"
+            )
+        if not callable(self.start) or not isinstance(self.constraint, Constraint):
+            raise TypeError(
+                f"{self.name!r} needs a function f(guess, params) as its start, and a constraint such as "
+                "parts.Positive(); for a start that is a number, use Parameter"
+            )
 
     @property
     def switches(self) -> bool:
@@ -105,81 +135,23 @@ def translated(params: Params, theirs: Iterable[Declaration], ours: Iterable[Dec
     return found
 
 
-def as_values(declaration: Declaration, value: Any, role: str, broadcast: bool) -> Float[np.ndarray, "*shape"]:
-    """A user's value for a parameter as an array of the declared shape."""
-    name, shape = declaration.name, declaration.shape
-    try:
-        array = np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError(f"{role}[{name!r}] must be numbers of shape {shape}, not {value!r}") from None
-    if array.shape != shape and not (broadcast and array.ndim == 0):
-        raise ValueError(f"{role}[{name!r}] has shape {array.shape}, but this model and data need {shape}")
-    if np.isinf(array).any():
-        raise ValueError(f"{role}[{name!r}] holds an infinity; use finite numbers")
-    return np.broadcast_to(array, shape)
+def with_modules(
+    declarations: Iterable[Declaration], params: Params, place: Callable[[Any], Any] = lambda weights: weights
+) -> Params:
+    """The parameters as users see them, with a module in place of each network's weights, once `place`d."""
+    modules = {
+        d.name: d.network.module(place(params[d.name]))
+        for d in declarations
+        if d.network is not None and d.name in params and not isinstance(params[d.name], eqx.Module)
+    }
+    return params | modules if modules else params
 
 
-def check_names(declarations: Iterable[Declaration], given: Any, role: str, complete: bool) -> None:
-    """Refuse names that the model does not have and, if `complete`, the absence of any that it has."""
-    names = [declaration.name for declaration in declarations]
-    if not isinstance(given, Mapping):
-        raise TypeError(f"{role} must be a dict with keys among {names}, not {type(given).__name__}")
-    if unknown := [name for name in given if name not in names]:
-        raise ValueError(
-            f"{role} names {unknown}, which this model does not have; its parameters are {names} "
-            "(coefficients of x and z exist only when x and z are passed)"
-        )
-    if complete and (absent := [name for name in names if name not in given]):
-        raise ValueError(f"{role} lacks {absent}; this model needs {names}")
-
-
-def check_values(
-    declarations: Iterable[Declaration], values: Mapping[str, Float[np.ndarray, "..."]], role: str
-) -> None:
-    """Refuse values outside their constraints. NaN entries are not judged."""
-    rules = []
-    for declaration in declarations:
-        name, constraint = declaration.name, declaration.constraint
-        if name not in values:
-            continue
-        if problem := constraint.problem(values[name]):
-            raise ValueError(f"{role}[{name!r}] {problem}, but is {np.array2string(values[name], threshold=20)}")
-        pinned = declaration.pinned
-        if pinned is not None and (np.abs(values[name] - pinned) > 1e-3).any():
-            raise ValueError(f"{role}[{name!r}] must keep the entries that the model fixes: {pinned.tolist()}")
-        if isinstance(constraint, Budget):
-            group = [key for key in (name, *constraint.partners) if key in values]
-            total = sum(np.nansum(values[key].reshape(len(values[key]), -1), 1) for key in group)
-            if np.any(total >= 1):
-                raise ValueError(
-                    f"in {role}, {' + '.join(group)} must be below one in each regime, but is {total}; lower them, "
-                    "or allow it with start='sample'"
-                )
-        elif isinstance(constraint, Weight):
-            rules.append(constraint.rule)
-    # A rule needs other parameters to be valid, so it comes last.
-    for rule in dict.fromkeys(rules):
-        if problem := rule.problem(values):
-            raise ValueError(f"in {role}, {problem}")
-
-
-def checked_start(declarations: tuple[Declaration, ...], start: Any) -> Params:
-    """Valid values for some of the parameters."""
-    check_names(declarations, start, "start", complete=False)
-    values = {d.name: as_values(d, start[d.name], "start", broadcast=True) for d in declarations if d.name in start}
-    for name, value in values.items():
-        if np.isnan(value).any():
-            raise ValueError(f"start[{name!r}] holds NaN; give numbers, or leave the parameter out")
-    check_values(declarations, values, "start")
-    return values
-
-
-def checked_params(declarations: tuple[Declaration, ...], params: Any, role: str = "params") -> Params:
-    """A complete, valid set of parameters as NumPy arrays."""
-    check_names(declarations, params, role, complete=True)
-    values = {d.name: as_values(d, params[d.name], role, broadcast=False) for d in declarations}
-    for name, value in values.items():
-        if np.isnan(value).any():
-            raise ValueError(f"{role}[{name!r}] holds NaN; use finite numbers")
-    check_values(declarations, values, role)
-    return values
+def with_weights(declarations: Iterable[Declaration], params: Params) -> Params:
+    """The inverse of `with_modules`."""
+    weights = {
+        d.name: d.network.weights(params[d.name], d.name)
+        for d in declarations
+        if d.network is not None and d.name in params
+    }
+    return params | weights if weights else params

@@ -12,12 +12,19 @@ from regimejax.numerics.regression import Design, LeastSquares, least_squares, m
 
 
 class DataScale(NamedTuple):
-    """The location and scale of the data under one regime. Coordinates are measured in these units."""
+    """The location and scale of the data under one regime. A search measures its coordinates in these units.
+
+    Attributes:
+        y_mean, y_scale: Each series' mean and standard deviation. Without an intercept they are zero and the root mean
+            square, and so are those of x.
+        noise: Each series' standard deviation around its least squares regression on x and the lags.
+        x_mean, x_scale, z_mean, z_scale: The same for each column of x and of z.
+        lag_scale: With the shape (lags, series), the same for the lags.
+    """
 
     y_mean: Float[Any, " N"]
     y_scale: Float[Any, " N"]
     noise: Float[Any, " N"]
-    """The residual standard deviation."""
     x_mean: Float[Any, " p"]
     x_scale: Float[Any, " p"]
     lag_scale: Float[Any, "L N"]
@@ -75,6 +82,14 @@ class Guess:
 
     Guess 0 splits the rows by local volatility and guess 1 by local level, both without chance. Later ones
     split by a randomly chosen feature, window and set of shares.
+
+    Attributes:
+        number: Which start this is, from zero.
+        labels: Each row's tentative regime.
+        data_scale: The sample's `DataScale`.
+        design: The sample's `y` and `regressors`, with zeros in the cells that are not `usable`.
+        pooled: The `intercept`, `slopes` and `residuals` of least squares on all the rows.
+        rng: This start's own NumPy generator.
     """
 
     def __init__(
@@ -180,7 +195,7 @@ class Guess:
     def levels(self, slopes: Float[np.ndarray, "K N r"]) -> Float[np.ndarray, "K N"]:
         """The intercepts that go with these slopes on the leading regressors."""
         if not slopes.shape[-1]:
-            return self._means
+            return self.means
         weights = self.weights[..., None] * self.design.usable
         fitted = self.design.regressors[:, : slopes.shape[-1]] @ np.swapaxes(slopes, 1, 2)
         return (weights * (self.design.y - fitted)).sum(1) / weights.sum(1)
@@ -189,10 +204,11 @@ class Guess:
         """Those of `fits`, which without regressors need no regression."""
         if self.design.regressors.shape[1]:
             return np.asarray(self.fits.residuals)
-        return (self.design.y - self.intercept * self._means[:, None]) * self.design.usable
+        return (self.design.y - self.intercept * self.means[:, None]) * self.design.usable
 
     @functools.cached_property
-    def _means(self) -> Float[np.ndarray, "K N"]:
+    def means(self) -> Float[np.ndarray, "K N"]:
+        """Each series' mean in each regime."""
         return (self.weights @ self.design.y) / (self.weights @ self.design.usable)
 
     @functools.cached_property

@@ -5,10 +5,10 @@ import functools
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from regimejax.numerics.arrays import namespace
 from regimejax.parameters.constraints import (
+    Breaches,
     Constraint,
     Held,
     Marks,
@@ -70,15 +70,14 @@ class Simplex(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
-        if ((value < 0) | (value > 1)).any():
-            return "must hold probabilities between 0 and 1"
-        total = np.nansum(value, -1)
-        if ((total > 1 + ROW_SUM_TOLERANCE) | (value.sum(-1) < 1 - ROW_SUM_TOLERANCE)).any():
-            columns = value.ndim == 2 and np.allclose(value.sum(0), 1)
-            hint = "; its columns do, so transpose it (entry [i, j] is the move from i to j)" if columns else ""
-            return f"must have rows that sum to one{hint}"
-        return None
+    def breaches(self, value: Values) -> Breaches:
+        yield ((value < 0) | (value > 1)).any(), "must hold probabilities between 0 and 1"
+        total = namespace(value).nansum(value, -1)
+        is_off = ((total > 1 + ROW_SUM_TOLERANCE) | (value.sum(-1) < 1 - ROW_SUM_TOLERANCE)).any()
+        rule = "must have rows that sum to one"
+        if isinstance(value, np.ndarray) and is_off and value.ndim == 2 and np.allclose(value.sum(0), 1):
+            rule += "; its columns do, so transpose it (entry [i, j] is the move from i to j)"
+        yield is_off, rule
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return 0.0, 1.0
@@ -112,8 +111,8 @@ class Budget(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
-        return "cannot be negative" if (value < 0).any() else None
+    def breaches(self, value: Values) -> Breaches:
+        yield (value < 0).any(), "cannot be negative"
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return 0.0, 1.0
@@ -166,23 +165,20 @@ class Covariance(Constraint):
     def marks(self, free: Mask) -> Marks:
         return np.broadcast_to(np.eye(free.shape[-1], dtype=int), free.shape)
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
-        diagonal = np.diagonal(value, axis1=-2, axis2=-1)
-        if (diagonal <= 0).any():
-            return "must have a positive diagonal"
-        if self.correlation and (np.abs(diagonal - 1) > ROW_SUM_TOLERANCE).any():
-            return "must have ones on its diagonal"
-        off = ~np.eye(value.shape[-1], dtype=bool)
-        for matrix in value.reshape(-1, *value.shape[-2:]):
-            if np.isnan(matrix).any():
-                if not (np.isnan(matrix[off]).all() or (matrix[off] == 0).all()):
-                    return "can have only variances fixed, all its covariances fixed at zero, or every entry fixed"
-                continue
-            sd = np.sqrt(np.diag(matrix))
-            scaled = matrix / np.outer(sd, sd)
-            if np.abs(scaled - scaled.T).max() > 1e-2 or np.linalg.eigvalsh(scaled).min() <= 0:
-                return "must be symmetric and positive definite"
-        return None
+    def breaches(self, value: Values) -> Breaches:
+        xp, eye = namespace(value), np.eye(value.shape[-1], dtype=bool)
+        diagonal = xp.diagonal(value, axis1=-2, axis2=-1)
+        yield (diagonal <= 0).any(), "must have a positive diagonal"
+        if self.correlation:
+            yield (abs(diagonal - 1) > ROW_SUM_TOLERANCE).any(), "must have ones on its diagonal"
+        is_partial = xp.isnan(value).any((-2, -1))
+        is_regular = (xp.isnan(value) | eye).all((-2, -1)) | ((value == 0) | eye).all((-2, -1))
+        rule = "can have only variances fixed, all its covariances fixed at zero, or every entry fixed"
+        yield (is_partial & ~is_regular).any(), rule
+        scaled = value / xp.sqrt(diagonal[..., None]) / xp.sqrt(diagonal[..., None, :])
+        scaled = xp.where(is_partial[..., None, None], eye, scaled)
+        is_wrong = (abs(scaled - scaled.mT) > 1e-2).any() | (xp.linalg.eigvalsh(scaled) <= 0).any()
+        yield is_wrong, "must be symmetric and positive definite"
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return (-1.0, 1.0) if self.correlation else (np.where(np.eye(shape[-1]), 0.0, -np.inf), np.inf)
@@ -213,8 +209,8 @@ class Ball(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return (namespace(u).floor(u / np.pi) + 0.5) * np.pi
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
-        return "must have rows whose squares sum to less than one" if (np.nansum(value**2, -1) >= 1).any() else None
+    def breaches(self, value: Values) -> Breaches:
+        yield (namespace(value).nansum(value**2, -1) >= 1).any(), "must have rows whose squares sum to less than one"
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return -1.0, 1.0

@@ -11,9 +11,11 @@ from jaxtyping import Bool, Float
 from regimejax.numerics.arrays import largest, namespace
 from regimejax.parameters.bounds import Bounds, with_bounds
 from regimejax.parameters.constraints import OPEN, Held, Positive, Real
-from regimejax.parameters.declaration import Declaration, Ends, Params, as_values, check_names, check_values
+from regimejax.parameters.declaration import Declaration, Ends, Params
+from regimejax.parameters.fixed import fixed_pattern
 from regimejax.parameters.guess import DataScale, Guess
 from regimejax.parameters.joint import Budget, Covariance, Simplex
+from regimejax.parameters.penalty import Penalty
 from regimejax.parameters.weights import LARGEST, Weight, as_column
 from regimejax.runtime.identity import Static
 
@@ -115,10 +117,19 @@ class Slot:
         """The least and the most that another parameter can still be."""
         return (known[name], known[name]) if name in known else self._ranges[name].ends(constants.fixed.get(name))
 
-    def _range_of_weight(self, weight: Weight, constants: Constants, known: Params) -> tuple[Any, Any]:
+    def spent(self, budget: Budget, constants: Constants, known: Params) -> Any:
+        """The least of each regime's budget that the other parameters can still take."""
+        least = (self._ends_of(partner, constants, known)[0] for partner in budget.partners)
+        return sum((each.reshape(len(each), -1).sum(1) for each in least), 0.0)
+
+    def ends_of_weight(self, weight: Weight, constants: Constants, known: Params) -> tuple[Any, Any]:
+        """In each regime, given what the other weights can still be."""
         others = {name: self._ends_of(name, constants, known) for name in weight.partners}
         lows, highs = ({name: as_column(ends[side]) for name, ends in others.items()} for side in (0, 1))
-        low, high = weight.rule.ends(self.name, lows, highs, known)
+        return weight.rule.ends(self.name, lows, highs, known)
+
+    def _range_of_weight(self, weight: Weight, constants: Constants, known: Params) -> tuple[Any, Any]:
+        low, high = weight.rule.searched(*self.ends_of_weight(weight, constants, known))
         xp, own, count = namespace(low, high), self._ranges[self.name], len(self.free)
         low, high = xp.maximum(low, own.low.reshape(count, -1)), xp.minimum(high, own.high.reshape(count, -1))
         if self._tied:
@@ -135,9 +146,7 @@ class Slot:
         if isinstance(self.constraint, Weight):
             return Held(self.free, fixed, spent, *self._range_of_weight(self.constraint, constants, known))
         if isinstance(self.constraint, Budget):
-            for partner in self.constraint.partners:
-                least = self._ends_of(partner, constants, known)[0]
-                spent = spent + least.reshape(len(least), -1).sum(1)
+            spent = self.spent(self.constraint, constants, known)
             spent = largest(spent) if self._tied and self.constraint.partners else spent
         if d.bounds is None:
             return Held(self.free, fixed, spent)
@@ -172,10 +181,15 @@ class Slot:
 
 
 class Parameterization(Static):
-    """Slots for a tuple of declarations and a pattern of fixed entries. Get one from `parameterization_of`."""
+    """Slots for some declarations and a pattern of fixed entries, with any penalty. See `parameterization_of`."""
 
-    def __init__(self, declarations: tuple[Declaration, ...], free: Mapping[str, Bool[np.ndarray, "..."]]) -> None:
-        self.declarations = declarations
+    def __init__(
+        self,
+        declarations: tuple[Declaration, ...],
+        free: Mapping[str, Bool[np.ndarray, "..."]],
+        penalty: Penalty | None,
+    ) -> None:
+        self.declarations, self.penalty = declarations, penalty
         self.slots: list[Slot] = []
         self.size = 0
         self.bounds: Bounds = {d.name: d.bounds for d in declarations if d.bounds is not None}
@@ -186,7 +200,9 @@ class Parameterization(Static):
             self.size = self.slots[-1].span.stop
         self.tied = {d.name for d in declarations if np.any(d.shared)}
         self.free = self.flatten({slot.name: slot.free for slot in self.slots})
-        self.identity = (self.free.tobytes(), _as_bytes(self.bounds))
+        self.is_weight = self.flatten({d.name: np.full(d.shape, d.network is not None) for d in declarations})
+        """Which entries belong to networks."""
+        self.identity = (self.free.tobytes(), _as_bytes(self.bounds), penalty and penalty.identity)
         """What tells it from the other parameterizations of its engine, which a compiled program must be given too."""
 
     def unpack(self, vector: Vector, constants: Constants) -> Params:
@@ -294,64 +310,25 @@ def _as_bytes(bounds: Bounds) -> _Packed:
 
 @functools.lru_cache(maxsize=512)
 def _cached_parameterization(
-    declarations: tuple[Declaration, ...], pattern: tuple[bytes, ...], packed: _Packed
+    declarations: tuple[Declaration, ...], pattern: tuple[bytes, ...], packed: _Packed, penalty: Penalty | None
 ) -> Parameterization:
     free = {d.name: np.frombuffer(b, bool).reshape(d.shape) for d, b in zip(declarations, pattern, strict=True)}
     bounds = {name: np.frombuffer(values).reshape(2, *free[name].shape) for name, values in packed}
     return Parameterization(
-        tuple(with_bounds(d, Ends(*bounds[d.name])) if d.name in bounds else d for d in declarations), free
+        tuple(with_bounds(d, Ends(*bounds[d.name])) if d.name in bounds else d for d in declarations), free, penalty
     )
 
 
-def fixed_pattern(declarations: tuple[Declaration, ...], fixed: Mapping[str, Float[np.ndarray, "..."]]) -> Params:
-    """The output of `resolve_fixed` with every parameter present, NaN where free."""
-    return {d.name: fixed.get(d.name, np.full(d.shape, np.nan)) for d in declarations}
-
-
 def parameterization_of(
-    declarations: tuple[Declaration, ...], fixed: Mapping[str, Float[np.ndarray, "..."]], bounds: Bounds | None = None
+    declarations: tuple[Declaration, ...],
+    fixed: Mapping[str, Float[np.ndarray, "..."]],
+    bounds: Bounds | None = None,
+    penalty: Penalty | None = None,
 ) -> tuple[Parameterization, Params]:
     """That for the outputs of `resolve_fixed` and `resolve_bounds`, and the fixed values for its constants.
 
     Equal patterns give the same object, which is what compiled code is cached by.
     """
     pattern = tuple(np.isnan(value).tobytes() for value in fixed_pattern(declarations, fixed).values())
-    parameterization = _cached_parameterization(declarations, pattern, _as_bytes(bounds or {}))
+    parameterization = _cached_parameterization(declarations, pattern, _as_bytes(bounds or {}), penalty)
     return parameterization, {name: np.nan_to_num(value) for name, value in fixed.items()}
-
-
-def resolve_fixed(declarations: tuple[Declaration, ...], fixed: Mapping[str, Any] | None) -> Params:
-    """Validated arrays of the fixed entries, NaN where free, including those that ties and structure imply."""
-    fixed = {} if fixed is None else fixed
-    check_names(declarations, fixed, "fixed", complete=False)
-    given = {d.name: as_values(d, fixed[d.name], "fixed", broadcast=True) for d in declarations if d.name in fixed}
-    resolved = {}
-    for d in declarations:
-        if d.name not in given and d.pinned is None:
-            continue
-        value = given.get(d.name, np.full(d.shape, np.nan))
-        if d.pinned is not None:
-            value = np.where(np.isnan(value), d.pinned, value)
-        if isinstance(d.constraint, Covariance):
-            value = np.where(np.isnan(value), np.swapaxes(value, -1, -2), value)
-        if np.any(d.shared):
-            high, low = np.fmax.reduce(value, 0), np.fmin.reduce(value, 0)
-            if np.any((high > low) & d.shared):
-                raise ValueError(f"fixed[{d.name!r}] gives different values to entries that the model shares")
-            value = np.where(d.shared, high, value)
-        check_values([d], {d.name: value}, "fixed")
-        if isinstance(d.constraint, Simplex):
-            value = _complete_rows(value)
-        if not np.isnan(value).all():
-            resolved[d.name] = value
-    check_values(declarations, resolved, "fixed")
-    return resolved
-
-
-def _complete_rows(value: Float[np.ndarray, "... K"]) -> Float[np.ndarray, "... K"]:
-    """Fill in the probabilities that the fixed ones determine, and make complete rows sum exactly to one."""
-    free, left = np.isnan(value), 1 - np.nansum(value, -1, keepdims=True)
-    determined = free & ((free.sum(-1, keepdims=True) == 1) | (left < 1e-12))
-    value = np.where(determined, np.where(left < 1e-12, 0.0, left), value)
-    total = value.sum(-1, keepdims=True)
-    return value / np.where(np.abs(total - 1) > 1e-12, total, 1.0)

@@ -7,11 +7,11 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from regimejax.numerics.arrays import largest, namespace
 from regimejax.parameters.constraints import (
     OPEN,
+    Breaches,
     Constraint,
     Held,
     Marks,
@@ -77,8 +77,8 @@ class Boxed(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return _nearest_end(u, marks)
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
-        return self.inner.problem(value)
+    def breaches(self, value: Values) -> Breaches:
+        return self.inner.breaches(value)
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return self.inner.limits(shape)
@@ -123,14 +123,10 @@ class Rising(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return _nearest_end(u, marks)
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
-        if (value < 0).any():
-            return "cannot be negative"
-        return (
-            "cannot fall from one regime to the next"
-            if (value < np.fmax.accumulate(value) * (1 - 1e-12)).any()
-            else None
-        )
+    def breaches(self, value: Values) -> Breaches:
+        yield (value < 0).any(), "cannot be negative"
+        for k in range(1, len(value)):
+            yield (value[k] < value[:k] * (1 - 1e-12)).any(), "cannot fall from one regime to the next"
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return 0.0, np.inf

@@ -4,11 +4,10 @@ import dataclasses
 import math
 
 import numpy as np
-from jaxtyping import Float
 
 from regimejax.numerics.arrays import namespace
 from regimejax.numerics.stationary import is_stationary, shorter_predictors
-from regimejax.parameters.constraints import Held, Marks, Mask, Real, Values
+from regimejax.parameters.constraints import Breaches, Held, Marks, Mask, Real, Values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,10 +17,9 @@ class Stable(Real):
     A search is not kept to those by its map, so that single entries can be fixed. The likelihood is NaN elsewhere.
     """
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
-        if (is_stationary(value) | np.isnan(value).any(-1)).all():
-            return None
-        return "has a unit or explosive root, so there is no stationary start; it must be stationary"
+    def breaches(self, value: Values) -> Breaches:
+        is_explosive = ~(is_stationary(value) | namespace(value).isnan(value).any(-1))
+        yield is_explosive.any(), "has a unit or explosive root, so there is no stationary start; it must be stationary"
 
 
 @dataclasses.dataclass(frozen=True)

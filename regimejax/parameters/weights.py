@@ -1,14 +1,14 @@
 """The weights of a variance recursion, whose ranges depend on one another and on the law of the errors."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from regimejax.numerics.arrays import namespace
-from regimejax.parameters.constraints import Constraint, Held, Marks, Values, angle_of, nearest_quarter
+from regimejax.parameters.constraints import Breaches, Constraint, Held, Marks, Values, angle_of, nearest_quarter
 
 Column = Float[Any, "#K 1"]
 Named = Mapping[str, Any]
@@ -24,8 +24,14 @@ def as_column(values: Any) -> Column:
     return namespace(values).reshape(values, (-1, 1))
 
 
+def not_stationary(persistence: str, total: Any) -> str:
+    return (
+        f"{persistence} must be below one in each regime, but is {total}; lower them, or allow it with start='sample'"
+    )
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Rule:
+class WeightRule:
     """What the weights must meet together in each regime. None is negative, unless `signed` says so.
 
     Attributes:
@@ -43,7 +49,10 @@ class Rule:
     signed: bool = False
 
     def ends(self, name: str, lows: Named, highs: Named, known: Named) -> tuple[Column, Column]:
-        """The range of one weight, given the least and the most that each of the others can still be."""
+        """The range of one weight, given the least and the most that each of the others can still be.
+
+        Without costs it has no upper end.
+        """
         costs = {} if self.costs is None else {each: as_column(cost) for each, cost in self.costs(known).items()}
         xp, low = namespace(dict(lows), dict(highs), dict(known), costs), np.zeros((1, 1))
         if self.signed and name == "alpha":
@@ -51,40 +60,39 @@ class Rule:
         elif self.signed and name == "gamma":
             low = -highs["alpha"]
         if not costs:
-            return low, low + LARGEST
+            return low, low + np.inf
         high = (1 - sum(costs[each] * lows[each] for each in self.names if each != name)) / costs[name]
         if self.signed and name == "alpha":
             # Even the lowest gamma leaves alpha's weight on rises. Stopping at one keeps a shared gamma possible.
             high = xp.minimum(high, xp.minimum((1 - lows["beta"]) / (1 - costs["gamma"]), low + 1))
-        return low, low + _CAP * (high - low)
+        return low, high
 
-    def problem(self, values: Named) -> str | None:
-        """What is wrong with these values, whatever the absent ones and the NaN entries turn out to be."""
+    def searched(self, low: Column, high: Column) -> tuple[Column, Column]:
+        """The part of that range to which a search keeps."""
+        return low, low + (LARGEST if self.costs is None else _CAP * (high - low))
+
+    def breaches(self, values: Named) -> Iterator[tuple[Bool[Any, ""], Callable[[], str]]]:
+        """Whether the values break each rule whatever the absent ones and the NaN entries turn out to be, and how."""
+        xp = namespace(dict(values))
         if self.signed and "alpha" in values and "gamma" in values:
-            total = values["alpha"][:, 0] + values["gamma"]
-            if (total < -1e-12).any():
-                return f"alpha + gamma cannot be negative, but is {total}"
-        if self.costs is None or any(np.isnan(values.get(name, np.nan)).any() for name in self.needs):
-            return None
-        given = {name: np.ravel(values.get(name, np.nan)) for name in self.names}
-        least = {name: np.nan_to_num(value) for name, value in given.items()}
+            on_falls = values["alpha"][:, 0] + values["gamma"]
+            yield (on_falls < -1e-12).any(), lambda: f"alpha + gamma cannot be negative, but is {on_falls}"
+        if self.costs is None or (xp is np and any(np.isnan(values.get(name, np.nan)).any() for name in self.needs)):
+            return
+        given = {name: xp.ravel(values.get(name, np.nan)) for name in self.names}
+        least = {name: xp.nan_to_num(value) for name, value in given.items()}
         if self.signed:
-            least["alpha"] = np.where(np.isnan(given["alpha"]), np.maximum(-least["gamma"], 0.0), given["alpha"])
-            least["gamma"] = np.where(np.isnan(given["gamma"]), -least["alpha"], given["gamma"])
-        total = sum(np.asarray(cost) * least[name] for name, cost in self.costs(values).items())
-        if np.any(total >= 1):
-            return (
-                f"{self.persistence} must be below one in each regime, but is {total}; lower them, or allow it "
-                "with start='sample'"
-            )
-        return None
+            least["alpha"] = xp.where(xp.isnan(given["alpha"]), xp.maximum(-least["gamma"], 0.0), given["alpha"])
+            least["gamma"] = xp.where(xp.isnan(given["gamma"]), -least["alpha"], given["gamma"])
+        total = sum(xp.asarray(cost) * least[name] for name, cost in self.costs(values).items())
+        yield xp.any(total >= 1), lambda: not_stationary(self.persistence, total)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Weight(Constraint):
     """One of a rule's weights. Its range comes in `held`, and it moves on the scale of asinh."""
 
-    rule: Rule
+    rule: WeightRule
     name: str
 
     @property
@@ -112,8 +120,9 @@ class Weight(Constraint):
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
-    def problem(self, value: Float[np.ndarray, "*shape"]) -> str | None:
-        return "cannot be negative" if not self._is_signed and (value < 0).any() else None
+    def breaches(self, value: Values) -> Breaches:
+        if not self._is_signed:
+            yield (value < 0).any(), "cannot be negative"
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return -np.inf if self._is_signed else 0.0, 1.0 if self.name == "beta" else np.inf

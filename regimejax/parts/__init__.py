@@ -4,6 +4,13 @@ A model joins an `Observation` to a `Transition`, and a `Regression` also takes 
 Each needs only a few methods. A part that can do more says so by also inheriting from a capability.
 """
 
+from regimejax.parameters.constraints import DegreesOfFreedom, Interval, Positive, Ratio, Real
+from regimejax.parameters.declaration import Declaration
+from regimejax.parameters.guess import DataScale, Guess
+from regimejax.parameters.joint import Ball, Budget, Covariance, Simplex
+from regimejax.parameters.ranges import Rising
+from regimejax.parameters.stable import Partials, Stable
+from regimejax.parameters.weights import Weight, WeightRule
 from regimejax.parts.capabilities.common import Doubting, Nested, Nesting
 from regimejax.parts.capabilities.observation import (
     Autoregressive,
@@ -41,10 +48,16 @@ from regimejax.parts.volatility import News, Volatility
 
 __all__ = [
     "Autoregressive",
+    "Ball",
+    "Budget",
     "ClosedMoves",
     "ClosedSteps",
     "Condensing",
     "Context",
+    "Covariance",
+    "DataScale",
+    "Declaration",
+    "DegreesOfFreedom",
     "Density",
     "Dims",
     "Doubting",
@@ -53,8 +66,10 @@ __all__ = [
     "ExactForecasts",
     "Exchangeable",
     "Feedback",
+    "Guess",
     "HeavyTails",
     "Initial",
+    "Interval",
     "LatentPath",
     "LatentVariable",
     "LinearSystem",
@@ -69,19 +84,28 @@ __all__ = [
     "Observable",
     "Observation",
     "ObservationTraits",
+    "Partials",
     "PersistentLatent",
+    "Positive",
+    "Ratio",
+    "Real",
     "Recursive",
     "Reflection",
     "Relabelling",
     "RespondsToShock",
     "Restricted",
+    "Rising",
     "Rows",
     "SeveralSeries",
     "SignFree",
+    "Simplex",
+    "Stable",
     "System",
     "Transition",
     "TransitionTraits",
     "Volatility",
+    "Weight",
+    "WeightRule",
     "declare_mean",
     "declare_scale",
     "for_each_regime",

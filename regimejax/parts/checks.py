@@ -3,7 +3,9 @@
 import numbers
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 
 def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:
@@ -31,6 +33,14 @@ def flag(value: Any, name: str) -> bool:
 def worker_count(value: Any) -> int | None:
     """A validated cap on threads."""
     return None if value is None else whole_number(value, "workers", 1)
+
+
+def random_key(key: Any) -> PRNGKeyArray:
+    """A key of JAX's, in its new form or its old."""
+    dtype = getattr(key, "dtype", np.dtype(int))
+    if not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and (np.ndim(key) != 1 or dtype != np.uint32):
+        raise TypeError(f"key must be a JAX random key such as jax.random.key(0), not {key!r:.60}")
+    return key
 
 
 def probability(value: Any, name: str = "level") -> float:

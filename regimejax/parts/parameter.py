@@ -1,14 +1,16 @@
 """Parameters as users declare them."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from regimejax.parameters.constraints import Constraint, Held, Interval, Positive, Real
 from regimejax.parameters.declaration import Declaration, Params
-from regimejax.parameters.guess import Guess
+from regimejax.parameters.guess import DataScale, Guess
+from regimejax.parameters.networks import Network, module_key
 
 _NAMED: dict[str, Constraint] = {
     "real": Real(),
@@ -22,29 +24,43 @@ def _frozen(values: Any) -> Any:
     return tuple(map(_frozen, values)) if isinstance(values, list) else values
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Parameter:
     """A parameter of a `CustomObservation`, a `CustomTransition` or a part of your own.
 
     Args:
         name: Its key in `params`.
-        start: A plausible value, which also gives the shape. Further starts are scattered around it.
+        start: A plausible value, which also gives the shape. Further starts are scattered around it. An Equinox
+            module makes its weights the parameter, which your functions and a fit's `params` then hold as a module.
         constraint: "real", "positive", "probability", "correlation", or a pair (low, high).
         scale: The size of a large change in a real parameter. It sets the scatter of the starts and the width
             of the default prior. The default is the largest absolute starting value, or one if that is zero.
+        unit: For a real or positive parameter that is in the data's units, a function from their `DataScale` to a
+            positive number, such as `lambda data: data.noise[0]`. `start` and `scale` are then multiples of that.
     """
 
     name: str
     start: Any
     constraint: str | tuple[float, float] = "real"
     scale: float | None = None
+    unit: Callable[[DataScale], Any] | None = dataclasses.field(default=None, metadata={"optional": True})
 
     def __post_init__(self) -> None:
-        start = np.asarray(self.start, dtype=float)
-        object.__setattr__(self, "start", _frozen(start.tolist()))
-        object.__setattr__(self, "constraint", _frozen(self.constraint))
         if not isinstance(self.name, str) or not self.name:
             raise ValueError(f"a parameter's name must be text, not {self.name!r}")
+        object.__setattr__(self, "constraint", _frozen(self.constraint))
+        if isinstance(self.start, eqx.Module):
+            start = Network(self.start).start
+            if self.constraint != "real" or self.unit is not None:
+                raise ValueError(f"{self.name!r} is a module, whose weights take no constraint and no unit")
+        else:
+            start = np.asarray(self.start, dtype=float)
+            object.__setattr__(self, "start", _frozen(start.tolist()))
+        if self.unit is not None and not (callable(self.unit) and self.constraint in ("real", "positive")):
+            raise ValueError(
+                f"the unit of {self.name!r} must be a function such as lambda data: data.noise[0], and its "
+                "constraint 'real' or 'positive'"
+            )
         if problem := _constraint_of(self).problem(start):
             raise ValueError(f"the start of {self.name!r} {problem}")
         if not np.isfinite(start).all():
@@ -52,9 +68,19 @@ class Parameter:
         if self.scale is not None and not self.scale > 0:
             raise ValueError(f"the scale of {self.name!r} must be positive")
 
+    def _key(self) -> tuple:
+        start = module_key(self.start) if isinstance(self.start, eqx.Module) else self.start
+        return self.name, start, self.constraint, self.scale, self.unit
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Parameter) and self._key() == other._key()
+
 
 Declared = Parameter | Declaration
-"""What a part's `declare` returns: a `Parameter`, or the result of a helper such as `for_each_regime`."""
+"""What a part's `declare` returns: each a `Parameter` or a `Declaration`."""
 
 
 def _constraint_of(parameter: Parameter) -> Constraint:
@@ -66,24 +92,47 @@ def _constraint_of(parameter: Parameter) -> Constraint:
     raise ValueError(f"constraint must be one of {list(_NAMED)} or a finite (low, high), not {parameter.constraint!r}")
 
 
-def _declaration(parameter: Parameter) -> Declaration:
-    start, constraint = np.asarray(parameter.start), _constraint_of(parameter)
-    unit = 1.0
-    if not isinstance(constraint, Interval):
-        unit = parameter.scale or float(np.abs(start).max()) or 1.0
-    held = Held(np.ones(start.shape, bool), np.zeros(start.shape))
+def _numbered(shape: tuple[int, ...]) -> tuple[tuple[str, ...], ...]:
+    return tuple(tuple(map(str, range(size))) for size in shape)
+
+
+def _network(parameter: Parameter) -> Declaration:
+    network, spread = Network(parameter.start), parameter.scale or 1.0
+    shape, size = network.start.shape, parameter.scale or float(np.sqrt(np.mean(network.start**2))) or 1.0
 
     def scattered(guess: Guess, _: Params) -> Any:
-        u = constraint.inverse(start / unit, held) + guess.jitter(0.3, start.shape)
-        return unit * constraint.forward(u, held)
+        return network.start + guess.jitter(0.3 * size, shape)
 
-    axes = tuple(tuple(map(str, range(size))) for size in start.shape)
-    origin = (lambda *_: start) if isinstance(constraint, Real) else None
-    return Declaration(parameter.name, start.shape, axes, scattered, constraint, lambda _: unit, origin)
+    return Declaration(parameter.name, shape, _numbered(shape), scattered, spread=2.5 * spread, network=network)
+
+
+def _declaration(parameter: Parameter) -> Declaration:
+    if isinstance(parameter.start, eqx.Module):
+        return _network(parameter)
+    start, constraint = np.asarray(parameter.start), _constraint_of(parameter)
+    size = 1.0
+    if not isinstance(constraint, Interval):
+        size = parameter.scale or float(np.abs(start).max()) or 1.0
+    held, of_data = Held(np.ones(start.shape, bool), np.zeros(start.shape)), parameter.unit or (lambda _: 1.0)
+
+    def unit(data_scale: DataScale) -> Any:
+        return size * of_data(data_scale)
+
+    def scattered(guess: Guess, _: Params) -> Any:
+        u = constraint.inverse(start / size, held) + guess.jitter(0.3, start.shape)
+        return unit(guess.data_scale) * constraint.forward(u, held)
+
+    origin = (lambda data_scale, _: start * of_data(data_scale)) if isinstance(constraint, Real) else None
+    return Declaration(parameter.name, start.shape, _numbered(start.shape), scattered, constraint, unit, origin)
 
 
 def for_each_regime(parameter: Parameter, regimes: int) -> Declared:
     """A parameter that switches: it gains a first axis of regimes, each of which starts near `parameter.start`."""
+    if isinstance(parameter.start, eqx.Module):
+        raise ValueError(
+            f"{parameter.name!r} is a module, which has no axis of regimes; give it an output for each regime, or "
+            "declare one module for each"
+        )
     start = np.broadcast_to(parameter.start, (regimes, *np.shape(parameter.start)))
     declaration = _declaration(dataclasses.replace(parameter, start=start))
     return dataclasses.replace(declaration, axes=("regime", *declaration.axes[1:]))

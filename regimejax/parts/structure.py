@@ -2,10 +2,14 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
+
+from regimejax.parameters.networks import module_key
 
 S = TypeVar("S", bound="Structure")
 
@@ -13,7 +17,21 @@ _ours: dict[str, type["Structure"]] = {}
 _users: dict[str, type["Structure"]] = {}
 
 
-class Structure(eqx.Module):
+class _HoldsModules(type(eqx.Module)):  # type: ignore[misc]
+    """Equinox warns of arrays in a static field, lest they be meant to train. Ours are only where a network starts."""
+
+    def __call__(cls, *settings: Any, **named: Any) -> Any:
+        if not any(map(eqx.is_array, jax.tree.leaves((settings, named)))):
+            return super().__call__(*settings, **named)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "A JAX array is being set as static")
+            return super().__call__(*settings, **named)
+
+
+_metaclass: Any = {"metaclass": _HoldsModules}  # which type checkers need not see
+
+
+class Structure(eqx.Module, **_metaclass):
     """A model or a part of one. It prints as the call that builds it."""
 
     # Equinox wraps each method, on every access, in a module that carries the arrays of `self`. There are none
@@ -32,8 +50,14 @@ class Structure(eqx.Module):
             except TypeError:
                 raise TypeError(
                     f"the setting {name!r} of {type(self).__name__} is a {type(value).__name__}, which could change "
-                    "after the model is compiled; use numbers, text, tuples, functions or other parts"
+                    "after the model is compiled; use numbers, text, tuples, functions, Equinox modules or other parts"
                 ) from None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and signature(self) == signature(other)
+
+    def __hash__(self) -> int:
+        return hash(signature(self))
 
     def __repr__(self) -> str:
         shown = []
@@ -49,6 +73,8 @@ class Structure(eqx.Module):
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, eqx.Module) and not isinstance(value, Structure):
+        return type(value).__name__
     return getattr(value, "__name__", "function") if callable(value) else repr(value)
 
 
@@ -93,7 +119,7 @@ def signature(value: Any) -> Any:
     """A key that is equal for equal structures."""
     if isinstance(value, Structure):
         return (type(value), *(signature(getattr(value, name)) for name in _setting_names(type(value))))
-    return value
+    return module_key(value) if isinstance(value, eqx.Module) else value
 
 
 def replace(structure: S, **changes: Any) -> S:

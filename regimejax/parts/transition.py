@@ -112,7 +112,7 @@ def checked_moves(transition: Transition, params: Params, context: Context) -> L
     moves, shape = transition.log_moves(params, context), (transition.traits.regimes, context.past.shape[1])
     if jnp.ndim(moves) != 3 or moves.shape[:2] != shape:
         raise ValueError(
-            f"{type(transition).__name__}.log_moves returned shape {jnp.shape(moves)}, where ({shape[0]}, {shape[1]}, "
-            "periods or 1) is needed: the next regime, then the states of context.past, then time"
+            f"{transition.__class__.__name__}.log_moves returned shape {jnp.shape(moves)}, where ({shape[0]}, "
+            f"{shape[1]}, periods or 1) is needed: the next regime, then the states of context.past, then time"
         )
     return moves

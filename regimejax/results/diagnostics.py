@@ -14,9 +14,10 @@ from regimejax.data.sample import Sample
 from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import Misfits, check_values_on
 from regimejax.estimation.labels.occupancy import rows_needed, switches_needed, switches_seen
+from regimejax.estimation.method import Stepping
 from regimejax.estimation.mle import Estimate
-from regimejax.estimation.problem import Problem
-from regimejax.estimation.solution import COLLAPSED, STATUS_NAMES, Occupancy
+from regimejax.estimation.problem import Options, Problem
+from regimejax.estimation.solution import COLLAPSED, ITERATION_LIMIT, STALLED, STATUS_NAMES, Occupancy
 from regimejax.estimation.starts import effort
 from regimejax.estimation.starts.multistart import distinct_optima, is_sound
 from regimejax.results.evaluation import Evaluation
@@ -112,12 +113,21 @@ def _collapses(estimate: Estimate, sample: Sample) -> Found:
         yield Diagnostic("mostly_collapsed", f"{text}, so this is only the best of the rest; {remedy}")
 
 
-def _failures(estimate: Estimate) -> Found:
+def _stopped_short(status: int, steps: int) -> str:
+    if status == STALLED:
+        return "the optimiser stepped to where the likelihood is not finite, and so stopped; lower its learning rate"
+    return f"the optimiser did not converge in {steps:,} steps; raise `steps`, or change its learning rate or schedule"
+
+
+def _failures(estimate: Estimate, options: Options) -> Found:
     best, inference = estimate.solution, estimate.solution.inference
+    is_unfinished = isinstance(options.method, Stepping) and best.status in (ITERATION_LIMIT, STALLED)
+    if is_unfinished:
+        yield Diagnostic("not_converged", _stopped_short(int(best.status), options.method.steps))
     if inference is not None and inference.indefinite:
         text = "the Hessian is not negative definite, so this is not a regular maximum and there are no standard errors"
         yield Diagnostic("indefinite_hessian", f"{text}; try more starts or fewer regimes")
-    elif not best.degenerate:
+    elif not (best.degenerate or is_unfinished):
         text = f"the search did not converge ({STATUS_NAMES[best.status]}); try more starts or a simpler model"
         yield Diagnostic("not_converged", text)
     if far := [
@@ -154,7 +164,7 @@ def _of_inference(estimate: Estimate, sample: Sample, kind: str) -> Found:
         yield from _few_clusters(estimate)
     flags = (inference.boundary, sparse, inference.unidentified & ~sparse, inference.weak)
     for (code, what, remedy), flagged in zip(_WITHOUT_ERRORS, flags, strict=True):
-        if flagged.any():
+        if (flagged & ~estimate.problem.parameterization.is_weight).any():
             names = listed(entries(engine, Columns.of(sample)), flagged)
             yield Diagnostic(code, f"{what}, and so without a standard error: {names}; {remedy}")
     if not inference.indefinite and estimate.problem.parameterization.size:
@@ -181,6 +191,8 @@ _WITHOUT_ERRORS: tuple[tuple[Code, str, str], ...] = (
 
 
 def higher_optima(estimate: Estimate) -> Found:
+    if estimate.problem.has_network:  # which always has others, and whose summary says how the starts agree
+        return
     search, tolerance, count = (
         estimate.search,
         effort.same_optimum(estimate.problem.engine),
@@ -207,12 +219,13 @@ def higher_optima(estimate: Estimate) -> Found:
             )
 
 
-def of_estimate(estimate: Estimate, sample: Sample, kind: str | None) -> Found:
-    """What the search shows. Given a kind of standard errors, also what bears on those alone."""
+def of_estimate(estimate: Estimate, sample: Sample, options: Options | None) -> Found:
+    """What the search shows. Given a fit's options, also why it failed, and what bears on its standard errors."""
     problem, occupancy, sample = estimate.problem, estimate.occupancy, sample.included
     yield from _collapses(estimate, sample)
-    if kind is not None and not estimate.converged:
-        yield from _failures(estimate)
+    kind = None if options is None else options.covariance
+    if options is not None and not estimate.converged:
+        yield from _failures(estimate, options)
     if kind is not None and estimate.converged:
         yield from small_sample(problem, occupancy, sample)
     else:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -12,7 +13,7 @@ from regimejax.data.sample import Sample
 from regimejax.estimation.solution import STATUS_NAMES
 from regimejax.models.base import Model
 from regimejax.numerics.chains import stationary
-from regimejax.parameters.declaration import Params
+from regimejax.parameters.declaration import Params, with_modules
 from regimejax.parameters.intervals import interval_ends
 from regimejax.parts.checks import probability
 from regimejax.results.basis import Basis
@@ -24,16 +25,17 @@ class Estimates:
 
     Attributes:
         model: The model. For the exact latent filter it has the number of nodes that the fit chose.
-        params: The estimates, as NumPy arrays by name.
-        loglikelihood: The log-likelihood at `params`, with any excluded cells missing.
+        params: The estimates by name, as NumPy arrays. A network is a module.
+        loglikelihood: The log-likelihood at `params`, with any excluded cells missing, and without any penalty.
         converged: Whether the search ended at a regular maximum.
         warnings: All that was doubtful about the estimation. Each is a sentence, and has a stable `code`.
     """
 
     def __init__(self, model: Model, params: Params, sample: Sample, loglikelihood: float, record: Record) -> None:
-        self.model, self.params, self.loglikelihood = model, params, loglikelihood
+        self.model, self.loglikelihood = model, loglikelihood
         self.converged, self.warnings = bool(record.converged), list(record.warnings)
         self._basis = Basis(model, params, sample, record)
+        self.params = with_modules(self._basis.engine.declarations, params, jax.device_put)
 
     @property
     def nobs(self) -> int:
@@ -57,7 +59,10 @@ class Estimates:
 
     @property
     def standard_errors(self) -> Params:
-        """In the shapes of `params`. They are zero for fixed entries, and NaN where `warnings` says why."""
+        """In the shapes of `params`. They are zero for fixed entries, and NaN where `warnings` says why.
+
+        Those of a network are one vector, in the order of its leaves. With `covariance=None` they are all NaN.
+        """
         return self._basis.parameterization.unflatten(np.sqrt(np.maximum(np.diag(self._basis.record.covariance), 0.0)))
 
     @property
@@ -73,7 +78,7 @@ class Estimates:
 
     @property
     def starts(self) -> pd.DataFrame:
-        """Where each start ended. A degenerate one is chosen only if all are."""
+        """Where each start ended, less any penalty. A degenerate one is chosen only if all are."""
         values = self._basis.record.starts
         columns = {
             "loglikelihood": values[:, 0],
@@ -85,7 +90,7 @@ class Estimates:
 
     @property
     def history(self) -> pd.Series:
-        """The log-likelihood at each iteration of EM from the best start. It is empty for other methods."""
+        """The log-likelihood, less any penalty, at each step of EM or Optax from the best start. L-BFGS has none."""
         return pd.Series(self._basis.record.history, name="loglikelihood").rename_axis("iteration")
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
@@ -94,7 +99,7 @@ class Estimates:
         Intervals are formed on the log or logit scale where a parameter has limits, and so stay within them.
         """
         parameterization, record = self._basis.parameterization, self._basis.record
-        values, errors = parameterization.flatten(self.params), parameterization.flatten(self.standard_errors)
+        values, errors = parameterization.flatten(self._basis.params), parameterization.flatten(self.standard_errors)
         lower, upper = interval_ends(parameterization, values, errors, probability(level))
         notes = np.select(
             [~parameterization.free, record.boundary, record.unidentified], ["fixed", "boundary", "unidentified"], ""
@@ -130,6 +135,11 @@ def require_estimated(fit: E) -> E:
     if basis.record.method == "given" or basis.record.rows != len(basis.sample.index):
         raise ValueError(
             "these parameters were not estimated on this sample, as after evaluate(), update() or apply(); call fit()"
+        )
+    if basis.record.penalty is not None:
+        raise ValueError(
+            "tests, profiles and the bootstrap need a maximum of the likelihood itself; fit without `penalty`, or "
+            "give it as a prior to sample_posterior()"
         )
     return fit
 

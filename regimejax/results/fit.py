@@ -50,7 +50,7 @@ class Fit(Responding):
         return f"<Fit of {self.model}: log-likelihood {self.loglikelihood:.3f}, {self.nobs} observations{count}>"
 
     def __reduce__(self) -> tuple:
-        return Fit, (self.model, self.params, self._basis.sample, self.loglikelihood, self._basis.record)
+        return Fit, (self.model, self._basis.params, self._basis.sample, self.loglikelihood, self._basis.record)
 
     def __getattr__(self, name: str) -> Labelled:
         if not name.startswith("_") and not hasattr(type(self), name) and name in self.paths:
@@ -125,7 +125,7 @@ class Fit(Responding):
 
         They take the parameters as known. Those of "coef" are simulated, with up to 20,000 draws.
         """
-        return path_bands(self._basis.engine, [self.params], self._basis.sample, self.paths, path, level)
+        return path_bands(self._basis.engine, [self._basis.params], self._basis.sample, self.paths, path, level)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The estimates and all else worth knowing, as text that a notebook shows as tables."""
@@ -133,7 +133,7 @@ class Fit(Responding):
 
     def _on(self, sample: Sample, is_own: Any) -> "Fit":
         """The same estimates on other rows, of which `is_own` marks those that were this fit's."""
-        basis, result = self._basis, evaluated(self.model, self.params, sample, self._basis.record)
+        basis, result = self._basis, evaluated(self.model, self._basis.params, sample, self._basis.record)
         shared, total = residual_tests.overlap(basis)
         shared = min(shared, int((basis_of(result).included.scored & is_own).sum()))
         basis_of(result).record = dataclasses.replace(basis.record, rows=0, overlap=(shared, total))
@@ -182,14 +182,16 @@ class Fit(Responding):
         # An exclusion makes two filters, and the first rows may move the start of a recursion.
         if sample.excluded is None and basis.counted.sum() >= basis.engine.spec.lookahead:
             check_sample(basis.engine, sample)
-            check_later_rows(basis.engine, self.params, basis.sample.data, rows)
-            new = conditioned(basis.engine, ("filter",), self.params, rows, Given(basis.filtered.state)).regimes
+            check_later_rows(basis.engine, self._basis.params, basis.sample.data, rows)
+            new = conditioned(basis.engine, ("filter",), self._basis.params, rows, Given(basis.filtered.state)).regimes
             if not np.isfinite(new.loglikelihood):
                 raise ValueError("the new rows are impossible at the fitted parameters; check them, or fit again")
-            result = Fit(self.model, self.params, sample, self.loglikelihood + float(new.loglikelihood), basis.record)
+            result = Fit(
+                self.model, self._basis.params, sample, self.loglikelihood + float(new.loglikelihood), basis.record
+            )
             basis_of(result).filtered = continued(basis.filtered, new, rows.length)
             return result
-        return evaluated(self.model, self.params, sample, basis.record)
+        return evaluated(self.model, self._basis.params, sample, basis.record)
 
     def _require_finite_state(self) -> None:
         if not isinstance(self._basis.engine, FiniteState):
@@ -201,7 +203,7 @@ class Fit(Responding):
     def most_likely_path(self) -> pd.Series:
         """The single most probable sequence of regimes, by Viterbi's algorithm."""
         self._require_finite_state()
-        path = launch.most_likely_path(self._basis.engine, self.params, self._basis.sample.data.padded())
+        path = launch.most_likely_path(self._basis.engine, self._basis.params, self._basis.sample.data.padded())
         return pd.Series(self._named(path[: len(self._basis.sample.index)]), self._basis.sample.index, name="regime")
 
     def sample_paths(self, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
@@ -325,4 +327,6 @@ def with_warnings(fit: Fit, warnings: list[Diagnostic]) -> Fit:
 
 
 def as_stored(fit: Fit) -> formats.Stored:
-    return formats.Stored(fit.model, fit.params, basis_of(fit).sample, fit.loglikelihood, basis_of(fit).record)
+    return formats.Stored(
+        fit.model, basis_of(fit).params, basis_of(fit).sample, fit.loglikelihood, basis_of(fit).record
+    )

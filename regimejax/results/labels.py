@@ -73,7 +73,7 @@ class Entry(NamedTuple):
     position: int
     """Its place among all entries, in the order of the declarations."""
     shown: bool
-    """False for a copy of another entry, and for one that the structure pins."""
+    """False for a copy of another entry, for one that the structure pins, and for a network's weight."""
 
 
 def entries(engine: Engine, columns: Columns) -> list[Entry]:
@@ -88,10 +88,10 @@ def entries(engine: Engine, columns: Columns) -> list[Entry]:
             if shared[index] and not copy:
                 parts[0] = "all"
             copy |= isinstance(d.constraint, Covariance) and index[-1] > index[-2]
-            pinned = d.pinned is not None and not np.isnan(d.pinned[index])
+            hidden = d.network is not None or (d.pinned is not None and not np.isnan(d.pinned[index]))
             found.append(
                 Entry(
-                    f"{d.name}[{', '.join(filter(None, parts))}]" if parts else d.name, len(found), not (copy or pinned)
+                    f"{d.name}[{', '.join(filter(None, parts))}]" if parts else d.name, len(found), not (copy or hidden)
                 )
             )
     return found

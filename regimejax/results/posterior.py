@@ -22,7 +22,7 @@ from regimejax.estimation.problem import Problem
 from regimejax.models.base import Model
 from regimejax.numerics.streams import Stream, key_of
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.parameterization import fixed_pattern
+from regimejax.parameters.fixed import fixed_pattern
 from regimejax.parts.checks import probability, whole_number
 from regimejax.parts.data import Data
 from regimejax.results import exporting, plots

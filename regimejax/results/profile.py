@@ -105,7 +105,7 @@ def _diagnostics(fit: Estimates, name: str, points: list[Point], given: Any) -> 
 
 def profile(fit: Estimates, name: str, values: Any) -> Profile:
     basis, position = basis_of(require_estimated(fit)), _position(fit, name)
-    path = Path(basis.problem, fit.params, fit.loglikelihood, position)
+    path = Path(basis.problem, basis_of(fit).params, fit.loglikelihood, position)
     name, estimate = basis.entries[position].label, path.top.value
     path.holding(estimate)  # refuses an entry that cannot be held alone
     given = None if values is None else _checked_values(values, path.ends)

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from regimejax._warnings import Diagnostic
+from regimejax.estimation.information.covariance import ON_EDGE
+from regimejax.estimation.method import name_of
 from regimejax.estimation.mle import Estimate
 from regimejax.estimation.problem import Options
 
@@ -15,7 +17,7 @@ class Record:
     """Arrays run over all P entries of the parameters, in the order of the declarations."""
 
     method: str
-    """One of "lbfgs", "em", and "given" for parameters that were typed in."""
+    """One of "lbfgs", "em", "optax", and "given" for parameters that were typed in."""
     covariance_type: str
     converged: bool
     rows: int
@@ -36,6 +38,13 @@ class Record:
     """The lower and upper bounds, if it was given any."""
     overlap: tuple[int, int] | None = None
     """If it saw others: how many of this sample's scored rows were among its own, and how many it had in all."""
+    penalty: float | None = None
+    """Its value at the estimate, if the fit had one."""
+
+    @property
+    def lacks_errors(self) -> bool:
+        """Whether the fit was told to compute no standard errors."""
+        return self.covariance_type == "none" and self.method != "given"
 
     @classmethod
     def given(cls, values: Float[np.ndarray, " P"], rows: int) -> "Record":
@@ -44,28 +53,35 @@ class Record:
 
     @classmethod
     def of(cls, estimate: Estimate, options: Options, order: str | None) -> "Record":
-        inference, history, parameterization = (
-            estimate.solution.inference,
-            estimate.solution.history,
-            estimate.problem.parameterization,
-        )
+        problem, solution = estimate.problem, estimate.solution
+        parameterization, inference = problem.parameterization, solution.inference
         starts = [
             (each.loglikelihood, each.status, each.iterations, each.degenerate) for each in estimate.search.optima
         ]
-        assert inference is not None and options.covariance is not None
+        if inference is None:
+            kind, free = "none", parameterization.free
+            at_edge = np.abs(solution.vector - parameterization.nearest_edges(solution.vector)) < ON_EDGE
+            boundary = parameterization.flatten(
+                parameterization.on_boundary(solution.vector, at_edge, problem.constants)
+            )
+            covariance, unidentified = np.where(np.outer(free, free), np.nan, 0.0), solution.undetermined & ~boundary
+        else:
+            kind, covariance = "opg" if inference.replaced else str(options.covariance), inference.covariance
+            boundary, unidentified = inference.boundary, inference.unidentified | inference.weak
         return cls(
-            options.method,
-            "opg" if inference.replaced else options.covariance,
+            name_of(options.method),
+            kind,
             estimate.converged,
-            estimate.problem.rows,
+            problem.rows,
             (),
-            np.where(parameterization.free, np.nan, estimate.solution.entries),
-            inference.covariance,
-            inference.boundary,
-            inference.unidentified | inference.weak,
+            np.where(parameterization.free, np.nan, solution.entries),
+            covariance,
+            boundary,
+            unidentified,
             np.array(starts, dtype=float),
-            np.zeros(0) if history is None else history,
+            np.zeros(0) if solution.history is None else solution.history,
             order,
             options.starts,
             np.array(parameterization.ends()) if parameterization.bounds else None,
+            penalty=None if options.penalty is None else problem.penalty_at(estimate.params),
         )

@@ -98,9 +98,11 @@ def _missing(basis: Basis) -> str:
 def _truncation(fit: Estimates) -> list[tuple[str, str]]:
     """What a closer approximation, which the fit did not adopt, would add to the log-likelihood."""
     data = basis_of(fit).sample.included.data.padded()
-    if (finer := blueprint_of(fit.model).refinement(fit.params, data)) is None:
+    if (finer := blueprint_of(fit.model).refinement(basis_of(fit).params, data)) is None:
         return []
-    change = float(launch.loglikelihood(engine_of(finer.model, data.dims), fit.params, data)) - fit.loglikelihood
+    change = (
+        float(launch.loglikelihood(engine_of(finer.model, data.dims), basis_of(fit).params, data)) - fit.loglikelihood
+    )
     return [("Truncation", f"{finer.label} changes the log-likelihood by {change:+.3f}")]
 
 
@@ -119,6 +121,10 @@ def _facts(fit: Estimates) -> Block:
         ("Log-likelihood", f"{fit.loglikelihood:.3f}"),
         ("AIC, BIC", f"{fit.aic:.3f}, {fit.bic:.3f} ({fit.nparams} free parameters)"),
     ]
+    if record.penalty is not None:
+        rows.insert(3, ("Penalty", f"{record.penalty:.3f}, which the search took off the log-likelihood"))
+    for d in (d for d in engine.declarations if d.network is not None):
+        rows.append((f"Module {d.name!r}", f"{type(fit.params[d.name]).__name__} with {d.shape[0]:,} weights"))
     if missing := _missing(basis):
         rows.insert(2, ("Missing", missing))
     if record.method == "given":
@@ -127,7 +133,7 @@ def _facts(fit: Estimates) -> Block:
         values = record.starts[:, 0]
         top = max(values[record.starts[:, 3] == 0], default=values.max())
         agreeing = int((np.abs(values - top) < effort.same_optimum(engine)).sum())
-        search = {"lbfgs": "L-BFGS", "em": "EM"}[record.method]
+        search = {"lbfgs": "L-BFGS", "em": "EM", "optax": "Optax"}[record.method]
         rows.append(
             (
                 "Converged",
@@ -139,7 +145,9 @@ def _facts(fit: Estimates) -> Block:
         rows.append(("Standard errors", record.covariance_type + ", clustered by sequence" * is_clustered))
         if engine.regimes > 1:
             symmetries = Symmetries(engine, basis.fixed, bounds=basis.parameterization.bounds)
-            ordered = ordering.describe(symmetries, fit.params, fit.standard_errors, record.order)
+            ordered = ordering.describe(symmetries, basis_of(fit).params, fit.standard_errors, record.order)
+            if record.penalty is not None and ordered.startswith("by "):
+                ordered += ", unless the penalty names them"
             rows.append(("Regimes", ordered))
         if basis.parameterization.bounds:
             rows.append(("Bounds on", ", ".join(basis.parameterization.bounds)))
@@ -147,7 +155,7 @@ def _facts(fit: Estimates) -> Block:
             rows.append(("Estimated on", "other rows than these"))
         elif record.rows < len(sample.index):
             rows.append(("Estimated through", label(sample.index[record.rows - 1])))
-    if guessed := int(guessed_rows(engine, fit.params, sample.data).sum()):
+    if guessed := int(guessed_rows(engine, basis_of(fit).params, sample.data).sum()):
         rows.append(("Approximation", f"{guessed} row(s) after gaps use expected values for the missing shocks"))
     if engine.spec.unscored:
         count = basis.included.counted.sum() - fit.nobs
@@ -161,6 +169,8 @@ def summarize(fit: Estimates, level: float) -> Summary:
     table = fit.table(level)
     table.loc[table["note"] == "fixed", ["std_error", "lower", "upper"]] = np.nan
     table.columns = ["estimate", "std. error", f"{50 - 50 * level:.4g}%", f"{50 + 50 * level:.4g}%", ""]
+    if basis_of(fit).record.lacks_errors:
+        table = table[["estimate", ""]]
     blocks = [_facts(fit), Block.of(table if table[""].any() else table.drop(columns=""))]
     if basis_of(fit).typical is not None and basis_of(fit).engine.regimes > 1:
         spells = pd.concat([fit.durations, fit.long_run_shares], axis=1)

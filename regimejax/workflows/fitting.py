@@ -1,6 +1,6 @@
 """The entry points that turn a model and data into a `Fit`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -8,10 +8,12 @@ import numpy as np
 from regimejax._warnings import announce
 from regimejax.data.exclusion import sample_of
 from regimejax.engines.capabilities import coarseness
+from regimejax.estimation.method import Optimiser
 from regimejax.estimation.mle import estimate_one
 from regimejax.estimation.problem import Options
 from regimejax.models.base import Model, blueprint_of, require_model
-from regimejax.parameters.declaration import Params, checked_params
+from regimejax.parameters.declaration import Params
+from regimejax.parameters.validity import checked_params
 from regimejax.results import diagnostics
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit, evaluated, with_warnings
@@ -28,8 +30,8 @@ def fit(
     fixed: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | None = None,
     starts: int | None = None,
-    method: Literal["lbfgs", "em"] = "lbfgs",
-    covariance: Literal["hessian", "opg", "sandwich"] = "hessian",
+    method: Literal["lbfgs", "em"] | Optimiser = "lbfgs",
+    covariance: Literal["hessian", "opg", "sandwich"] | None = "hessian",
     seed: int = 0,
     order: str | None = None,
     names: Sequence[str] | None = None,
@@ -38,6 +40,8 @@ def fit(
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     groups: Any = None,
     exclude: Any = None,
+    steps: int | None = None,
+    penalty: Callable[[Params], Any] | None = None,
 ) -> Fit:
     """Estimate a model by maximum likelihood.
 
@@ -58,8 +62,11 @@ def fit(
             estimate on a bound is flagged, and has no standard error.
         start: Starting values for some or all parameters. Unless `starts` is given, this is the only start.
         starts: How many starts to try. By default the more optima they find, the more are added.
-        method: "lbfgs", or "em" for models with exogenous transitions.
-        covariance: "hessian", "opg" (the outer product of scores) or "sandwich" (robust, and clustered by sequence).
+        method: "lbfgs", "em" for models with exogenous transitions, or an Optax optimiser such as `optax.adam(0.05)`.
+        steps: The most steps that an Optax optimiser takes from each start. The default is 2,000.
+        penalty: A JAX function of the parameters, whose value is taken off the log-likelihood during the search.
+        covariance: "hessian", "opg" (the outer product of scores), "sandwich" (robust, and clustered by sequence), or
+            None for no standard errors.
         seed: The seed of the random starts.
         order: The parameter that rises from one regime to the next, such as "intercept" or "coef[market]". By
             default it is the volatility, or the intercept if that is shared. Regimes that `fixed`, `bounds`,
@@ -68,7 +75,7 @@ def fit(
         progress: Whether to show what the fit is doing. By default, in terminals and notebooks after two seconds.
         workers: The most threads to use. By default there is one for each core that the process may use.
     """
-    options = Options(start, starts, method, covariance, seed, workers)
+    options = Options(start, starts, method, covariance, seed, workers, steps=steps, penalty=penalty)
     task = Request(require_model(model), fixed, bounds, options, order, names).on(sample_of(y, x, z, groups, exclude))
     result = task.as_fit(estimate_one(task.problem(), task.request.options, progress))
     announce(result.warnings)

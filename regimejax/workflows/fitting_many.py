@@ -2,16 +2,18 @@
 
 import dataclasses
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 from regimejax._warnings import Code, Diagnostic, announce
 from regimejax.data.columns import samples_of, without_blank_end
 from regimejax.data.sample import Sample
 from regimejax.estimation.batch import Schedule, alike
+from regimejax.estimation.method import Optimiser
 from regimejax.estimation.mle import estimate_or_refuse
 from regimejax.estimation.problem import Options
 from regimejax.models.base import Model, require_model
+from regimejax.parameters.declaration import Params
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
 from regimejax.results.many import Fits, some_of
@@ -64,7 +66,7 @@ def _run_on(fit: Fit, whole: Sample) -> Fit:
     if whole.data.length == basis.sample.data.length:
         return fit
     whole = dataclasses.replace(whole, regime_names=basis.sample.regime_names)
-    return Fit(fit.model, fit.params, whole, fit.loglikelihood, basis.record)
+    return Fit(fit.model, basis_of(fit).params, whole, fit.loglikelihood, basis.record)
 
 
 def fit_many(
@@ -77,8 +79,8 @@ def fit_many(
     fixed: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | None = None,
     starts: int | None = None,
-    method: Literal["lbfgs", "em"] = "lbfgs",
-    covariance: Literal["hessian", "opg", "sandwich"] = "hessian",
+    method: Literal["lbfgs", "em"] | Optimiser = "lbfgs",
+    covariance: Literal["hessian", "opg", "sandwich"] | None = "hessian",
     seed: int = 0,
     order: str | None = None,
     names: Sequence[str] | None = None,
@@ -87,6 +89,8 @@ def fit_many(
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     groups: Any = None,
     exclude: Any = None,
+    steps: int | None = None,
+    penalty: Callable[[Params], Any] | None = None,
 ) -> Fits:
     """Estimate one model on each of many series, as `fit` would, and several times faster.
 
@@ -98,11 +102,11 @@ def fit_many(
             end of a series are left out.
         x, z, exclude: As in `fit`: common to all the series, or dicts by name.
         executor, progress: As in `monte_carlo`.
-        fixed, start, starts, method, covariance, seed, order, names, workers, bounds, groups: As in `fit`.
+        fixed, start, starts, method, steps, penalty, covariance, seed, order, names, workers, bounds, groups: As in
+            `fit`.
     """
-    request = Request(
-        require_model(model), fixed, bounds, Options(start, starts, method, covariance, seed), order, names
-    )
+    options = Options(start, starts, method, covariance, seed, steps=steps, penalty=penalty)
+    request = Request(require_model(model), fixed, bounds, options, order, names)
     runner, results = Runner(executor, workers, progress), dict[Any, Any](samples_of(ys, x, z, groups, exclude))
     if samples := {name: each for name, each in results.items() if isinstance(each, Sample)}:
         example = max(samples.values(), key=lambda each: each.data.length)

@@ -14,8 +14,9 @@ from regimejax.estimation.problem import Options, Problem
 from regimejax.models.base import Model, engine_of, require_model
 from regimejax.models.sharing import with_columns, with_series
 from regimejax.parameters.bounds import check_within, resolve_bounds
-from regimejax.parameters.declaration import checked_start
-from regimejax.parameters.parameterization import parameterization_of, resolve_fixed
+from regimejax.parameters.fixed import resolve_fixed
+from regimejax.parameters.parameterization import parameterization_of
+from regimejax.parameters.validity import checked_start
 from regimejax.results import diagnostics
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit, with_warnings
@@ -74,7 +75,7 @@ class Task(NamedTuple):
         check_rows(
             engine, sample, parameterization_of(engine.declarations, resolve_fixed(engine.declarations, fixed))[0].size
         )
-        problem = Problem.of(model, sample.data, fixed, length, bounds)
+        problem = Problem.of(model, sample.data, fixed, length, bounds, options.penalty)
         check_regressors(engine, sample, problem.design, problem.pooled)
         if isinstance(engine, Checking):
             engine.check(problem.params(problem.start(0, 0, dict(options.start or {}))), self.sample.data)
@@ -82,13 +83,13 @@ class Task(NamedTuple):
 
     def as_fit(self, found: Estimate, with_errors: bool = True) -> Fit:
         """It keeps its warnings to itself. Those that bear only on standard errors can be left out."""
-        engine, options, value = found.problem.engine, self.request.options, float(found.solution.loglikelihood)
+        engine, options, value = found.problem.engine, self.request.options, found.loglikelihood
         record = Record.of(found, options, self.request.order)
         result = Fit(found.problem.model, dict(found.params), self.sample, value, record)
         # An engine whose state grows with the rows is not padded when its paths are wanted.
         if found.solution.paths and (not engine.spec.state_grows or self.sample.data.sequences is not None):
             basis_of(result).included.smoothed = found.solution.paths
-        search = diagnostics.of_estimate(found, self.sample, options.covariance if with_errors else None)
+        search = diagnostics.of_estimate(found, self.sample, options if with_errors else None)
         model = diagnostics.of_parameters(basis_of(if_learnt(result)), value)
         return with_warnings(result, [*search, *model, *disorder(engine, found.params, options.order)])
 

@@ -14,7 +14,8 @@ from regimejax.estimation.mle import Estimate, estimate_one
 from regimejax.estimation.problem import Options
 from regimejax.estimation.refinement import coarse_for_draws
 from regimejax.models.base import Model, require_model
-from regimejax.parameters.declaration import Params, check_names
+from regimejax.parameters.declaration import Params
+from regimejax.parameters.validity import check_names
 from regimejax.parts.checks import probability, whole_number
 from regimejax.results import diagnostics, ordering
 from regimejax.results.evaluation import Evaluation

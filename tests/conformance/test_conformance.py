@@ -21,6 +21,8 @@ from regimejax.estimation.information.inference import information_at
 from regimejax.estimation.labels.symmetries import Labelling, Symmetries
 from regimejax.estimation.optimisers.local import likelihood_of
 from regimejax.estimation.problem import Problem
+from regimejax.models.base import bind
+from regimejax.parts.data import as_data
 from regimejax.results.estimates import basis_of
 from regimejax.runtime import programs
 
@@ -93,13 +95,30 @@ def test_derivatives_equal_finite_differences(case):
     assert_allclose(curvature, (up - down) / (2 * step), rtol=1e-5, atol=1e-5)
 
 
-def test_jit_and_vmap_equal_plain_calls(case):
+def refused(case, data):
+    """Parameters with one entry, or all of one parameter's, changed so that a plain call refuses them."""
+    for name, value in case.params.items():
+        entries = [np.arange(value.size).reshape(value.shape) == i for i in (0, value.size - 1)]
+        changed = [np.where(entry, new, value) for entry in entries for new in (-0.3, 0.0, 0.97, 1.5, 50.0, np.inf)]
+        for new in (*changed, value.T.reshape(value.shape), value[..., ::-1] if value.ndim else value):
+            try:
+                bind(case.model, case.params | {name: new}, as_data(data["y"], data.get("x"), data.get("z")))
+            except ValueError:
+                yield case.params | {name: new}
+
+
+@pytest.mark.filterwarnings("ignore:.* nodes are too few")
+def test_jit_and_vmap_equal_plain_calls_and_give_nan_for_what_those_refuse(case):
     data = short(case)
     samples = np.stack([data["y"], (1 if case.whole_numbers else 1.5) * data["y"][::-1]])
-    batch = jax.tree.map(lambda a: np.stack([a, a]), case.params)
-    both = jax.jit(jax.vmap(lambda p, y: case.model.loglikelihood(p, **data | {"y": y})))(batch, samples)
+    both = jax.jit(jax.vmap(lambda p, y: case.model.loglikelihood(p, **data | {"y": y})))
     plain = [case.model.smooth(case.params, **data | {"y": y}).loglikelihood for y in samples]
-    assert_allclose(both, plain, rtol=1e-11)
+    assert_allclose(both(jax.tree.map(lambda a: np.stack([a, a]), case.params), samples), plain, rtol=1e-11)
+    for invalid in refused(case, data):
+        found = both(jax.tree.map(lambda *pair: np.stack(pair), case.params, invalid), samples)
+        assert_allclose(found, [plain[0], np.nan], rtol=1e-11, err_msg=str(invalid))
+    samples[1, 3] = 0.5 if case.whole_numbers else np.inf
+    assert np.isnan(both(jax.tree.map(lambda a: np.stack([a, a]), case.params), samples)[1])
 
 
 def test_lowers_for_cuda(case):
@@ -201,7 +220,7 @@ def test_fit_recovers_the_truth(case):
     errors = fit.standard_errors
     for name, truth in case.params.items():
         # Four standard errors leave a chance of under 1 in 10,000 for each entry.
-        assert (np.abs(fit.params[name] - truth) <= 4 * errors[name] + 1e-12).all(), name
+        assert (np.abs(basis_of(fit).params[name] - truth) <= 4 * errors[name] + 1e-12).all(), name
     problem = Problem.of(fit.model, basis_of(fit).sample.data, None)
     start = problem.params(problem.start(0, 0))
     assert any((np.abs(start[name] - truth) > 4 * errors[name] + 1e-12).any() for name, truth in case.params.items())
@@ -248,7 +267,7 @@ def test_forecasts_agree_with_continued_simulation(case):
     future, count = case.covariates(4, seed=1), 20_000
     forecast = fit.forecast(4, **future, draws=count)
     data = future_of(basis_of(fit).sample, basis_of(fit).engine, 4, future.get("x"), future.get("z")).data
-    drawn = continuations(basis_of(fit).engine, [(fit.params, fit.state)], data, count, seed=1)
+    drawn = continuations(basis_of(fit).engine, [(basis_of(fit).params, fit.state)], data, count, seed=1)
     mean, variance, quantile, shortfall = (
         np.asarray(a).reshape(4, -1)
         for a in (forecast.mean, forecast.variance, forecast.quantile(0.1), forecast.expected_shortfall(0.1))
@@ -278,13 +297,15 @@ def test_saved_fit_comes_back_whole(case, tmp_path):
     assert loaded.model == fit.model
     assert loaded.summary() == fit.summary()
     jax.tree.map(
-        assert_array_equal, (loaded.params, basis_of(loaded).sample.data), (fit.params, basis_of(fit).sample.data)
+        assert_array_equal,
+        (basis_of(loaded).params, basis_of(loaded).sample.data),
+        (basis_of(fit).params, basis_of(fit).sample.data),
     )
     assert loaded.starts.equals(fit.starts)
 
 
-def test_file_of_the_first_format_still_opens(case):
-    loaded = rj.load(SAVED / f"v1-{case.name}.fit", case.own_functions)
+def test_its_first_file_still_opens(case):
+    loaded = rj.load(min(SAVED.glob(f"v?-{case.name}.fit")), case.own_functions)
     assert_allclose(loaded.contributions.sum(), loaded.loglikelihood, rtol=1e-8)
     assert loaded.table()["std_error"].gt(0).any()
 
@@ -337,7 +358,9 @@ def test_a_replication_equals_a_fit_from_the_same_start(case):
         assert result.converged["model"][i] == fit.converged
         assert_allclose(result.loglikelihood["model"][i], fit.loglikelihood, rtol=1e-9)
         for name, errors in fit.standard_errors.items():
-            assert_allclose(result.estimates["model"][name][i], fit.params[name], rtol=1e-4, atol=1e-5, err_msg=name)
+            assert_allclose(
+                result.estimates["model"][name][i], basis_of(fit).params[name], rtol=1e-4, atol=1e-5, err_msg=name
+            )
             assert_allclose(result.standard_errors["model"][name][i], errors, rtol=1e-3, atol=1e-7, err_msg=name)
 
 
@@ -371,7 +394,7 @@ def spellings(left, right):
 def test_a_fits_hessian_is_the_second_difference_of_its_likelihood(case):
     fit = fitted(case)
     problem = basis_of(fit).problem
-    vector = problem.parameterization.pack(fit.params, problem.constants, inward=False)
+    vector = problem.parameterization.pack(basis_of(fit).params, problem.constants, inward=False)
     step = 1e-4 * np.random.default_rng(0).normal(size=len(vector))
     for slot in problem.parameterization.slots:
         if problem.engine.spec.is_discontinuous and slot.name not in problem.engine.spec.transition_names:
@@ -397,7 +420,7 @@ def test_standard_errors_are_those_of_the_hessian_of_the_public_likelihood(case)
 
     def value(steps):
         return fit.model.loglikelihood(
-            parameterization.unflatten(parameterization.flatten(fit.params) + span @ steps), **sample(case)
+            parameterization.unflatten(parameterization.flatten(basis_of(fit).params) + span @ steps), **sample(case)
         )
 
     assert span.shape[1] == fit.nparams or record.boundary.any()

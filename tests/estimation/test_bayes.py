@@ -22,7 +22,7 @@ from regimejax.cli import main
 from regimejax.data.sample import align
 from regimejax.estimation.bayes.draws import Convergence
 from regimejax.models.base import blueprint_of, engine_of
-from regimejax.parameters.declaration import checked_params
+from regimejax.parameters.validity import checked_params
 from regimejax.parts.data import as_data
 from regimejax.results import exporting
 from regimejax.results.bands import path_bands

@@ -16,7 +16,7 @@ from regimejax.estimation.bayes.draws import relabelled
 from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import engine_of
-from regimejax.parameters.parameterization import resolve_fixed
+from regimejax.parameters.fixed import resolve_fixed
 from regimejax.parts.data import Dims, as_data
 from regimejax.results.estimates import basis_of
 from regimejax.results.ordering import key_for

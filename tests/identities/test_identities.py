@@ -6,7 +6,11 @@ import itertools
 import pickle
 import warnings
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from combinations import COMBINATIONS, FEATURES, ROWS
@@ -130,8 +134,8 @@ def restrictions(combination):
     if "restricted" not in combination.features:
         return None, {}
     free = rj.fit(combination.case.model, **training(combination), start=combination.case.params)
-    image, errors = mirrored(basis_of(free).engine, free.params), free.standard_errors
-    moved = [name for name in image if not np.allclose(image[name], free.params[name])] or list(image)
+    image, errors = mirrored(basis_of(free).engine, basis_of(free).params), free.standard_errors
+    moved = [name for name in image if not np.allclose(image[name], basis_of(free).params[name])] or list(image)
     boxed = [d.name for d in basis_of(free).engine.declarations if d.constraint.reach() is not None and d.name in moved]
     held, bounded = next(name for name in boxed if errors[name].flat[0] != 0), boxed[-1]
     is_first = np.arange(image[held].size).reshape(image[held].shape) == 0
@@ -326,6 +330,28 @@ def test_a_restriction_that_a_mirror_image_meets_keeps_the_maximum(combination):
         pytest.skip("it has no restriction")
     fit = rj.fit(combination.case.model, **training(combination), **held)
     assert fit.loglikelihood > free.loglikelihood - (0.1 if basis_of(fit).engine.spec.is_rough else 1e-3)
+
+
+def ridge(params):
+    return 0.1 * sum(jnp.sum(jnp.asarray(leaf) ** 2) for leaf in jax.tree.leaves(params) if eqx.is_array(leaf))
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive_except("markov+groups")
+def test_an_optimiser_and_a_penalty_mean_the_same_to_every_verb(combination, tmp_path):
+    model, data = combination.case.model, training(combination)
+    if basis_of(evaluated(combination)).engine.spec.is_discontinuous:
+        pytest.skip("Optax is refused where the likelihood jumps")
+    search = options(combination) | {"method": optax.adam(0.05), "steps": 50, "penalty": ridge}
+    fit = rj.fit(model, **data, **search, covariance=None)
+    again = evaluate(combination, combination.rows(combination.is_training), fit.params, fit.model)
+    assert_same(outputs(combination, again), outputs(combination, fit))
+    assert_allclose(fit.history.max(), fit.loglikelihood - ridge(fit.params), rtol=1e-9)
+    whole = combination.rows(ALL_ROWS) | combination.shared
+    test = rj.backtest(model, **whole, **search, train=combination.periods, window="fixed")
+    assert_allclose(test.windows["loglikelihood"], fit.loglikelihood, rtol=1e-7)
+    fit.save(tmp_path / "fit")
+    assert rj.load(tmp_path / "fit", fit.model).summary() == fit.summary()
 
 
 def test_saving_and_pickling_lose_nothing(combination, tmp_path):

@@ -15,7 +15,7 @@ from scipy import integrate, stats
 
 import regimejax as rj
 from regimejax.estimation.problem import Problem
-from regimejax.parameters.declaration import checked_params
+from regimejax.parameters.validity import checked_params
 from regimejax.parts import ErrorLaw
 from regimejax.parts.catalogue import choices
 from regimejax.parts.data import as_data

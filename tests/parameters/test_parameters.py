@@ -13,9 +13,9 @@ import regimejax as rj
 from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.estimation.problem import Problem
 from regimejax.models.base import blueprint_of, engine_of
-from regimejax.parameters.declaration import checked_params
 from regimejax.parameters.intervals import confidence_interval
 from regimejax.parameters.stable import Stable
+from regimejax.parameters.validity import checked_params
 from regimejax.parts.data import as_data
 
 NAN = np.nan

@@ -22,12 +22,14 @@ from regimejax.estimation.problem import data_scale_of
 from regimejax.models.base import Model, engine_of
 from regimejax.numerics.arrays import is_traced
 from regimejax.numerics.streams import key_of
-from regimejax.parameters.declaration import Params, check_names
+from regimejax.parameters.declaration import Params
+from regimejax.parameters.fixed import resolve_fixed
 from regimejax.parameters.guess import DataScale
 from regimejax.parameters.joint import Budget
-from regimejax.parameters.parameterization import Constants, Parameterization, Slot, parameterization_of, resolve_fixed
+from regimejax.parameters.parameterization import Constants, Parameterization, Slot, parameterization_of
 from regimejax.parameters.ranges import Rising
 from regimejax.parameters.stable import Stable
+from regimejax.parameters.validity import check_names
 from regimejax.parameters.weights import Weight
 from regimejax.parts.data import Data, as_data, check_finite, unobserved
 from regimejax.runtime.programs import program

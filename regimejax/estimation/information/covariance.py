@@ -16,6 +16,7 @@ Matrices = Float[Any, "M n n"]
 
 FLAT = 1e-3
 """In standardised coordinates, a curvature this small means a standard error of over 30 of the data's own units."""
+ON_EDGE = 1e-4
 
 _PROBE = 4.0  # how many of its conditional standard errors a coordinate is moved, to see whether the curvature holds
 _LEAST_LOSS = 1.92  # where a 95% likelihood ratio interval ends
@@ -36,7 +37,9 @@ def edges_reached(
 ) -> Bool[Any, "M n"]:
     """The coordinates that are on a fold, or so near that moving there would cost under 0.005 in log-likelihood."""
     distance = abs(vectors - parameterization.nearest_edges(vectors))
-    return (distance < 1e-4) | ((distance < 0.05) & (distance.clip(max=1.0) * abs(diagonal(information)) ** 0.5 < 0.1))
+    return (distance < ON_EDGE) | (
+        (distance < 0.05) & (distance.clip(max=1.0) * abs(diagonal(information)) ** 0.5 < 0.1)
+    )
 
 
 def shallow(batch: Batch, solution: Solution, information: Matrices) -> Bool[Any, "M n"]:

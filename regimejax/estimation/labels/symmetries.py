@@ -12,7 +12,7 @@ from regimejax.engines.base import Engine
 from regimejax.engines.labels import Key, Order
 from regimejax.parameters.bounds import Bounds
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.parameterization import fixed_pattern
+from regimejax.parameters.fixed import fixed_pattern
 from regimejax.parts.capabilities.common import Symmetry
 from regimejax.parts.capabilities.observation import Reflection
 

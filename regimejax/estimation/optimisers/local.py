@@ -16,7 +16,7 @@ from regimejax.estimation.batch import Batch
 from regimejax.estimation.optimisers.lbfgs import Descent
 from regimejax.estimation.optimisers.queue import run_queue
 from regimejax.estimation.solution import COLLAPSED, Solution
-from regimejax.numerics.arrays import stored
+from regimejax.numerics.arrays import namespace, stored
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.parameterization import Constants, Parameterization, Vector
 from regimejax.parts.data import Data
@@ -70,18 +70,22 @@ def likelihood_of(engine: Engine, parameterization: Parameterization) -> Callabl
 def value_and_score(
     engine: Engine, parameterization: Parameterization, vector: Vector, constants: Constants, data: Data
 ) -> tuple:
-    """((log-likelihood, entries), gradient). The search and the Hessian share one trace of it."""
+    """((log-likelihood less any penalty, entries), gradient). The search and the Hessian share one trace of it."""
 
     def value(vector: Vector) -> tuple[Array, Array]:
         params = jax.tree.map(stored, parameterization.unpack(vector, constants))
-        return likelihood_of(engine, parameterization)(params, data), parameterization.flatten(params)
+        total = likelihood_of(engine, parameterization)(params, data)
+        if parameterization.penalty is not None:
+            total -= parameterization.penalty(params)
+        return total, parameterization.flatten(params)
 
     return jax.value_and_grad(value, has_aux=True)(vector)
 
 
 def with_collapse(parameterization: Parameterization, constants: Constants, found: Solution) -> Solution:
-    collapsed = parameterization.collapsed(found.vector, constants) & jnp.isfinite(found.loglikelihood)
-    return found._replace(status=jnp.where(collapsed, COLLAPSED, found.status), degenerate=collapsed)
+    xp = namespace(found.vector)
+    collapsed = parameterization.collapsed(found.vector, constants) & xp.isfinite(found.loglikelihood)
+    return found._replace(status=xp.where(collapsed, COLLAPSED, found.status), degenerate=collapsed)
 
 
 @program(0, 1, 2, repeats=True)

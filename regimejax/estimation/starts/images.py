@@ -30,7 +30,7 @@ def _relabellings(engine: Engine) -> list[Labelling]:
 
 def _broken(problem: Problem) -> list[Labelling]:
     """The symmetries of the model that the restrictions do not share."""
-    if all(slot.unrestricted for slot in problem.parameterization.slots):
+    if problem.parameterization.penalty is None and all(slot.unrestricted for slot in problem.parameterization.slots):
         return []
     identity, orders = Labelling(np.arange(problem.engine.regimes)), _relabellings(problem.engine)
     signs = problem.engine.labels.reflections(problem.fixed)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from regimejax.estimation.method import Method, Stepping
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.solution import CONVERGED, Solution
 from regimejax.estimation.starts import effort, splits
@@ -131,7 +132,7 @@ def _between_rivals(problem: Problem, optima: Sequence[Solution]) -> list[Float[
     ]
 
 
-def search(problem: Problem, method: str, starts: int | None, seed: Any, given: Params | None) -> Searching[Search]:
+def search(problem: Problem, method: Method, starts: int | None, seed: Any, given: Params | None) -> Searching[Search]:
     """Try exactly `starts` starts, or without a count as many as the likelihood turns out to need."""
 
     def numbered(numbers: range) -> Round:
@@ -145,6 +146,10 @@ def search(problem: Problem, method: str, starts: int | None, seed: Any, given: 
     if starts is None and (given is not None or not problem.parameterization.size):
         starts = 1
     usual, tolerance = effort.first_round(problem.engine, problem.rows), effort.same_optimum(problem.engine)
+    if starts is None and (problem.has_network or isinstance(method, Stepping)):
+        # A network has optima without number, and an optimiser that stops short would seem to find as many.
+        few = yield numbered(range(min(usual, _SMALLEST_ROUND)))
+        return Search(few, len(few) > 1 and starts_lacking(few, tolerance) > 0)
     size, most, optima = starts or usual, min(_MOST_ROUNDS * usual, _MOST_STARTS), list[Solution]()
     for first in range(0, size, _MOST_STARTS):
         optima += yield numbered(range(first, min(first + _MOST_STARTS, size)))

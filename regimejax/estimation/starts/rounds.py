@@ -12,7 +12,8 @@ from regimejax.engines.capabilities import Residuals
 from regimejax.estimation.batch import Batch, Schedule, alike
 from regimejax.estimation.estimate import smoother_at
 from regimejax.estimation.labels.occupancy import hardly_more_than_exact
-from regimejax.estimation.optimisers import em
+from regimejax.estimation.method import Method, Stepping
+from regimejax.estimation.optimisers import em, stepping
 from regimejax.estimation.optimisers.local import Restriction, optimise
 from regimejax.estimation.problem import Problem
 from regimejax.estimation.solution import Solution
@@ -29,7 +30,7 @@ class Round(NamedTuple):
 
     problem: Problem
     starts: list[Float[np.ndarray, " n"]]
-    method: str = "lbfgs"
+    method: Method = "lbfgs"
     restriction: Restriction | None = None
     is_near: bool = False
     """Whether the starts are near the point whose information is known."""
@@ -60,11 +61,14 @@ def _screened(problem: Problem, found: Solution) -> Solution:
     return found._replace(degenerate=((rows < hardly_more_than_exact(problem.engine)) & (calmness < _VERY_CALM)).any())
 
 
-def _by_em(asked: Round, schedule: Schedule) -> list[Solution]:
+def _one_by_one(asked: Round, schedule: Schedule) -> list[Solution]:
+    """By EM or Optax, whose searches have no lanes."""
     problem, usable = asked.problem, asked.problem.design.usable
     static = (problem.engine, problem.parameterization, bool(np.array_equal(usable.max(1), usable.min(1))))
 
     def one(start: Float[np.ndarray, " n"]) -> Solution:
+        if isinstance(asked.method, Stepping):
+            return stepping.search(problem, asked.method, start)
         found = em.search(*static, start, problem.constants, problem.data, optimised=schedule.long_search)
         return found._replace(history=found.history[: found.iterations + 1])
 
@@ -97,7 +101,7 @@ def run_together(
                 asked[number] = plans[number].send(answer)
             except StopIteration as end:
                 results[number] = end.value
-        answers = {number: _by_em(each, schedule) for number, each in asked.items() if each.method == "em"}
+        answers = {number: _one_by_one(each, schedule) for number, each in asked.items() if each.method != "lbfgs"}
         for is_near in (False, True):
             numbers = [n for n, each in asked.items() if each.method == "lbfgs" and each.is_near == is_near]
             for group in alike([asked[number].problem for number in numbers]):

@@ -181,7 +181,7 @@ class Bernoulli(_Whole):
         return jax.nn.sigmoid(LOGIT.linear(params, rows))
 
     def outside(self, y: Float[np.ndarray, "T N"], x: Float[np.ndarray, "T p"]) -> dict[str, Bool[np.ndarray, " T"]]:
-        return {"y is neither zero nor one": np.abs(y[:, 0] * (1 - y[:, 0])) > 0}
+        return {"y is neither zero nor one": abs(y[:, 0] * (1 - y[:, 0])) > 0}
 
     def density(self, params: Params, rows: Rows) -> Density:
         return Density(jax.nn.log_sigmoid((2 * rows.y - 1) * LOGIT.linear(params, rows)))

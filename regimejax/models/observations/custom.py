@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from regimejax.models.functions import check_indexes, function_setting, over_cases, parameters_setting
+from regimejax.models.functions import check_indexes, function_setting, over_cases, parameters_setting, shapes_of
 from regimejax.models.settings import MAX_LAGS
 from regimejax.numerics.chains import histories
 from regimejax.parameters.declaration import Params
@@ -79,12 +79,10 @@ class CustomDensity(Observation, SeveralSeries):
         self.log_density, self.draw_row, self.parameters = log_density, draw, parameters
 
     def series(self, params: Params, columns: int) -> int | None:
-        shapes = {each.name: jax.ShapeDtypeStruct(np.shape(each.start), float) for each in self.parameters}
-
         def drawn(params: Params, x: Array) -> Array:
             return jnp.asarray(self.draw_row(params, 0, jax.random.key(0), x))
 
-        count = jax.eval_shape(drawn, shapes, jax.ShapeDtypeStruct((columns,), float)).size
+        count = eqx.filter_eval_shape(drawn, shapes_of(self.parameters), jax.ShapeDtypeStruct((columns,), float)).size
         return count if count > 1 else None
 
     def declare(self, dims: Dims, regimes: int) -> Sequence[Parameter]:

@@ -61,6 +61,8 @@ def _named_law(name: str) -> ErrorLaw:
 def _by_regime(part: ErrorLaw | Volatility, declared: Any) -> tuple[Declaration, ...]:
     declarations = declarations_of(part, declared)
     for d in declarations:
+        if isinstance(part, Volatility) and d.network is not None:
+            continue
         if not d.switches or (isinstance(part, ErrorLaw) and len(d.shape) > 1):
             raise ValueError(
                 f"{type(part).__name__} must declare {d.name!r} for each regime, as in "

@@ -17,7 +17,7 @@ from regimejax.parameters.constraints import Constraint, Interval, Positive
 from regimejax.parameters.declaration import Declaration, Params, meaning
 from regimejax.parameters.guess import Guess
 from regimejax.parameters.joint import Budget
-from regimejax.parameters.weights import Named, Rule, Weight
+from regimejax.parameters.weights import Named, Weight, WeightRule
 from regimejax.parts.capabilities.common import Nested
 from regimejax.parts.capabilities.observation import Moments
 from regimejax.parts.catalogue import Flag, offered
@@ -89,7 +89,7 @@ class _InSquares(_Positive):
         return params["alpha"][None]
 
     def _alpha(self, regimes: int, order: int, total: float, partners: tuple[str, ...]) -> Declaration:
-        constraint = Weight(Rule(("alpha",)), "alpha") if self.start == "sample" else Budget(partners)
+        constraint = Weight(WeightRule(("alpha",)), "alpha") if self.start == "sample" else Budget(partners)
         return _scattered("alpha", (regimes, order), total, constraint)
 
     def forecast_moments(
@@ -159,10 +159,10 @@ class GARCH(_InSquares):
         return [*super().nested(dims), Nested("ARCH(1)", {"beta": 0.0}, always=False)]
 
 
-def _rule(start: Start, costs: Callable[[Named], Named], needs: tuple[str, ...], text: str, signed: bool) -> Rule:
+def _rule(start: Start, costs: Callable[[Named], Named], needs: tuple[str, ...], text: str, signed: bool) -> WeightRule:
     if start == "sample":
-        return Rule(("alpha", "gamma"), signed=signed)
-    return Rule(("alpha", "gamma", "beta"), costs, needs, text, signed)
+        return WeightRule(("alpha", "gamma"), signed=signed)
+    return WeightRule(("alpha", "gamma", "beta"), costs, needs, text, signed)
 
 
 @offered("gjr")

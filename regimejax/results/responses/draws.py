@@ -38,8 +38,8 @@ def _from_covariance(basis: Basis, count: int, seed: int) -> Draws:
     withheld, covariance = np.isnan(np.diag(basis.record.covariance)), np.nan_to_num(basis.record.covariance)
     if not covariance.any():
         raise ValueError(
-            "bands need standard errors, and these parameters have none, as after evaluate() or a failed fit; call "
-            "fit(), or pass a posterior as source"
+            "bands need standard errors, and these parameters have none, as after evaluate(), covariance=None or a "
+            "failed fit; call fit(), or pass a posterior as source"
         )
 
     def entries(vector: np.ndarray) -> np.ndarray:

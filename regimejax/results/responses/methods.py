@@ -24,7 +24,7 @@ _DRAWS = 1000
 
 class Responding(Estimates):
     def _unmixed(self) -> tuple[Matrix, Float[np.ndarray, " N"]]:
-        impact, ratios = unmixed(dynamics(self._basis, self.params, True)[1])
+        impact, ratios = unmixed(dynamics(self._basis, self._basis.params, True)[1])
         announce(weak_shocks(self._basis, impact, ratios))
         return impact, ratios
 
@@ -32,7 +32,7 @@ class Responding(Estimates):
         if question.by_volatility:
             self._unmixed()
         with np.errstate(over="ignore", invalid="ignore"):
-            found = responses(self._basis, self.params, question)
+            found = responses(self._basis, self._basis.params, question)
         if not np.abs(found).max() < 1e150:
             raise ValueError("a regime is explosive, and its responses overflow; ask for a shorter horizon")
         return found
@@ -84,7 +84,10 @@ class Responding(Estimates):
         withheld = basis.parameterization.unflatten(draws.withheld)
         for name, entries in withheld.items():
             if entries.any() and np.allclose(
-                responses(basis, self.params | {name: 1.01 * self.params[name]}, question), centre, 1e-9, 0.0
+                responses(basis, self._basis.params | {name: 1.01 * self._basis.params[name]}, question),
+                centre,
+                1e-9,
+                0.0,
             ):
                 withheld[name] = np.zeros_like(entries)
         if (matter := basis.parameterization.flatten(withheld)).any():

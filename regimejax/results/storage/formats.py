@@ -14,7 +14,8 @@ from regimejax._warnings import Diagnostic
 from regimejax.data.sample import Sample
 from regimejax.estimation.bayes.draws import Chains
 from regimejax.models.base import Model, engine_of
-from regimejax.parameters.declaration import Declaration, Params, checked_params
+from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.validity import checked_params
 from regimejax.parts.data import Data
 from regimejax.results.record import Record
 from regimejax.results.storage import archives, indexes, upgrades
@@ -22,13 +23,14 @@ from regimejax.results.storage.models import Missing, decode_model, encode_model
 
 FIT, POSTERIOR, FITS = "regimejax.fit", "regimejax.posterior", "regimejax.fits"
 VERSIONS = {FIT: 3, POSTERIOR: 3, FITS: 1}
-"""A file gets the lowest version whose reader would not mistake it: 2 for several sequences, and 3 for exclusions."""
+"""A file gets the lowest version whose reader would not mistake it: 2 for several sequences, and 3 for exclusions,
+networks, penalties, Optax and fits without standard errors."""
 
 Arrays = dict[str, Shaped[np.ndarray, "..."]]
 
 _RECORD_ARRAYS = ("fixed", "covariance", "boundary", "unidentified", "starts", "history")
 _RECORD_FIELDS = ("method", "covariance_type", "converged", "rows", "warnings")
-_OPTIONAL_FIELDS = ("order", "starts_asked", "overlap")  # absent from some files, as "regimes" is
+_OPTIONAL_FIELDS = ("order", "starts_asked", "overlap", "penalty")  # absent from some files, as "regimes" is
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,12 +88,22 @@ def _decoded_index(description: dict[str, Any], arrays: Arrays) -> pd.Index:
     return pd.MultiIndex(levels, arrays["data/codes"], names=[level.name for level in levels])
 
 
+def _version(stored: Stored | StoredPosterior) -> int:
+    if stored.sample.excluded is not None or any(d.network for d in _declarations(stored)):
+        return 3
+    if isinstance(stored, Stored):
+        record = stored.record
+        if record.method == "optax" or record.penalty is not None or record.lacks_errors:
+            return 3
+    return 1 + (stored.sample.data.sequences is not None)
+
+
 def _encoded(kind: str, stored: Stored | StoredPosterior, facts: dict, arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
     sample = stored.sample
     index, labels = _encoded_index(sample)
     header = {
         "format": kind,
-        "version": 3 if sample.excluded is not None else 1 + (sample.data.sequences is not None),
+        "version": _version(stored),
         "codes": [each.code for each in (stored.record.warnings if isinstance(stored, Stored) else stored.notes)],
         "model": encode_model(stored.model),
         "parameters": _parameter_names(stored),
@@ -187,7 +199,7 @@ def _checked(path: str | os.PathLike, header: Any, arrays: Arrays, model: Model 
     except Missing as missing:
         if missing.name is None:
             raise ValueError(
-                f"{path} was fitted with functions of your own, which a file does not hold; "
+                f"{path} was fitted with functions or modules of your own, which a file does not hold; "
                 "build the same model in Python and call load(path, model=model)"
             ) from None
         raise ValueError(

@@ -6,10 +6,12 @@ A class is looked up among those that this process has already defined as models
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from regimejax.parts.parameter import Parameter
 from regimejax.parts.structure import Structure, class_named, is_built_in, settings_of
+from regimejax.results.storage.networks import decode_network, encode_network
 
 _OPAQUE = {"class": "function"}
 
@@ -22,13 +24,13 @@ class Missing(Exception):
         self.name = name
 
 
-def _stated(structure: Structure) -> dict[str, Any]:
+def _stated(value: Structure | Parameter) -> dict[str, Any]:
     """Without the optional settings that are at their defaults, so that files from before them still match."""
-    settings = settings_of(structure)
-    for field in dataclasses.fields(structure):
-        if field.metadata.get("optional") and settings[field.name] == field.default:
-            del settings[field.name]
-    return settings
+    return {
+        field.name: getattr(value, field.name)
+        for field in dataclasses.fields(value)
+        if not (field.metadata.get("optional") and getattr(value, field.name) == field.default)
+    }
 
 
 def encode_model(value: Any, mark_own: bool = True) -> Any:
@@ -37,12 +39,13 @@ def encode_model(value: Any, mark_own: bool = True) -> Any:
     A user's class is marked `own`, so that one of ours that later takes the same name is never mistaken for it.
     """
     if isinstance(value, Structure | Parameter):
-        settings = _stated(value) if isinstance(value, Structure) else dataclasses.asdict(value)
         described = {
             "class": type(value).__name__,
-            "settings": {k: encode_model(v, mark_own) for k, v in settings.items()},
+            "settings": {k: encode_model(v, mark_own) for k, v in _stated(value).items()},
         }
         return described | {"own": True} if mark_own and not is_built_in(type(value)) else described
+    if isinstance(value, eqx.Module):
+        return encode_network(value) or _OPAQUE
     if type(value) is tuple:
         return [encode_model(item, mark_own) for item in value]
     if isinstance(value, np.generic):
@@ -77,6 +80,8 @@ def decode_model(described: Any, given: Any = None) -> Any:
         return tuple(map(decode_model, described, others))
     if not isinstance(described, dict):
         return described
+    if "module" in described:
+        return decode_network(described)
     name, settings = described["class"], described["settings"]
     if not isinstance(settings, dict):
         raise TypeError("model")

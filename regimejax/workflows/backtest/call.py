@@ -1,18 +1,20 @@
 """From the arguments of `backtest` to its forecasters."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, get_args
 
 from regimejax._warnings import announce
 from regimejax.data.calendar.written import label
 from regimejax.data.clock import Clock
 from regimejax.data.exclusion import sample_of
+from regimejax.estimation.method import Optimiser
 from regimejax.estimation.problem import Options
 from regimejax.hypotheses.comparison import Criterion
 from regimejax.hypotheses.ols import Benchmarks
 from regimejax.hypotheses.premises import unlike_likelihoods
 from regimejax.models.base import Model, blueprint_of
+from regimejax.parameters.declaration import Params
 from regimejax.parts.checks import one_of, whole_number
 from regimejax.workflows.backtest.checkpoints import BacktestCheckpoint, Done
 from regimejax.workflows.backtest.record import Record
@@ -60,16 +62,20 @@ def backtest(
     checkpoint: str | os.PathLike | None = None,
     groups: Any = None,
     exclude: Any = None,
+    method: Literal["lbfgs", "em"] | Optimiser | Mapping[str, Any] = "lbfgs",
+    steps: int | Mapping[str, int] | None = None,
+    penalty: Callable[[Params], Any] | Mapping[str, Any] | None = None,
 ) -> Backtest:
     """Forecast each period after `train` from the rows before it, given that period's x and z.
 
-    With several models, `window`, `refit_every`, `order` and `names` may each be a dict by label.
+    With several models, `window`, `refit_every`, `order`, `names`, `method`, `steps` and `penalty` may each be a
+    dict by label.
 
     Args:
         model: A model; a list of them, of which each window takes the best; or a dict from labels to either, to
             `(model, fixed)` or to `(model, fixed, bounds)`, whose own then replace the arguments of those names. In a
             dict, models that take no z are not given it.
-        y, x, z, fixed, bounds, starts, seed, names, workers: As in `fit`.
+        y, x, z, fixed, bounds, starts, method, steps, penalty, seed, names, workers: As in `fit`.
         train: The rows of the first estimation window, or the date of its last row.
         window: "fixed" estimates once, "expanding" on all earlier rows, and "rolling" on the last `train` rows.
         refit_every: The periods between estimations. The filter takes in every row regardless.
@@ -96,10 +102,16 @@ def backtest(
     spans = [
         whole_number(n, "each of ols_windows", 2, first) for n in ((first,) if ols_windows is None else ols_windows)
     ]
-    windows, steps = _for_each(window, "window", labels, "expanding"), _for_each(refit_every, "refit_every", labels, 1)
+    windows, refits = _for_each(window, "window", labels, "expanding"), _for_each(refit_every, "refit_every", labels, 1)
     orders, regime_names = _for_each(order, "order", labels, None), _for_each(names, "names", labels, None)
-    options, forecasters = Options(starts=starts, seed=seed, workers=1), {}
+    methods, most_steps = _for_each(method, "method", labels, "lbfgs"), _for_each(steps, "steps", labels, None)
+    penalties, forecasters = _for_each(penalty, "penalty", labels, None), {}
     for name, given in models.items():
+        # Only L-BFGS has a use for a window's information, from which the next ones start.
+        covariance = "hessian" if methods[name] == "lbfgs" else None
+        options = Options(
+            None, starts, methods[name], covariance, seed, 1, steps=most_steps[name], penalty=penalties[name]
+        )
         request = Request(given, fixed, bounds, options, orders[name], regime_names[name])
         request = request.with_model(given) if isinstance(given, tuple) and not (lone or _is_choice(given)) else request
         choices: Any = request.model if _is_choice(request.model) else [request.model]
@@ -107,7 +119,7 @@ def backtest(
         for each in choices:
             takes_z = each is model or blueprint_of(each).uses_z
             candidates.append(request._replace(model=each).on(sample if takes_z else sample.without_z()))
-        kind, step = one_of(windows[name], "window", *get_args(Kind)), whole_number(steps[name], "refit_every", 1)
+        kind, step = one_of(windows[name], "window", *get_args(Kind)), whole_number(refits[name], "refit_every", 1)
         forecasters[name] = Forecaster(candidates, criterion, kind, clock, first, step)
     done: Done = {name: {} for name in forecasters}
     keeper = None if checkpoint is None else BacktestCheckpoint(checkpoint, forecasters, done)

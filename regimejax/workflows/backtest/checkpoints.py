@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -9,11 +10,15 @@ from typing import Any
 import numpy as np
 
 from regimejax._warnings import Diagnostic
+from regimejax.estimation.method import Stepping
+from regimejax.estimation.optimisers.stepping import fingerprint
 from regimejax.hypotheses.ols import Scores
 from regimejax.parameters.declaration import Params
+from regimejax.parameters.penalty import Penalty
 from regimejax.results.storage.models import decode_model, encode_model, holds_own_code
 from regimejax.results.storage.upgrades import codes_in
 from regimejax.workflows.backtest.windows import Chosen, Forecaster, Window
+from regimejax.workflows.inputs import Task
 from regimejax.workflows.running import Checkpoint
 
 Done = dict[str, dict[int, Window]]
@@ -30,6 +35,17 @@ def _digest(*arrays: Any) -> str:
     return hashlib.sha256(b"".join(repr(each.shape).encode() + each.tobytes() for each in parts)).hexdigest()
 
 
+def _search(task: Task) -> dict[str, Any]:
+    """How windows are searched. An optimiser or a penalty is code, and so is known by what it gives on an example."""
+    method, penalty, declarations = task.request.options.method, task.request.options.penalty, task.engine.declarations
+    if isinstance(method, Stepping):
+        method = [method.steps, *fingerprint(method.optimiser, [d.name for d in declarations])]
+    if penalty is not None:
+        example = {d.name: 1 / np.arange(2.0, 2 + math.prod(d.shape)).reshape(d.shape) for d in declarations}
+        return {"method": method, "penalty": f"{float(Penalty(penalty, declarations)(example)):.8g}"}
+    return {"method": method, "penalty": None}
+
+
 def _settings(forecaster: Forecaster) -> dict[str, Any]:
     (_, fixed, bounds, options, *_), sample = forecaster.candidates[0]
     more = [] if sample.data.position is None else [sample.data.position, forecaster.clock.periods]
@@ -43,7 +59,7 @@ def _settings(forecaster: Forecaster) -> dict[str, Any]:
         "fixed": [(name, _digest(value)) for name, value in sorted((fixed or {}).items())],
         "bounds": [(name, _digest(*ends)) for name, ends in sorted((bounds or {}).items())],
         "criterion": forecaster.criterion,
-    }
+    } | _search(forecaster.candidates[0])
     return json.loads(_as_json(settings | {name: getattr(options, name) for name in ("starts", "seed", "order")}))
 
 
@@ -103,7 +119,8 @@ class BacktestCheckpoint(Checkpoint):
         saved, self._texts = found[0]["backtest"], found[0]["windows"]
         self.refuse_unless({"labels": saved.keys() == self._settings.keys()})
         for label, forecaster in forecasters.items():
-            self.refuse_unless({name: saved[label][name] == value for name, value in self._settings[label].items()})
+            theirs = {"method": "lbfgs", "penalty": None} | saved[label]  # which version 1 lacks
+            self.refuse_unless({name: theirs[name] == value for name, value in self._settings[label].items()})
             done[label] |= {int(number): _decoded(text, forecaster) for number, text in self._texts[label].items()}
             self.refuse_unless({"functions": _has_same_functions(forecaster, done[label])})
 

@@ -26,6 +26,7 @@ from regimejax.hypotheses.ols import Scores
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
+from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
 from regimejax.runtime.sizes import rounded_horizon, rounded_rows
 from regimejax.runtime.threads import taking_turns
@@ -151,7 +152,8 @@ class Forecaster:
             schedule = self._lanes[number] or schedule_of_one(next(iter(problems.values())), options)
             if isinstance(leader, tuple) and leader[0].converged:
                 options = options._replace(earlier=leader[0].params)
-                inverse = inverse_of(leader[0].solution.inference.information / leader[0].problem.counted.sum())
+                if (inference := leader[0].solution.inference) is not None:
+                    inverse = inverse_of(inference.information / leader[0].problem.counted.sum())
             references = [Reference(None, self.like[number])] if number in self.like and not options.order else None
             found = estimate_or_refuse(list(problems.values()), options, schedule, references, inverse)
             for place, estimate in zip(problems, found, strict=True):
@@ -203,7 +205,10 @@ class Forecaster:
         row |= {"status": "; ".join([STATUS_NAMES[found.solution.outcome], *fit.warnings]), "nparams": fit.nparams}
         if len(self.candidates) > 1:
             row["model"] = repr(self.candidates[number].request.model)
-        chosen, guessed = Chosen(number, fit.model, fit.params), guessed_rows(found.problem.engine, fit.params, data)
+        chosen, guessed = (
+            Chosen(number, fit.model, basis_of(fit).params),
+            guessed_rows(found.problem.engine, basis_of(fit).params, data),
+        )
         return Window(
             *self.scores(span, chosen), row, like, chosen, tuple(fit.warnings) * is_sound, int(guessed[tested].sum())
         )

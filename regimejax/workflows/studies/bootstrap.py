@@ -59,7 +59,7 @@ class Bootstrap:
         self._draws = np.ma.masked_array(refits.estimates[self.converged], undetermined)
         if kind == "wild":
             assert isinstance(basis.engine, Residuals)
-            means = basis.parameterization.flatten(basis.engine.mean_entries(fit.params, plan.source.data))
+            means = basis.parameterization.flatten(basis.engine.mean_entries(basis_of(fit).params, plan.source.data))
             self._withhold(
                 free & ~means,
                 "the wild bootstrap keeps the path of regimes and the size of each residual, so it gives no standard "
@@ -91,7 +91,7 @@ class Bootstrap:
 
     def _check_centring(self) -> None:
         """A percentile interval doubles the estimator's bias. Twice the median's own noise is allowed on top."""
-        values, noise = self._basis.parameterization.flatten(self._fit.params), 1.25 / np.sqrt(len(self._draws))
+        values, noise = self._basis.parameterization.flatten(self._basis.params), 1.25 / np.sqrt(len(self._draws))
         gaps = np.abs(np.ma.filled(np.ma.median(self._draws, axis=0), np.nan) - values)
         has_percentiles = self._basis.parameterization.free & ~happening_once(self._basis.parameterization)
         if (biased := has_percentiles & (gaps > (_MOST_OFF_CENTRE + 2 * noise) * self._spread())).any():
@@ -109,7 +109,7 @@ class Bootstrap:
                 "few_draws",
                 f"an interval at {level:g} needs {needed} refits, and with {len(self._draws)} it is too narrow",
             )
-        values, ends = parameterization.flatten(self._fit.params), np.full((2, len(parameterization.free)), np.nan)
+        values, ends = parameterization.flatten(self._basis.params), np.full((2, len(parameterization.free)), np.nan)
         for entry in np.flatnonzero(self._draws.count(0)):
             # Of B refits, the one of rank (B + 1) p has a chance p below it.
             ends[:, entry] = np.quantile(self._draws[:, entry].compressed(), [0.5 - half, 0.5 + half], method="weibull")
@@ -139,7 +139,7 @@ class Bootstrap:
 def refitting(fit: Fit, at_estimate: bool, starts: int | None = None) -> Estimator:
     """The estimator that repeats a fit on other samples."""
     basis = basis_of(fit)
-    start = fit.params if at_estimate else None
+    start = basis_of(fit).params if at_estimate else None
     return Estimator(
         fit.model, basis.sample.data.dims, basis.fixed, start, starts, bounds=basis.parameterization.bounds
     )
@@ -170,11 +170,11 @@ def bootstrap(
     """
     fit = require_estimated(fit)
     data = basis_of(fit).sample.included.data
-    source: Source = Parametric(fit.model, fit.params, data)
+    source: Source = Parametric(fit.model, basis_of(fit).params, data)
     if one_of(kind, "kind", "parametric", "wild") == "wild":
         if not basis_of(fit).engine.spec.has_residuals:
             raise ValueError("this model's mean is not a function of its regimes; use the parametric bootstrap")
-        source = Wild(fit.model, fit.params, data, basis_of(fit).included.probabilities.argmax(1))
+        source = Wild(fit.model, basis_of(fit).params, data, basis_of(fit).included.probabilities.argmax(1))
     estimator = refitting(fit, one_of(start, "start", "estimate", "search") == "estimate").informed_by(source, [data])
     plan = Plan(source, {"model": estimator}, whole_number(seed, "seed", 0), "hessian")
     result = Bootstrap(fit, kind, plan, run(plan, replications, Runner(executor, workers, progress), checkpoint))

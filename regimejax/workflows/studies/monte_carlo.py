@@ -13,7 +13,8 @@ from regimejax.data.sample import Sample, align
 from regimejax.engines.base import has_overflowed
 from regimejax.models.base import Model, blueprint_of, engine_of, require_model
 from regimejax.models.sharing import with_columns
-from regimejax.parameters.declaration import Params, checked_params
+from regimejax.parameters.declaration import Params
+from regimejax.parameters.validity import checked_params
 from regimejax.parts.checks import one_of, whole_number
 from regimejax.parts.data import check_finite
 from regimejax.results.classification import Rule, checked_rule

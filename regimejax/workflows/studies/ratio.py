@@ -51,7 +51,9 @@ def likelihood_ratio(
     common_rows({"the restricted model": small, "the unrestricted one": large}, must_be_all=True)
     check_same_sequences(small, large)
     uncorrelated = nulls.uncorrelated(basis_of(large).record.covariance, nulls.vanishing(basis_of(large).problem))
-    reference = nulls.reference_for(basis_of(small).problem, small.params, basis_of(large).problem, uncorrelated)
+    reference = nulls.reference_for(
+        basis_of(small).problem, basis_of(small).params, basis_of(large).problem, uncorrelated
+    )
     if basis_of(large).engine.spec.is_discontinuous and not isinstance(reference, str):
         reference = "the likelihood jumps at the knots"
     statistic = 2 * (large.loglikelihood - small.loglikelihood)
@@ -82,7 +84,7 @@ def _ratios(
         )
     estimators = {"small": refitting(small, True), "large": refitting(large, False, starts)}
     estimators["large"] = dataclasses.replace(estimators["large"], observed=other)
-    plan = Plan(Parametric(small.model, small.params, own), estimators, whole_number(seed, "seed", 0), None)
+    plan = Plan(Parametric(small.model, basis_of(small).params, own), estimators, whole_number(seed, "seed", 0), None)
     table = run(plan, replications, runner)
     null, alternative = plan.refits(table, "small"), plan.refits(table, "large")
     useless = (NOT_FINITE, COLLAPSED)

@@ -4,13 +4,14 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from regimejax.models.functions import check_indexes, function_setting, parameters_setting
+from regimejax.models.functions import check_indexes, function_setting, parameters_setting, shapes_of
 from regimejax.models.observations.systems.starts import Start, covariance_problem, initial_of, start_setting
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.observation import SeveralSeries
@@ -53,10 +54,9 @@ def _matrices(function: Callable, params: Params, regime: int, x: Any) -> list[F
 @functools.lru_cache(maxsize=64)
 def _sizes(function: Callable, parameters: tuple[Parameter, ...], columns: int, regime: int = 0) -> tuple[int, int]:
     """The number of series and the size of the state."""
-    params = {each.name: jax.ShapeDtypeStruct(np.shape(each.start), float) for each in parameters}
-    x = jax.ShapeDtypeStruct((columns,), float)
+    params, x = shapes_of(parameters), jax.ShapeDtypeStruct((columns,), float)
     check_indexes(lambda params, x: _matrices(function, params, regime, x), "system", params, x)
-    return jax.eval_shape(lambda params, x: _matrices(function, params, regime, x), params, x)[4].shape
+    return eqx.filter_eval_shape(lambda params, x: _matrices(function, params, regime, x), params, x)[4].shape
 
 
 def _with_errors_in_state(
@@ -149,7 +149,8 @@ class StateSpace(LinearSystem, SeveralSeries):
         """The matrices at each row. Repeating rows up to a round number spares JAX compiling for each length."""
         rows = np.resize(x, (rounded_rows(len(x)), x.shape[1])) if x.size else x
         with jax.ensure_compile_time_eval():
-            found = jax.vmap(functools.partial(_matrices, self.system, jax.device_put(params), regime))(rows)
+            on_device = jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, params)
+            found = jax.vmap(functools.partial(_matrices, self.system, on_device, regime))(rows)
         return {name: np.asarray(each)[: len(x)] for name, each in zip(_NAMES, found, strict=True)}
 
     def check(self, params: Params, x: Float[np.ndarray, "rows p"], regimes: int) -> None:

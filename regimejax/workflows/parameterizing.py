@@ -1,0 +1,121 @@
+"""A model's free parameters as one unconstrained vector, so that any optimiser or sampler can drive it."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from regimejax.data.exclusion import sample_of
+from regimejax.estimation.problem import Problem, data_scale_of
+from regimejax.estimation.starts.images import suited_start
+from regimejax.models.base import Model, engine_of, require_model
+from regimejax.numerics.arrays import is_traced
+from regimejax.parameters import bijection
+from regimejax.parameters.bounds import check_within, resolve_bounds
+from regimejax.parameters.declaration import Params, with_modules
+from regimejax.parameters.fixed import resolve_traced
+from regimejax.parameters.parameterization import Constants, Parameterization, parameterization_of
+from regimejax.parameters.validity import are_valid, checked_params, nan_unless, traced_params
+from regimejax.parts.data import Data, as_data
+from regimejax.results.labels import Columns, entries
+from regimejax.workflows.inputs import Request
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bijection:
+    """A smooth one-to-one map between all vectors of n numbers and the inside of the parameters' range.
+
+    It is a pytree, and its methods work under `jit`, `grad`, `hessian` and `vmap`.
+
+    Attributes:
+        start: The vector of `fit`'s first start.
+        names: The entry that each coordinate sets, as `fit.table()` labels it. Entries that follow from the others have
+            none: the probability of staying, the upper half of a covariance matrix, and the copies of a shared entry.
+    """
+
+    start: Float[Array, " n"]
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    _slots: Parameterization = dataclasses.field(metadata={"static": True}, repr=False)
+    _constants: Constants = dataclasses.field(repr=False)
+
+    def _constrained(self, vector: Any) -> bijection.Constrained:
+        vector = jnp.asarray(vector, float) if is_traced(vector) else np.asarray(vector, float)
+        if vector.shape != (self._slots.size,):
+            raise ValueError(f"the vector must have the shape ({self._slots.size},), not {vector.shape}")
+        return jax.tree.map(jnp.asarray, bijection.constrain(self._slots, self._constants, vector))
+
+    def constrain(self, vector: Float[ArrayLike, " n"]) -> Params:
+        """All the parameters, fixed or free, on their natural scale."""
+        params, declarations = self._constrained(vector).params, self._slots.declarations
+        return with_modules(declarations, {d.name: params[d.name] for d in declarations})
+
+    def unconstrain(self, params: Params) -> Float[Array, " n"]:
+        """The inverse of `constrain`. An entry on the edge of its range is taken to be just inside it."""
+        slots = self._slots
+        if not is_traced(params):
+            params = checked_params(slots.declarations, params)
+            check_within(slots.bounds, params, "params")
+            return jnp.asarray(bijection.unconstrain(slots, self._constants, params))
+        params, (low, high) = traced_params(slots.declarations, params), slots.ends()
+        valid = (
+            are_valid(slots.declarations, params) & ((low <= (flat := slots.flatten(params))) & (flat <= high)).all()
+        )
+        return nan_unless(valid, bijection.unconstrain(slots, self._constants, params))
+
+    def log_jacobian(self, vector: Float[ArrayLike, " n"]) -> Float[Array, ""]:
+        """The log of the absolute determinant of the derivative of the entries in `names` with respect to the vector.
+
+        Add it to a log density of those entries to get that of the vector.
+        """
+        return self._constrained(vector).log_jacobian
+
+
+def _first_start(problem: Problem) -> Float[np.ndarray, " P"]:
+    return problem.parameterization.flatten(problem.params(suited_start(problem, 0, 0)))
+
+
+def _in_a_trace(model: Model, data: Data, fixed: Any, bounds: Any) -> Bijection:
+    """Starts are found in NumPy, so a trace asks the host for its own."""
+    engine = engine_of(model, data.dims)
+    pattern, values = resolve_traced(engine.declarations, fixed)
+    slots = parameterization_of(engine.declarations, pattern, resolve_bounds(engine.declarations, bounds, pattern))[0]
+    constants = Constants(data_scale_of(engine, data), values)
+
+    def on_host(matrices: tuple, values: Params) -> np.ndarray:
+        held = {name: np.where(np.isnan(pattern[name]), np.nan, value) for name, value in values.items()}
+        return _first_start(Problem.of(model, Data.of(matrices).on_host(), held, bounds=bounds))
+
+    shape, arguments = jax.ShapeDtypeStruct(slots.free.shape, float), lax.stop_gradient((data[:3], values))
+    start = slots.unflatten(jax.pure_callback(on_host, shape, *arguments, vmap_method="sequential"))
+    labelled = entries(engine, Columns(*(tuple(range(count)) for count in data.dims)))
+    names = tuple(labelled[position].label for position in bijection.positions(slots))
+    return Bijection(bijection.unconstrain(slots, constants, start), names, slots, constants)
+
+
+def parameterization(
+    model: Model,
+    y: Any,
+    x: Any = None,
+    z: Any = None,
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+) -> Bijection:
+    """The map between a model's free parameters and an unconstrained vector, with `fixed` and `bounds` as in `fit`.
+
+    The data set only the vector's units, so that a step of one is large but not absurd in every coordinate.
+    """
+    if is_traced(y, x, z, fixed):
+        return _in_a_trace(require_model(model), as_data(y, x, z), fixed, bounds)
+    task = Request(require_model(model), fixed, bounds).on(sample_of(y, x, z, None, None))
+    problem, labelled = task.problem(), entries(task.engine, Columns.of(task.sample))
+    slots, constants = problem.parameterization, problem.constants
+    start = bijection.unconstrain(slots, constants, slots.unflatten(_first_start(problem)))
+    names = tuple(labelled[position].label for position in bijection.positions(slots))
+    return Bijection(jnp.asarray(start), names, slots, constants)
