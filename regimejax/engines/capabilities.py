@@ -207,7 +207,7 @@ def check_domain(engine: Engine, data: Data, index: Any = None) -> None:
 
 def is_valid(engine: Engine, params: Params, data: Data) -> Bool[Array, ""]:
     """Inside a trace, whether a plain call would accept these parameters and data."""
-    params, (y, x, z) = lax.stop_gradient((params, tuple(map(jnp.asarray, data[:3]))))
+    params, (y, x, z) = lax.stop_gradient(jax.tree.map(jnp.asarray, (params, data[:3])))
     valid, data = are_valid(engine.declarations, params), Data(y, x, z)
     valid &= ~jnp.isinf(y).any() & ~jnp.isinf(x).any() & jnp.isfinite(z).all()
     if isinstance(engine, Checking):

@@ -3,7 +3,8 @@
 import functools
 
 import jax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine
@@ -11,7 +12,7 @@ from regimejax.engines.capabilities import FiniteState, PathDraws, PathQuantiles
 from regimejax.engines.outputs import Simulated, State
 from regimejax.numerics.vectorised import vectorised
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.validity import nan_unless
+from regimejax.parameters.validity import checked_afterwards
 from regimejax.parts.data import Data
 from regimejax.runtime import identity
 from regimejax.runtime.programs import program
@@ -25,18 +26,16 @@ def loglikelihood(engine: Engine, params: Params, data: Data) -> Float[Array, ""
 @functools.partial(jax.jit, static_argnums=0)
 def traced_loglikelihood(engine: Engine, params: Params, data: Data) -> Float[Array, ""]:
     """For a user's transformations. A function of theirs may close over what they trace, and so stays as it is."""
-    valid = is_valid(engine, params, data)
     if data.sequences is not None or not engine.gains_from_lanes(data.length) or identity.is_opaque(engine):
-        return nan_unless(valid, loglikelihood.function(engine, params, data))
-    leaves, tree = jax.tree.flatten((params, data))
-    value = vectorised(lambda *own: loglikelihood.transformable(engine, *jax.tree.unflatten(tree, own)), *leaves)
-    return nan_unless(valid, value)
+        value = loglikelihood.function(engine, params, data)
+    else:
+        leaves, tree = jax.tree.flatten((params, data))
+        value = vectorised(lambda *own: loglikelihood.transformable(engine, *jax.tree.unflatten(tree, own)), *leaves)
+    return checked_afterwards(value, functools.partial(is_valid, engine, *lax.stop_gradient((params, data))))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def validity(engine: Engine, params: Params, data: Data) -> Bool[Array, ""]:
-    """`is_valid`, as one operation of a user's transformation."""
-    return is_valid(engine, params, data)
+validity = jax.jit(is_valid, static_argnums=0)
+"""As one operation of a user's transformation."""
 
 
 @program(0, 5)

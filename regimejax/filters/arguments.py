@@ -1,6 +1,6 @@
 """The checks that the public filters share."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -46,10 +46,6 @@ def table(values: Any, name: str, columns: str, what: str) -> Float[Any, "T n"]:
     return array
 
 
-def named(name: str, breaches: Breaches) -> Breaches:
-    return ((broken, f"{name} {rule}") for broken, rule in breaches)
-
-
 def finite(name: str, values: Float[Any, "..."]) -> tuple[Bool[Any, ""], str]:
     return ~(abs(values) < np.inf).all(), f"{name} holds NaN or an infinity; use finite numbers"
 
@@ -61,8 +57,9 @@ def refuse(breaches: Breaches) -> None:
             raise ValueError(text)
 
 
-def holds(breaches: Breaches) -> Bool[Array, ""]:
-    return ~lax.stop_gradient(jnp.stack([broken for broken, _ in breaches])).any()
+def holds(inputs: Any) -> Bool[Array, ""]:
+    """Inside a trace, whether some arrays break none of their own `breaches`."""
+    return ~jnp.stack([broken for broken, _ in lax.stop_gradient(inputs).breaches()]).any()
 
 
 def launched(program: Program[Result], *arguments: Any) -> Result:
@@ -84,14 +81,14 @@ class Chain(NamedTuple):
             shaped(transition, "transition", [(regimes, regimes), (length, regimes, regimes)], reason),
             None if initial is None else shaped(initial, "initial", [(regimes,)], reason),
         )
-        refuse(chain.breaches(lambda values: not is_traced(values)))
+        refuse(Chain._make(None if is_traced(each) else each for each in chain).breaches())
         return chain
 
-    def breaches(self, is_judged: Any = lambda _: True) -> Iterator[tuple[Bool[Any, ""], str]]:
+    def breaches(self) -> Breaches:
         for name, values in self._asdict().items():
-            if values is not None and is_judged(values):
+            if values is not None:
                 yield finite(name, values)
-                yield from named(name, Simplex().breaches(values))
+                yield from ((broken, f"{name} {rule}") for broken, rule in Simplex().breaches(values))
 
     @property
     def matrices(self) -> Float[Array, "#T K K"]:

@@ -1,6 +1,7 @@
 """Hamilton's filter, for a Markov chain seen through any densities."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -11,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from regimejax.filters.arguments import Chain, as_array, holds, launched, table
 from regimejax.kernels import finite, paths
-from regimejax.kernels.finite import Forward, Kernel
+from regimejax.kernels.finite import Kernel
 from regimejax.numerics.arrays import is_traced, log_normalize, log_sum, safe_log
 from regimejax.numerics.vectorised import vectorised
-from regimejax.parameters.validity import nan_unless
+from regimejax.parameters.validity import checked_afterwards, nan_unless
 from regimejax.parts.checks import random_key, whole_number
 from regimejax.runtime.programs import program
 
@@ -81,29 +82,26 @@ def _loglikelihood(log_densities: Array, transition: Array, initial: Array | Non
     return first + finite.loglikelihood(kernel, False)
 
 
-def _filtered(log_densities: Array, chain: Chain, first: Array, kernel: Kernel, run: Forward) -> HamiltonFiltered:
-    """The log-likelihood has a pass of its own, with a cheap derivative. A transformation drops whichever is unused."""
-    arrays = jax.tree.leaves((log_densities, chain))
-    is_small = log_densities.shape[1] <= _MOST_IN_LANES
-    loglikelihood = vectorised(_loglikelihood, *arrays) if is_small else _loglikelihood(*arrays)
-    predicted = jnp.concatenate([chain.first[None], jnp.exp(run.before + kernel.edge).sum(1).T[:-1]])
-    contributions = jnp.concatenate([first[None], run.contributions[:-1]])
-    return HamiltonFiltered(loglikelihood, contributions, predicted, log_normalize(run.before.T, 1)[1])
+def _checked_loglikelihood(log_densities: Array, chain: Chain) -> Float[Array, ""]:
+    """It has a pass of its own, with a cheap derivative. A transformation drops whichever pass is unused."""
+    options = {} if log_densities.shape[1] <= _MOST_IN_LANES else {"lanes": 1}
+    value = vectorised(_loglikelihood, *jax.tree.leaves((log_densities, chain)), **options)
+    return checked_afterwards(value, functools.partial(holds, lax.stop_gradient(chain)))
 
 
-@program()
-def _filter(log_densities: Float[Array, "T K"], chain: Chain) -> HamiltonFiltered:
+@program(0)
+def _run(smoothing: bool, log_densities: Float[Array, "T K"], chain: Chain) -> Any:
     first, kernel = _after_first(log_densities, chain)
-    return nan_unless(holds(chain.breaches()), _filtered(log_densities, chain, first, kernel, finite.forward(kernel)))
-
-
-@program()
-def _smoother(log_densities: Float[Array, "T K"], chain: Chain) -> HamiltonSmoothed:
-    first, kernel = _after_first(log_densities, chain)
-    run, edges = finite.smooth(kernel)
-    filtered = _filtered(log_densities, chain, first, kernel, run)
-    found = HamiltonSmoothed(**vars(filtered), smoothed=edges.sum(0).T, pairs=edges.T[:-1])
-    return nan_unless(holds(chain.breaches()), found)
+    run, edges = finite.smooth(kernel) if smoothing else (finite.forward(kernel), None)
+    found = {
+        "contributions": jnp.concatenate([first[None], run.contributions[:-1]]),
+        "predicted": jnp.concatenate([chain.first[None], jnp.exp(run.before + kernel.edge).sum(1).T[:-1]]),
+        "filtered": log_normalize(run.before.T, 1)[1],
+    }
+    if edges is not None:
+        found |= {"smoothed": edges.sum(0).T, "pairs": edges.T[:-1]}
+    kind = HamiltonSmoothed if smoothing else HamiltonFiltered
+    return kind(_checked_loglikelihood(log_densities, chain), **nan_unless(holds(chain), found))
 
 
 def hamilton_filter(
@@ -118,7 +116,7 @@ def hamilton_filter(
         transition: One matrix (K, K), or (T, K, K) in which matrix t governs the move into row t.
         initial: The probabilities of row 0's regime. By default they are stationary under the first matrix.
     """
-    return launched(_filter, *_checked(log_densities, transition, initial))
+    return launched(_run, False, *_checked(log_densities, transition, initial))
 
 
 def hamilton_smoother(
@@ -127,7 +125,7 @@ def hamilton_smoother(
     initial: Float[ArrayLike, " K"] | None = None,
 ) -> HamiltonSmoothed:
     """What `hamilton_filter` returns, with `smoothed` of the shape (T, K) and `pairs` of the shape (T - 1, K, K)."""
-    return launched(_smoother, *_checked(log_densities, transition, initial))
+    return launched(_run, True, *_checked(log_densities, transition, initial))
 
 
 @program(0)
@@ -138,7 +136,7 @@ def _paths(draws: int | None, key: PRNGKeyArray | None, log_densities: Array, ch
     edge = jnp.where(np.arange(length) == 0, chain.first[:, None, None], chain.matrices.T)
     kernel = Kernel(jnp.full(regimes, -np.log(regimes)), safe_log(edge), log_densities.T)
     found = paths.most_likely(kernel, 1, length) if key is None else paths.sample(kernel, key, draws or 1)
-    is_possible = holds(chain.breaches()) & jnp.isfinite(finite.forward(kernel).contributions).all()
+    is_possible = holds(chain) & jnp.isfinite(finite.forward(kernel).contributions).all()
     return jnp.where(is_possible, found, -1).reshape(*[draws] * (draws is not None), length)
 
 

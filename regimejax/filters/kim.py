@@ -6,7 +6,6 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from regimejax.engines.systems import first_belief, largest_loadings
@@ -143,8 +142,7 @@ def _kim(smoothing: bool, kind: str, inputs: _Inputs) -> KimFiltered:
         found = KimSmoothed(
             **vars(found), smoothed=smoothed, pairs=edges.T[1:], smoothed_mean=mean, smoothed_covariance=covariance
         )
-    still = lax.stop_gradient(inputs)
-    return nan_unless(holds(still.breaches()) & holds(still.chain.breaches()), found)
+    return nan_unless(holds(inputs) & holds(inputs.chain), found)
 
 
 def _run(smoothing: bool, y: Any, matrices: tuple, transition: Any, initial: Any, start: Any) -> Any:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from regimejax.numerics.arrays import everywhere, finite_max, log_normalize, log_sum, rows_a_turn, stored
+from regimejax.numerics.arrays import finite_max, log_normalize, log_sum, rows_a_turn, stored
 
 _SMALLEST = 1e-100  # the scaled recursion is trusted above this, which leaves room for second derivatives
 _FEW_REGIMES = 4
@@ -113,11 +113,18 @@ def _in_logs(kernel: Kernel, smoothing: bool) -> _Pass:
     return _Pass(result.contributions.sum(), smoothed)
 
 
-def _rescaling(mass: Float[Array, " S"]) -> tuple[Int[Array, ""], Float[Array, ""]]:
+def _rescaling(total: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, ""]]:
     """The binary exponent of a total mass, and two to minus that. Scaling by it needs no division and no logarithm."""
-    total = lax.stop_gradient(mass).sum()
-    exponent = jnp.maximum((lax.bitcast_convert_type(total, jnp.int64) >> 52) - 1023, _LEAST_EXPONENT)
+    exponent = jnp.maximum(
+        (lax.bitcast_convert_type(lax.stop_gradient(total), jnp.int64) >> 52) - 1023, _LEAST_EXPONENT
+    )
     return exponent, lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
+
+
+def _size(mass: Float[Array, " S"]) -> Float[Array, ""]:
+    """Two loops must get the very same exponent from it, and they might round a sum of three terms differently."""
+    mass = lax.stop_gradient(mass)
+    return mass.sum() if len(mass) <= 2 else mass.max()
 
 
 def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
@@ -131,7 +138,6 @@ def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
     edge_shift, node_shift = finite_max(kernel.edge, (0, 1)), finite_max(kernel.node, 0)
     edge, node = jnp.exp(kernel.edge - edge_shift), jnp.exp(kernel.node - node_shift)
     mixing = (states == regimes) & (edge.min() >= states * _SMALLEST)
-    by_products = periods == 1 and states == regimes >= _MANY_REGIMES
     # Transposing the densities would leave the loop that computes them two or three entries to vectorise over.
     rows = (_scanned(edge), tuple(node) if regimes <= _FEW_REGIMES else node.T)
 
@@ -143,18 +149,15 @@ def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
 
     def forward(carry: tuple[Array, Array, Array], row: tuple) -> tuple[tuple[Array, Array, Array], Array]:
         before, exponents, least = carry
-        exponent, scale = _rescaling(before)
-        moved = moves(row) @ before if by_products else (before * moves(row)).reshape(states, regimes).sum(1)
-        after = moved * densities(row) * scale
+        exponent, scale = _rescaling(_size(before))
+        after = (before * moves(row)).reshape(states, regimes).sum(1) * densities(row) * scale
         # Mass that underflows is harmless if every state keeps a sizeable mass, or regains one at the next step.
         mass = lax.stop_gradient(jnp.where(mixing, after.sum(), after.min()))
         return (after, exponents + exponent, jnp.where(mass < least, mass, least)), before
 
     def backward(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
         (later, total), before = carry, row[2]
-        arriving = later * (densities(row) * _rescaling(before)[1])
-        if by_products:
-            return (arriving @ moves(row), total), arriving
+        arriving = later * (densities(row) * _rescaling(_size(before))[1])
         weights = jnp.repeat(arriving, regimes).reshape(regimes, states) * moves(row)
         edges = before * weights
         return (weights.sum(0), total + edges), edges.sum(1) if periods == 1 else edges
@@ -171,25 +174,51 @@ def _scaled(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
     # Under vmap both passes run, and an overflow in the unused one would spoil reverse-mode derivatives.
     end = (jnp.full(states, exact / total), jnp.zeros((regimes, states)))
     (first, edges), kept = lax.scan(backward, end, (*rows, before), reverse=True, unroll=unroll)
-    if by_products:
-        edges, kept = edge[..., 0] * (kept.T @ before), kept * (before @ edge[..., 0].T)
     if periods == 1:
         return exact, _Pass(value, (start * first, edges[..., None], kept.T))
     return exact, _Pass(value, (start * first, jnp.moveaxis(kept, 0, -1), kept.sum(2).T))
 
 
+def _scaled_by_products(kernel: Kernel, smoothing: bool) -> tuple[Bool[Array, ""], _Pass]:
+    """The same for many regimes and one constant matrix, with time first so that a row's regimes lie side by side.
+
+    The edges are never formed row by row: their sum over the rows is one product of two tables.
+    """
+    log_matrix, log_rows = kernel.edge[..., 0], kernel.node.T
+    matrix_shift, row_shifts = finite_max(log_matrix, None), finite_max(log_rows, 1)
+    matrix, rows = jnp.exp(log_matrix - matrix_shift), jnp.exp(log_rows - row_shifts)
+    transposed = stored(matrix.T)  # a matrix times a vector is the faster way round
+
+    def forward(before: Array, densities: Array) -> tuple[Array, tuple[Array, Array]]:
+        total = before.sum()
+        return (matrix @ before) * densities * _rescaling(total)[1], (before, total)
+
+    def backward(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return transposed @ (later * row[0] * row[1]), later
+
+    start = jnp.exp(kernel.start)
+    last, kept = lax.scan(forward, start, rows)
+    before, totals = kept
+    (exponents, scales), (masses, totals) = _rescaling(totals), lax.stop_gradient((before[1:], totals))
+    least = lax.cond(matrix.min() >= len(matrix) * _SMALLEST, totals.min, lambda: masses.min(initial=1.0))
+    exact = jnp.minimum(least, last.sum()) >= _SMALLEST
+    total = jnp.where(exact, last.sum(), 1.0)
+    value = jnp.log(total) + exponents.sum() * math.log(2) + row_shifts.sum() + matrix_shift.sum() * len(rows)
+    if not smoothing:
+        return exact, _Pass(value)
+    first, later = lax.scan(backward, jnp.full(len(matrix), exact / total), (rows, scales), reverse=True)
+    edges = matrix * ((later * rows * scales[:, None]).T @ before)
+    nodes = later * jnp.concatenate([before[1:], last[None]])
+    return exact, _Pass(value, (start * first, edges[..., None], nodes.T))
+
+
 def _fastest_exact(kernel: Kernel, smoothing: bool, positive: bool) -> _Pass:
-    exact, result = _scaled(kernel, smoothing)
+    regimes, states, periods = kernel.edge.shape
+    by_products = periods == 1 and states == regimes >= _MANY_REGIMES
+    exact, result = (_scaled_by_products if by_products else _scaled)(kernel, smoothing)
     if positive:
         return result._replace(value=jnp.where(exact, result.value, jnp.nan))
-    if len(kernel.node) <= _FEW_REGIMES:
-        return lax.cond(exact, lambda: result, lambda: _in_logs(kernel, smoothing))
-
-    def mended() -> _Pass:
-        return jax.tree.map(functools.partial(jnp.where, exact), result, _in_logs(kernel, smoothing))
-
-    # `vmap` would otherwise run both passes for every sample, and the one in logs has an exponential for each edge.
-    return lax.cond(everywhere(exact), lambda: result, mended)
+    return lax.cond(exact, lambda: result, lambda: _in_logs(kernel, smoothing))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 _HOST_TYPES = (np.ndarray, np.float64, float)  # checked first, because isinstance(_, jax.Array) is slow
 _FEW_TERMS = 9
@@ -29,15 +29,6 @@ def namespace(*trees: Any) -> Any:
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-@jax.custom_batching.custom_vmap
-def everywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """The flag itself, or under `vmap` whether it holds for all the samples."""
-    return flag
-
-
-everywhere.def_vmap(lambda _, __, flags: (everywhere(flags.all()), False))
 
 
 def safe_log(p: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -37,6 +37,7 @@ class _Call(NamedTuple):
     """A function's value, followed by its gradient with respect to some of its arguments."""
 
     function: Function
+    lanes: int
     differentiated: tuple[int, ...] = ()
     mapped: tuple[bool, ...] = ()
     """Which arguments have the batch as their first axis, if any has."""
@@ -58,7 +59,7 @@ def _run(*arguments: Array, call: _Call) -> list[Array]:
         return call.of_one(*arguments)
     partial, own = _of_some(call.of_one, arguments, call.mapped)
     size = len(own[0])
-    groups = max(size // _LANES, 1) if jax.default_backend() == "cpu" else 1
+    groups = max(size // call.lanes, 1) if jax.default_backend() == "cpu" else 1
     places = np.minimum(np.arange(groups * -(-size // groups)), size - 1).reshape(groups, -1)
     grouped = [each[None] if groups == 1 else each[places] for each in own]
     found = lax.map(lambda group: from_lanes(over_lanes(partial, *to_lanes(group))), grouped)
@@ -105,6 +106,9 @@ batching.fancy_primitive_batchers[_call] = _batched
 mlir.register_lowering(_call, mlir.lower_fun(_run, multiple_results=True))
 
 
-def vectorised(function: Callable[..., Float[Array, ""]], *arguments: Array) -> Float[Array, ""]:
-    """`function(*arguments)`, where the function closes over nothing that is traced."""
-    return _call.bind(*map(jnp.asarray, arguments), call=_Call(function))[0]
+def vectorised(function: Callable[..., Float[Array, ""]], *arguments: Array, lanes: int = _LANES) -> Float[Array, ""]:
+    """`function(*arguments)`, where the function closes over nothing that is traced.
+
+    With one lane, a CPU takes the samples in turn, which suits a function that fills the lanes by itself.
+    """
+    return _call.bind(*map(jnp.asarray, arguments), call=_Call(function, lanes))[0]

@@ -106,6 +106,15 @@ def nan_unless(valid: Bool[Array, ""], result: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf * factor if jnp.result_type(leaf).kind == "f" else leaf, result)
 
 
+def checked_afterwards(value: Float[Array, ""], check: Callable[[], Bool[Array, ""]]) -> Float[Array, ""]:
+    """`nan_unless(check(), value)`, with the check as one operation that waits for the value.
+
+    XLA wakes a second thread when many operations are ready at once, as a list of small tests would be, and that takes
+    half as long as a whole small filter.
+    """
+    return nan_unless(lax.cond(jnp.isnan(lax.stop_gradient(value)), lambda: False, check), value)
+
+
 def checked_start(declarations: tuple[Declaration, ...], start: Any) -> Params:
     """Valid values for some of the parameters."""
     check_names(declarations, start, "start", complete=False)

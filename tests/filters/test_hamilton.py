@@ -103,6 +103,19 @@ def test_derivatives_under_jit_and_vmap_equal_those_of_a_plain_recursion(regimes
         assert_allclose(found, expected, rtol=1e-8, atol=1e-7)
 
 
+@pytest.mark.users_flags
+@pytest.mark.slow
+@pytest.mark.parametrize("regimes", [6, 10])
+def test_the_scale_of_a_row_is_one_number_however_its_sum_is_rounded(regimes):
+    """The first mass sums to one but for rounding, which is just where its binary exponent changes."""
+    both = jax.jit(jax.value_and_grad(lambda *arguments: filters.hamilton_filter(*arguments).loglikelihood))
+    for seed in range(100):
+        arguments = example(seed, 8, regimes)
+        expected, (value, gradient) = filters.hamilton_smoother(*arguments), both(*arguments)
+        assert_allclose(value, expected.contributions.sum(), atol=1e-10)
+        assert_allclose(gradient, expected.smoothed, atol=1e-10)
+
+
 @pytest.mark.slow
 def test_the_gradient_by_the_densities_is_the_smoother_and_its_derivative_the_covariance():
     densities, matrix, initial = example(2, 4, 2)
