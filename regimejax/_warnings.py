@@ -15,6 +15,7 @@ Code = Literal[
     "indefinite_hessian",
     "diverging_parameter",
     "higher_optimum",
+    "far_from_start",
     "coarse_quadrature",
     "invalid_estimate",
     "regime_order",

@@ -5,7 +5,12 @@ import re
 import runpy
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from arviz_stats.base import array_stats
+from numpy.testing import assert_allclose
+
+import regimejax as rj
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -13,6 +18,21 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.M | re.S)
+
+
+def assert_agrees_with_the_library(names):
+    """Adam and BFGS reach a fit's estimates, and BlackJAX's draws have our posterior's means and deviations."""
+    from numpyro import distributions
+
+    priors = {"intercept": distributions.Normal(0, 2), "sigma": distributions.LogNormal(0, 1)}
+    priors["transition"] = distributions.Dirichlet(np.ones(2))
+    posterior = rj.sample_posterior(names["model"], names["y"], priors=priors, chains=2)
+    for name, estimate in rj.fit(names["model"], names["y"]).params.items():
+        assert_allclose([names["by_adam"][name], names["by_bfgs"][name]], [estimate] * 2, atol=1e-4)
+        ours, theirs = posterior.samples[name], np.asarray(names["by_nuts"][name])[None]
+        for moment in (lambda draws: draws, lambda draws, centre=estimate: (draws - centre) ** 2):
+            errors = [array_stats.mcse(moment(each), chain_axis=0, draw_axis=1) for each in (ours, theirs)]
+            assert (np.abs(moment(ours).mean((0, 1)) - moment(theirs).mean((0, 1))) < 4 * np.hypot(*errors)).all(), name
 
 
 @pytest.mark.filterwarnings("ignore:on a boundary", "ignore:a small sample", "ignore:.* left out of the averages")
@@ -24,7 +44,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for example in examples(page):
         exec(compile(example, page.name, "exec"), namespace)
     plt.close("all")
-    assert all(value.converged for value in namespace.values() if isinstance(value, namespace["rj"].Fit))
+    assert all(value.converged for value in namespace.values() if isinstance(value, rj.Fit))
+    if page.name == "jax.md":
+        assert_agrees_with_the_library(namespace)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

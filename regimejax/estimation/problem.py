@@ -30,6 +30,7 @@ from regimejax.runtime.sizes import rounded_rows
 
 UNMEASURED: Any = None
 """The data's scale, in constants that `measured` is yet to fill in."""
+_MOST_WEIGHTS = 500  # beyond which a network's Hessian costs more than its training, and is all but singular
 
 
 def data_scale_of(engine: Engine, data: Data) -> DataScale:
@@ -64,10 +65,12 @@ class Options(NamedTuple):
     def checked(self, engine: Engine) -> "Options":
         if self.penalty is not None and self.covariance == "opg":
             raise ValueError("the outer product of scores cannot see a penalty; use covariance='hessian' or 'sandwich'")
+        weights = sum(d.shape[0] for d in engine.declarations if d.network is not None)
+        covariance = None if weights > _MOST_WEIGHTS and self.covariance == "hessian" else self.covariance
         return self._replace(
             method=checked_method(engine, self.method, self.steps, self.penalty is not None),
             starts=None if self.starts is None else whole_number(self.starts, "starts", 1),
-            covariance=one_of(self.covariance, "covariance", "hessian", "opg", "sandwich", None),
+            covariance=one_of(covariance, "covariance", "hessian", "opg", "sandwich", None),
             seed=whole_number(self.seed, "seed", 0),
             workers=worker_count(self.workers),
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from regimejax.parameters.constraints import Constraint, Held, Interval, Positive, Real
 from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parameters.described import PicklesNetworks
 from regimejax.parameters.guess import DataScale, Guess
 from regimejax.parameters.networks import Network, module_key
 
@@ -18,6 +19,8 @@ _NAMED: dict[str, Constraint] = {
     "probability": Interval(0.0, 1.0),
     "correlation": Interval(-1.0, 1.0, inset=5e-4, closed=False),
 }
+_FAR = 1e3
+_TINY = _FAR**-0.5  # a standard deviation whose square is that far below one
 
 
 def _frozen(values: Any) -> Any:
@@ -25,7 +28,7 @@ def _frozen(values: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Parameter:
+class Parameter(PicklesNetworks):
     """A parameter of a `CustomObservation`, a `CustomTransition` or a part of your own.
 
     Args:
@@ -106,6 +109,30 @@ def _network(parameter: Parameter) -> Declaration:
     return Declaration(parameter.name, shape, _numbered(shape), scattered, spread=2.5 * spread, network=network)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Size:
+    """The unit of a parameter that says nothing of the data's."""
+
+    size: float
+
+    def __call__(self, _: DataScale) -> float:
+        return self.size
+
+
+def far_from_start(declarations: Iterable[Declaration], params: Params, data_scale: DataScale) -> list[str]:
+    """The parameters without a unit that are a thousand times as large as they were declared, or as small.
+
+    A positive one may truly be zero, so being small counts only where the data are small too.
+    """
+    found, is_tiny = [], data_scale.noise.min() < _TINY
+    for d in declarations:
+        if isinstance(d.unit, _Size):
+            ratios = np.abs(params[d.name]) / d.unit.size
+            if (ratios > _FAR).any() or (is_tiny and isinstance(d.constraint, Positive) and (ratios < 1 / _FAR).any()):
+                found.append(d.name)
+    return found
+
+
 def _declaration(parameter: Parameter) -> Declaration:
     if isinstance(parameter.start, eqx.Module):
         return _network(parameter)
@@ -123,7 +150,8 @@ def _declaration(parameter: Parameter) -> Declaration:
         return unit(guess.data_scale) * constraint.forward(u, held)
 
     origin = (lambda data_scale, _: start * of_data(data_scale)) if isinstance(constraint, Real) else None
-    return Declaration(parameter.name, start.shape, _numbered(start.shape), scattered, constraint, unit, origin)
+    measure = _Size(size) if parameter.unit is None and not isinstance(constraint, Interval) else unit
+    return Declaration(parameter.name, start.shape, _numbered(start.shape), scattered, constraint, measure, origin)
 
 
 def for_each_regime(parameter: Parameter, regimes: int) -> Declared:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
+from regimejax.parameters.described import PicklesNetworks
 from regimejax.parameters.networks import module_key
 
 S = TypeVar("S", bound="Structure")
@@ -31,7 +32,7 @@ class _HoldsModules(type(eqx.Module)):  # type: ignore[misc]
 _metaclass: Any = {"metaclass": _HoldsModules}  # which type checkers need not see
 
 
-class Structure(eqx.Module, **_metaclass):
+class Structure(eqx.Module, PicklesNetworks, **_metaclass):
     """A model or a part of one. It prints as the call that builds it."""
 
     # Equinox wraps each method, on every access, in a module that carries the arrays of `self`. There are none

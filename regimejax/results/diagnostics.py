@@ -20,6 +20,7 @@ from regimejax.estimation.problem import Options, Problem
 from regimejax.estimation.solution import COLLAPSED, ITERATION_LIMIT, STALLED, STATUS_NAMES, Occupancy
 from regimejax.estimation.starts import effort
 from regimejax.estimation.starts.multistart import distinct_optima, is_sound
+from regimejax.parts.parameter import far_from_start
 from regimejax.results.evaluation import Evaluation
 from regimejax.results.labels import Columns, entries, listed, own_labels
 
@@ -233,6 +234,14 @@ def of_estimate(estimate: Estimate, sample: Sample, options: Options | None) -> 
     if kind is not None:
         yield from _of_inference(estimate, sample, kind)
     yield from higher_optima(estimate)
+    free = (slot.declaration for slot in problem.parameterization.slots if slot.free.all())
+    if far := far_from_start(free, estimate.params, problem.constants.data_scale):
+        yield Diagnostic(
+            "far_from_start",
+            f"{', '.join(far)} ended a thousand times above or below the declared start, so the search may have missed "
+            "the maximum; if that is due to the data's units, declare them, as in Parameter(..., unit=lambda data: "
+            "data.noise[0])",
+        )
     yield from estimate.notes
     yield from short_for_lookahead(problem.engine, sample)
     try:

@@ -106,6 +106,11 @@ def _truncation(fit: Estimates) -> list[tuple[str, str]]:
     return [("Truncation", f"{finer.label} changes the log-likelihood by {change:+.3f}")]
 
 
+def _is_in_order(basis: Basis) -> bool:
+    key = ordering.key_for(basis.engine, basis.sample, basis.record.order)
+    return not (np.diff(Symmetries(basis.engine, {}).ordered(basis.params, key).order) < 0).any()
+
+
 def _facts(fit: Estimates) -> Block:
     basis = basis_of(fit)
     engine, sample, record = basis.engine, basis.sample, basis.record
@@ -146,8 +151,8 @@ def _facts(fit: Estimates) -> Block:
         if engine.regimes > 1:
             symmetries = Symmetries(engine, basis.fixed, bounds=basis.parameterization.bounds)
             ordered = ordering.describe(symmetries, basis_of(fit).params, fit.standard_errors, record.order)
-            if record.penalty is not None and ordered.startswith("by "):
-                ordered += ", unless the penalty names them"
+            if record.penalty is not None and not _is_in_order(basis):
+                ordered = "as the penalty and any restrictions name them"
             rows.append(("Regimes", ordered))
         if basis.parameterization.bounds:
             rows.append(("Bounds on", ", ".join(basis.parameterization.bounds)))

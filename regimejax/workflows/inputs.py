@@ -72,9 +72,8 @@ class Task(NamedTuple):
     def problem(self, length: int | None = None) -> Problem:
         """The estimation problem, once the cells that are not excluded have been shown to support it."""
         (model, fixed, bounds, options, *_), engine, sample = self.request, self.engine, self.sample.included
-        check_rows(
-            engine, sample, parameterization_of(engine.declarations, resolve_fixed(engine.declarations, fixed))[0].size
-        )
+        slots = parameterization_of(engine.declarations, resolve_fixed(engine.declarations, fixed))[0].slots
+        check_rows(engine, sample, sum(len(slot.owners) for slot in slots if slot.declaration.network is None))
         problem = Problem.of(model, sample.data, fixed, length, bounds, options.penalty)
         check_regressors(engine, sample, problem.design, problem.pooled)
         if isinstance(engine, Checking):

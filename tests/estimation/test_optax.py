@@ -77,6 +77,7 @@ def test_a_penalty_on_a_mean_gives_the_ridge_estimate_even_if_its_weight_changes
 def test_a_penalty_that_names_a_regime_is_not_undone_by_ordering_them(y):
     fit = rj.fit(MODEL, y, penalty=lambda params: 5 * (params["sigma"][0] - 3.0) ** 2)
     assert fit.params["sigma"][0] > 2 > fit.params["sigma"][1]
+    assert "as the penalty" in fit.summary()
     assert_allclose(fit.loglikelihood, rj.fit(MODEL, y).loglikelihood, atol=0.1)
 
 

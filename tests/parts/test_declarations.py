@@ -48,6 +48,18 @@ def test_a_gamma_part_gives_the_same_fit_in_any_units(part):
         assert_allclose(other.table().iloc[:, :4] / units[:, None], fit.table().iloc[:, :4], rtol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_a_parameter_that_lacks_its_unit_is_named():
+    own = [rj.Parameter("mean", [0.5, 2.0], "positive"), rj.Parameter("shape", [2.0, 2.0], "positive")]
+    model = rj.RegimeModel(rj.CustomDensity(log_gamma, draw_gamma, own), rj.Markov(2))
+    y = np.array(
+        model.simulate({"mean": [1.0, 4.0], "shape": [3.0, 6.0], "transition": MATRIX}, jax.random.key(0), 256).y
+    )
+    for factor in (1e-6, 1.0, 1e6):
+        assert ("far_from_start" in [each.code for each in rj.fit(model, factor * y).warnings]) == (factor != 1)
+
+
 def test_our_parts_declare_their_parameters_with_public_names_alone():
     """Beside those, they import only aliases of types, and a shorthand for setting `meanings`."""
     folder, imported = ROOT / "regimejax" / "models", set()

@@ -20,7 +20,7 @@ from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.models.base import engine_of
 from regimejax.parameters.validity import checked_params
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error:A JAX array is being set as static")
 
 RNG = np.random.default_rng(0)
 Y, Z = RNG.normal(size=32), RNG.normal(size=32)

@@ -9,9 +9,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from regimejax.parameters.described import decode_network, encode_network
 from regimejax.parts.parameter import Parameter
 from regimejax.parts.structure import Structure, class_named, is_built_in, settings_of
-from regimejax.results.storage.networks import decode_network, encode_network
 
 _OPAQUE = {"class": "function"}
 

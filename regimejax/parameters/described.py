@@ -1,7 +1,7 @@
-"""Equinox's own `Linear` and `MLP` as JSON, so that a fit with one loads without being given its model."""
+"""Equinox's own `Linear` and `MLP` as plain values, so that a model with one can be saved and pickled."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -44,3 +44,19 @@ def decode_network(described: dict[str, Any]) -> eqx.Module:
         raise TypeError("network")
     blank = [jnp.zeros(leaf.shape) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in leaves]
     return Network(jax.tree.unflatten(tree, blank)).module(weights)
+
+
+class _Described(NamedTuple):
+    described: dict[str, Any]
+
+
+class PicklesNetworks:
+    """For a class whose fields may hold modules. An `MLP` cannot be pickled as it is, because of its activations."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        networks = {name: encode_network(value) for name, value in vars(self).items() if isinstance(value, eqx.Module)}
+        return vars(self) | {name: _Described(each) for name, each in networks.items() if each is not None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            vars(self)[name] = decode_network(value.described) if isinstance(value, _Described) else value
