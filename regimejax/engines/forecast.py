@@ -13,6 +13,7 @@ from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import least_df
 from regimejax.engines.outputs import State
 from regimejax.numerics.arrays import namespace
+from regimejax.numerics.host import on_host
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
@@ -93,7 +94,5 @@ def with_infinite_variances(engine: Engine, params: Params, found: Forecasted) -
     try:
         least = orders(params)
     except jax.errors.JAXTypeError:
-        shape = jax.ShapeDtypeStruct((len(found.mean), 1), float)
-        on_host = lambda params: orders(jax.tree.map(np.asarray, params))  # noqa: E731
-        least = jax.pure_callback(on_host, shape, lax.stop_gradient(params), vmap_method="sequential")
+        least = on_host(orders, (len(found.mean), 1), params)
     return dataclasses.replace(found, variance=namespace(found).where(least > 2, found.variance, np.inf))

@@ -72,7 +72,7 @@ class Estimate:
                 "the log-likelihood is not finite at any starting value"
                 + impossible_row(problem.engine, problem.params(problem.start(0, 0)), problem.data)
                 + "; check that `fixed`, `bounds` and `start` leave room for the other parameters, and that your own "
-                "functions allow every value of y and return finite means and positive scales"
+                "functions allow every value of y and return finite means, positive scales and a finite `penalty`"
             )
         return self
 

@@ -2,7 +2,7 @@
 
 Each is pure, takes time as the first axis, and works under `jit`, `grad`, `hessian` and `vmap`. Entry [i, j] of a
 transition matrix is the move from regime i to regime j. Invalid values raise an error, except under a transformation,
-where they give NaN.
+where they give NaN. A probability of exactly zero is taken to be part of the structure, and has no derivative.
 """
 
 from regimejax.filters.breaks import breaks_filter, breaks_smoother

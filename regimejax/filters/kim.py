@@ -78,7 +78,7 @@ def _checked(y: Any, matrices: tuple, transition: Any, initial: Any, start: Any)
         array = shaped(values, name, [own, (regimes, *own), (length, regimes, *own), (length, 1, *own)], reason)
         found.append(namespace(array).moveaxis(array[(None,) * (2 + len(own) - array.ndim)], 0, -1))
     given = None
-    if isinstance(start, str):
+    if isinstance(start, str) or not isinstance(start, tuple | list) or len(start) != 2:
         one_of(start, "start, unless it is a pair (mean, covariance),", "stationary", "diffuse")
     else:
         mean, covariance = start

@@ -38,10 +38,10 @@ class Network:
         if not isinstance(module, eqx.Module):
             return module
         weights, rest = eqx.partition(module, eqx.is_inexact_array)
-        leaves = jax.tree.leaves(weights)
+        leaves, tree = jax.tree.flatten(weights)
         if (shapes := [leaf.shape for leaf in leaves]) != self._shapes:
             raise ValueError(f"{label} has arrays of the shapes {shapes}, but this model's module has {self._shapes}")
-        if not _are_alike(rest, self._rest):
+        if tree != self._tree or not _are_alike(rest, self._rest):
             raise ValueError(
                 f"{label} differs from this model's module in more than its weights, as in its class or an "
                 "activation; build the model with this module"
@@ -56,7 +56,7 @@ def _are_alike(one: eqx.Module, other: eqx.Module) -> bool:
     def plain(module: eqx.Module) -> list:
         return [getattr(leaf, "__name__", leaf) for leaf in jax.tree.leaves(module) if not eqx.is_array(leaf)]
 
-    return type(one) is type(other) and plain(one) in ([], plain(other))
+    return plain(one) in ([], plain(other))
 
 
 def module_key(module: eqx.Module) -> tuple:

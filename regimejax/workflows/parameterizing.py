@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from regimejax.data.exclusion import sample_of
@@ -15,6 +14,7 @@ from regimejax.estimation.problem import Problem, data_scale_of
 from regimejax.estimation.starts.images import suited_start
 from regimejax.models.base import Model, engine_of, require_model
 from regimejax.numerics.arrays import is_traced
+from regimejax.numerics.host import on_host
 from regimejax.parameters import bijection
 from regimejax.parameters.bounds import check_within, resolve_bounds
 from regimejax.parameters.declaration import Params, with_modules
@@ -87,12 +87,12 @@ def _in_a_trace(model: Model, data: Data, fixed: Any, bounds: Any) -> Bijection:
     slots = parameterization_of(engine.declarations, pattern, resolve_bounds(engine.declarations, bounds, pattern))[0]
     constants = Constants(data_scale_of(engine, data), values)
 
-    def on_host(matrices: tuple, values: Params) -> np.ndarray:
+    def first_start(arrays: tuple) -> np.ndarray:
+        matrices, values = arrays
         held = {name: np.where(np.isnan(pattern[name]), np.nan, value) for name, value in values.items()}
-        return _first_start(Problem.of(model, Data.of(matrices).on_host(), held, bounds=bounds))
+        return _first_start(Problem.of(model, Data.of(matrices), held, bounds=bounds))
 
-    shape, arguments = jax.ShapeDtypeStruct(slots.free.shape, float), lax.stop_gradient((data[:3], values))
-    start = slots.unflatten(jax.pure_callback(on_host, shape, *arguments, vmap_method="sequential"))
+    start = slots.unflatten(on_host(first_start, slots.free.shape, (data[:3], values)))
     labelled = entries(engine, Columns(*(tuple(range(count)) for count in data.dims)))
     names = tuple(labelled[position].label for position in bijection.positions(slots))
     return Bijection(bijection.unconstrain(slots, constants, start), names, slots, constants)
@@ -110,6 +110,7 @@ def parameterization(
     """The map between a model's free parameters and an unconstrained vector, with `fixed` and `bounds` as in `fit`.
 
     The data set only the vector's units, so that a step of one is large but not absurd in every coordinate.
+    Under `jit` or `vmap` a NaN in a JAX array cannot be seen, so fix part of a parameter with a list or a NumPy array.
     """
     if is_traced(y, x, z, fixed):
         return _in_a_trace(require_model(model), as_data(y, x, z), fixed, bounds)

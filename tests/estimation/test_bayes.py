@@ -140,6 +140,12 @@ def test_default_priors_draw_valid_parameters(example):
 
 
 @pytest.mark.slow
+def test_the_site_of_the_sample_has_the_models_likelihood(y):
+    site = handlers.trace(handlers.substitute(rj.numpyro_model(MODEL), TRUTH)).get_trace(y)["y"]
+    assert_allclose(site["fn"].log_prob(site["value"]), MODEL.loglikelihood(TRUTH, y), rtol=1e-12)
+
+
+@pytest.mark.slow
 def test_numpyro_model_works_with_mcmc_svi_and_predictive(y):
     model = rj.numpyro_model(
         rj.RegimeModel(rj.Regression(shared="intercept"), rj.Markov()), fixed={"transition": TRUTH["transition"]}

@@ -178,6 +178,7 @@ def test_a_grid_that_is_plainly_too_coarse_gives_nan_under_jit():
         (lambda: filters.kim_filter(Y, **SYSTEM | {"noise": [-1.0]}, transition=MATRIX), "cannot be negative"),
         (lambda: filters.kim_filter(Y, **SYSTEM | {"shocks": -np.eye(2)}, transition=MATRIX), "semi-definite"),
         (lambda: filters.kim_filter(Y, **SYSTEM | {"dynamics": np.eye(2)}, transition=MATRIX), "unit or explosive"),
+        (lambda: filters.kim_filter(Y, **SYSTEM, transition=MATRIX, start=None), "unless it is a pair"),
     ],
 )
 def test_bad_arguments_are_named(call, message):

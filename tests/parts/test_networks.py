@@ -95,6 +95,10 @@ class Bend(eqx.Module):
         return self.weights[0] * value + self.weights[1] * value**2
 
 
+class Named(Bend):
+    name: str = eqx.field(static=True)
+
+
 class Curved(parts.LocationScale):
     curve: Bend
 
@@ -185,6 +189,10 @@ def test_a_file_can_name_no_code_and_no_huge_network(tmp_path):
         (lambda: rj.fit(driven_by(mlp(inputs=2)), Y, z=Z), r"shape \(1,\), to 2 logits, but on such a row it fails"),
         (lambda: driven_by(mlp()).loglikelihood(LEVELS | {"network": mlp(2)}, Y, z=Z), "has arrays of the shapes"),
         (lambda: driven_by(mlp()).filter(LEVELS | {"network": mlp(activation=jnp.sin)}, Y, z=Z), "an activation"),
+        (
+            lambda: driven_by(Named(jnp.ones(2), "a")).filter(LEVELS | {"network": Named(jnp.ones(2), "b")}, Y, z=Z),
+            "more than",
+        ),
         (lambda: rj.Parameter("curve", Bend(jnp.ones(2)), "positive"), "no constraint"),
         (lambda: parts.for_each_regime(CURVE[0], 2), "an output for each regime"),
     ],

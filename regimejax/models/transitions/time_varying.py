@@ -88,7 +88,10 @@ class TimeVarying(Transition, Relabelling, Nesting):
         except (TypeError, ValueError) as error:
             raise ValueError(f"{need}, but on such a row it fails: {error}") from error
         if getattr(found, "shape", None) not in (shape, (shape[0] * shape[1],)):
-            raise ValueError(f"{need}, but returns {found}")
+            raise ValueError(
+                f"{need}, but returns the shape {getattr(found, 'shape', None)}; it serves one number of regimes, so "
+                "give select() that number, or build another for these"
+            )
 
     def _index(self, params: Params, context: Context) -> Float[Array, "K K-1 T"]:
         if self.network is None:

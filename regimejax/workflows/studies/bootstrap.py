@@ -51,9 +51,8 @@ class Bootstrap:
                 Diagnostic("asymmetric_errors", f"{text}, which does not allow for heteroskedasticity")
             )
         if self.converged.sum() < 2:
-            raise ValueError(
-                f"too few refits converged for a bootstrap: {self.warnings or 'ask for more replications'}"
-            )
+            reasons = "; ".join(self.warnings) or "ask for more replications"
+            raise ValueError(f"too few refits converged for a bootstrap: {reasons}")
         refits, free = report.refits, basis.parameterization.free
         undetermined = refits.undetermined[self.converged]
         self._draws = np.ma.masked_array(refits.estimates[self.converged], undetermined)
