@@ -183,7 +183,7 @@ class BreaksEngine(PathDraws, Tails):
         return breaks.coefficient_draws(steps, params["p00"], params["p11"], key, count, name == "coef")
 
     def least_df(self, params: Params, later: bool) -> float:
-        return float(np.min(params.get("df", np.inf)))
+        return params.get("df", math.inf)
 
     def _mixture(self, weights: Float[Array, "C T"], beliefs: Belief, data: Data, memory: Memory) -> Mixture:
         rows = Rows(data, memory, 2)

@@ -149,7 +149,8 @@ def least_df(engine: Engine, params: Params, periods: int) -> Float[np.ndarray, 
     """For each period ahead, the order below which all moments of y exist."""
     if not isinstance(engine, Tails):
         return np.full((periods, 1), math.inf)
-    return np.where(np.arange(periods)[:, None] == 0, engine.least_df(params, False), engine.least_df(params, True))
+    first, later = engine.least_df(params, False), engine.least_df(params, True)
+    return (jnp if is_traced(first, later) else np).where(np.arange(periods)[:, None] == 0, first, later)
 
 
 class Quadrature(Engine):

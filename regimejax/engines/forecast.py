@@ -1,7 +1,6 @@
 """A forecast's probabilities and moments, as a differentiable function of the parameters and the data."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,6 @@ from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import least_df
 from regimejax.engines.outputs import State
 from regimejax.numerics.arrays import namespace
-from regimejax.numerics.host import on_host
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
 from regimejax.runtime.programs import program
@@ -84,15 +82,14 @@ def forecast(
 
 
 def with_infinite_variances(engine: Engine, params: Params, found: Forecasted) -> Forecasted:
-    """Paths cannot show that a variance does not exist. Parts may say so in NumPy, and a trace then asks the host."""
+    """Paths cannot show that a variance does not exist, so the parts must say."""
     if not found.simulated:
         return found
-
-    def orders(params: Params) -> Any:
-        return least_df(engine, params, len(found.mean))
-
     try:
-        least = orders(params)
-    except jax.errors.JAXTypeError:
-        least = on_host(orders, (len(found.mean), 1), params)
+        least = least_df(engine, params, len(found.mean))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "a traced forecast must ask whether the variance exists, so write your part's least_df, later_df and "
+            "has_exponential_moments with jax.numpy, and without float() or if"
+        ) from error
     return dataclasses.replace(found, variance=namespace(found).where(least > 2, found.variance, np.inf))

@@ -79,7 +79,7 @@ class GeneralisedError(Symmetric, Nesting):
         return jnp.where(limit < 0, beyond, 1 - beyond), self.downside(shape)[0] * gammaincc(2 / power, exponent)
 
     def has_exponential_moments(self, shape: Params) -> bool:
-        return bool(np.min(shape["shape"]) >= 1)
+        return namespace(shape).min(shape["shape"]) >= 1
 
     def nested(self, dims: Dims) -> list[Nested]:
         return [Nested("normal tails", {"shape": 2.0})]

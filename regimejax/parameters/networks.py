@@ -19,7 +19,8 @@ class Network:
 
     def __init__(self, module: eqx.Module) -> None:
         weights, self._rest = eqx.partition(module, eqx.is_inexact_array)
-        leaves, self._tree = jax.tree.flatten(weights)
+        leaves = jax.tree.leaves(weights)
+        self._tree: Any = jax.tree.structure(weights)
         if not leaves or any(np.iscomplexobj(leaf) for leaf in leaves):
             raise ValueError(f"a {type(module).__name__} must hold arrays of real numbers to be estimated")
         self._shapes = [leaf.shape for leaf in leaves]
@@ -38,10 +39,10 @@ class Network:
         if not isinstance(module, eqx.Module):
             return module
         weights, rest = eqx.partition(module, eqx.is_inexact_array)
-        leaves, tree = jax.tree.flatten(weights)
+        leaves = jax.tree.leaves(weights)
         if (shapes := [leaf.shape for leaf in leaves]) != self._shapes:
             raise ValueError(f"{label} has arrays of the shapes {shapes}, but this model's module has {self._shapes}")
-        if tree != self._tree or not _are_alike(rest, self._rest):
+        if self._tree != jax.tree.structure(weights) or not _are_alike(rest, self._rest):
             raise ValueError(
                 f"{label} differs from this model's module in more than its weights, as in its class or an "
                 "activation; build the model with this module"

@@ -81,7 +81,7 @@ class StudentT(Symmetric, Nesting):
         return student_cdf(limit, df), jnp.where(df > 1, -(df + limit**2) / (df - 1) * density, -jnp.inf)
 
     def least_df(self, shape: Params) -> float:
-        return float(np.min(shape["df"]))
+        return namespace(shape).min(shape["df"])
 
     def nested(self, dims: Dims) -> list[Nested]:
         return [Nested("normal errors", {"df": np.inf})]

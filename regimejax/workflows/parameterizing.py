@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from regimejax.data.exclusion import sample_of
+from regimejax.engines.base import Engine
 from regimejax.estimation.problem import Problem, data_scale_of
 from regimejax.estimation.starts.images import suited_start
 from regimejax.models.base import Model, engine_of, require_model
 from regimejax.numerics.arrays import is_traced
-from regimejax.numerics.host import on_host
 from regimejax.parameters import bijection
 from regimejax.parameters.bounds import check_within, resolve_bounds
 from regimejax.parameters.declaration import Params, with_modules
@@ -34,7 +34,8 @@ class Bijection:
     It is a pytree, and its methods work under `jit`, `grad`, `hessian` and `vmap`.
 
     Attributes:
-        start: The vector of `fit`'s first start.
+        start: The vector of `fit`'s first start. If the data or `fixed` were traced, it is a start that owes them only
+            its units.
         names: The entry that each coordinate sets, as `fit.table()` labels it. Entries that follow from the others have
             none: the probability of staying, the upper half of a covariance matrix, and the copies of a shared entry.
     """
@@ -76,26 +77,28 @@ class Bijection:
         return self._constrained(vector).log_jacobian
 
 
-def _first_start(problem: Problem) -> Float[np.ndarray, " P"]:
-    return problem.parameterization.flatten(problem.params(suited_start(problem, 0, 0)))
+def _first_start(problem: Problem) -> Float[np.ndarray, " n"]:
+    return bijection.unconstrain(
+        problem.parameterization, problem.constants, problem.params(suited_start(problem, 0, 0))
+    )
+
+
+def _names(engine: Engine, columns: Columns, slots: Parameterization) -> tuple[str, ...]:
+    labelled = entries(engine, columns)
+    return tuple(labelled[position].label for position in bijection.positions(slots))
 
 
 def _in_a_trace(model: Model, data: Data, fixed: Any, bounds: Any) -> Bijection:
-    """Starts are found in NumPy, so a trace asks the host for its own."""
-    engine = engine_of(model, data.dims)
+    """Starts are found in NumPy, which cannot see these data. Coordinates have no units, so other data can stand in."""
+    engine, rng = engine_of(model, data.dims), np.random.default_rng(0)
     pattern, values = resolve_traced(engine.declarations, fixed)
     slots = parameterization_of(engine.declarations, pattern, resolve_bounds(engine.declarations, bounds, pattern))[0]
+    other = Problem.of(model, Data.of(rng.uniform(0.1, 1.0, (data.length, count)) for count in data.dims), None)
+    start = np.zeros(len(slots.free))
+    start[bijection.positions(other.parameterization)] = _first_start(other)
+    names = _names(engine, Columns(*(tuple(range(count)) for count in data.dims)), slots)
     constants = Constants(data_scale_of(engine, data), values)
-
-    def first_start(arrays: tuple) -> np.ndarray:
-        matrices, values = arrays
-        held = {name: np.where(np.isnan(pattern[name]), np.nan, value) for name, value in values.items()}
-        return _first_start(Problem.of(model, Data.of(matrices), held, bounds=bounds))
-
-    start = slots.unflatten(on_host(first_start, slots.free.shape, (data[:3], values)))
-    labelled = entries(engine, Columns(*(tuple(range(count)) for count in data.dims)))
-    names = tuple(labelled[position].label for position in bijection.positions(slots))
-    return Bijection(bijection.unconstrain(slots, constants, start), names, slots, constants)
+    return Bijection(jnp.asarray(start[bijection.positions(slots)]), names, slots, constants)
 
 
 def parameterization(
@@ -115,8 +118,6 @@ def parameterization(
     if is_traced(y, x, z, fixed):
         return _in_a_trace(require_model(model), as_data(y, x, z), fixed, bounds)
     task = Request(require_model(model), fixed, bounds).on(sample_of(y, x, z, None, None))
-    problem, labelled = task.problem(), entries(task.engine, Columns.of(task.sample))
-    slots, constants = problem.parameterization, problem.constants
-    start = bijection.unconstrain(slots, constants, slots.unflatten(_first_start(problem)))
-    names = tuple(labelled[position].label for position in bijection.positions(slots))
-    return Bijection(jnp.asarray(start), names, slots, constants)
+    problem = task.problem()
+    names = _names(task.engine, Columns.of(task.sample), problem.parameterization)
+    return Bijection(jnp.asarray(_first_start(problem)), names, problem.parameterization, problem.constants)

@@ -121,11 +121,13 @@ def test_it_can_be_built_inside_a_transformation_and_passed_through_one():
         return rj.parameterization(PLAIN, y, fixed={"intercept": [level, nan]})
 
     both = jax.jit(jax.vmap(build))(np.stack([Y, 2 * Y]), np.array([0.1, 0.2]))
-    fixed = {"sigma": [0.4, 1.0]}  # which is a constant of the program, and one of its results
+    fixed = {"sigma": [0.4, 1.0]}
     first = jax.jit(lambda y: (found := rj.parameterization(PLAIN, y, fixed=fixed)).constrain(found.start))(Y)
     assert_allclose(first["sigma"], fixed["sigma"])
     assert both.names == build(Y, 0.1).names
-    assert_allclose(both.start, [build(Y, 0.1).start, build(2 * Y, 0.2).start], atol=1e-10)
+    sigma = jax.vmap(lambda each: each.constrain(each.start)["sigma"])(both)
+    assert_allclose(sigma, [build(k * Y, 0.1).constrain(both.start[0])["sigma"] for k in (1, 2)], rtol=1e-10)
+    assert 0.3 * Y.std() < sigma[0, 0] < sigma[0, 1] < 3 * Y.std()
     assert_allclose(jax.vmap(lambda each: each.constrain(each.start)["intercept"][0])(both), [0.1, 0.2])
 
 

@@ -95,8 +95,12 @@ class Bend(eqx.Module):
         return self.weights[0] * value + self.weights[1] * value**2
 
 
-class Named(Bend):
+class Named(eqx.Module):
+    weights: jax.Array
     name: str = eqx.field(static=True)
+
+    def __call__(self, row):
+        return self.weights * row
 
 
 class Curved(parts.LocationScale):

@@ -83,10 +83,10 @@ class EGARCH(Recursion):
 
     def later_df(self, params: Params, errors: Errors) -> float:
         """A variance that is exponential in an error has no moments, unless the error's tails are thin."""
-        responds = np.any(params["alpha"][..., 0] + np.abs(params["gamma"]) > 0)
-        if responds and not errors.law.has_exponential_moments(errors.shape):
-            return 0.0
-        return super().later_df(params, errors)
+        xp = namespace(params)
+        responds = xp.any(params["alpha"][..., 0] + abs(params["gamma"]) > 0)
+        has_none = responds & xp.logical_not(errors.law.has_exponential_moments(errors.shape))
+        return xp.where(has_none, 0.0, super().later_df(params, errors))
 
     def doubts(self, params: Params) -> list[str]:
         found = super().doubts(params)
