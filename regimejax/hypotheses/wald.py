@@ -67,7 +67,7 @@ def _checked_by_likelihood(verdict: Verdict, fit: Fit, restrictions: Restriction
     if verdict.p_value > _IN_DOUBT[1]:
         return verdict
     basis = basis_of(fit)
-    loss = restrictions.loss(basis.parameterization.pack(basis_of(fit).params, basis.problem.constants, inward=False))
+    loss = restrictions.loss(basis.parameterization.pack(basis.params, basis.problem.constants, inward=False))
     if loss is None or not 0 < loss.actual < _NEARLY_QUADRATIC * loss.quadratic:
         return verdict
     assert verdict.df is not None
@@ -96,7 +96,7 @@ def wald(fit: Fit, restrictions: Mapping[str, Any] | Callable[[Params], Any]) ->
     if basis_of(fit).record.lacks_errors:
         raise ValueError("Wald's test needs standard errors; fit again without covariance=None")
     basis, null = basis_of(fit), Restrictions(fit, restrictions)
-    values, covariance = basis.parameterization.flatten(basis_of(fit).params), basis.record.covariance
+    values, covariance = basis.parameterization.flatten(basis.params), basis.record.covariance
     gap, jacobian = null.gaps(values), null.jacobian(values)
     involved, undefined = (jacobian != 0).any(0), np.isnan(np.diag(covariance))
     if not basis.parameterization.free[involved].any():

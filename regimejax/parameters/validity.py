@@ -1,5 +1,6 @@
 """Checks on a user's values. A plain call refuses those that are invalid, and a traced one gives NaN."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
@@ -58,28 +59,31 @@ def check_names(declarations: Iterable[Declaration], given: Any, role: str, comp
         raise ValueError(f"{role} lacks {absent}; this model needs {names}")
 
 
+def _outside(label: str, rule: str, value: Any) -> str:
+    return f"{label} {rule}, but is {np.array2string(value, threshold=20)}"
+
+
 def _breaches(
     declarations: Iterable[Declaration], values: Params, role: str
 ) -> Iterator[tuple[Bool[Any, ""], Callable[[], str]]]:
-    """For each rule in turn, whether the values break it, and a function that says so. NaN entries break none."""
+    """For each rule in turn, whether the values break it, and a function that says how. NaN entries break none."""
     rules, xp = [], namespace(values)
     for d in (d for d in declarations if d.name in values):
         label, value = f"{role}[{d.name!r}]", values[d.name]
-        for broken, problem in d.constraint.breaches(value):
-            yield broken, lambda: f"{label} {problem}, but is {np.array2string(value, threshold=20)}"  # noqa: B023
-        if (pinned := d.pinned) is not None:
-            text = f"{label} must keep the entries that the model fixes: {pinned.tolist()}"
-            yield (abs(value - pinned) > 1e-3).any(), text.__str__
+        for broken, rule in d.constraint.breaches(value):
+            yield broken, functools.partial(_outside, label, rule, value)
+        if d.pinned is not None:
+            rule = f"must keep the entries that the model fixes, {d.pinned.tolist()}"
+            yield (abs(value - d.pinned) > 1e-3).any(), functools.partial(_outside, label, rule, value)
         if isinstance(d.constraint, Budget):
             group = [key for key in (d.name, *d.constraint.partners) if key in values]
             total = sum(xp.nansum(values[key].reshape(len(values[key]), -1), 1) for key in group)
-            yield xp.any(total >= 1), lambda: f"in {role}, {not_stationary(' + '.join(group), total)}"  # noqa: B023
+            yield xp.any(total >= 1), functools.partial(not_stationary, f"in {role}, {' + '.join(group)}", total)
         elif isinstance(d.constraint, Weight):
             rules.append(d.constraint.rule)
-    # A rule needs other parameters to be valid, so it comes last.
-    for rule in dict.fromkeys(rules):
-        for broken, words in rule.breaches(values):
-            yield broken, lambda: f"in {role}, {words()}"  # noqa: B023
+    # A rule of several weights needs other parameters to be valid, so it comes last.
+    for together in dict.fromkeys(rules):
+        yield from together.breaches(values, f"in {role}, ")
 
 
 def check_values(

@@ -71,12 +71,12 @@ class WeightRule:
         """The part of that range to which a search keeps."""
         return low, low + (LARGEST if self.costs is None else _CAP * (high - low))
 
-    def breaches(self, values: Named) -> Iterator[tuple[Bool[Any, ""], Callable[[], str]]]:
+    def breaches(self, values: Named, place: str = "") -> Iterator[tuple[Bool[Any, ""], Callable[[], str]]]:
         """Whether the values break each rule whatever the absent ones and the NaN entries turn out to be, and how."""
         xp = namespace(dict(values))
         if self.signed and "alpha" in values and "gamma" in values:
             on_falls = values["alpha"][:, 0] + values["gamma"]
-            yield (on_falls < -1e-12).any(), lambda: f"alpha + gamma cannot be negative, but is {on_falls}"
+            yield (on_falls < -1e-12).any(), lambda: f"{place}alpha + gamma cannot be negative, but is {on_falls}"
         if self.costs is None or (xp is np and any(np.isnan(values.get(name, np.nan)).any() for name in self.needs)):
             return
         given = {name: xp.ravel(values.get(name, np.nan)) for name in self.names}
@@ -85,7 +85,7 @@ class WeightRule:
             least["alpha"] = xp.where(xp.isnan(given["alpha"]), xp.maximum(-least["gamma"], 0.0), given["alpha"])
             least["gamma"] = xp.where(xp.isnan(given["gamma"]), -least["alpha"], given["gamma"])
         total = sum(xp.asarray(cost) * least[name] for name, cost in self.costs(values).items())
-        yield xp.any(total >= 1), lambda: not_stationary(self.persistence, total)
+        yield xp.any(total >= 1), lambda: not_stationary(place + self.persistence, total)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -182,16 +182,14 @@ class Fit(Responding):
         # An exclusion makes two filters, and the first rows may move the start of a recursion.
         if sample.excluded is None and basis.counted.sum() >= basis.engine.spec.lookahead:
             check_sample(basis.engine, sample)
-            check_later_rows(basis.engine, self._basis.params, basis.sample.data, rows)
-            new = conditioned(basis.engine, ("filter",), self._basis.params, rows, Given(basis.filtered.state)).regimes
+            check_later_rows(basis.engine, basis.params, basis.sample.data, rows)
+            new = conditioned(basis.engine, ("filter",), basis.params, rows, Given(basis.filtered.state)).regimes
             if not np.isfinite(new.loglikelihood):
                 raise ValueError("the new rows are impossible at the fitted parameters; check them, or fit again")
-            result = Fit(
-                self.model, self._basis.params, sample, self.loglikelihood + float(new.loglikelihood), basis.record
-            )
+            result = Fit(self.model, basis.params, sample, self.loglikelihood + float(new.loglikelihood), basis.record)
             basis_of(result).filtered = continued(basis.filtered, new, rows.length)
             return result
-        return evaluated(self.model, self._basis.params, sample, basis.record)
+        return evaluated(self.model, basis.params, sample, basis.record)
 
     def _require_finite_state(self) -> None:
         if not isinstance(self._basis.engine, FiniteState):
@@ -327,6 +325,5 @@ def with_warnings(fit: Fit, warnings: list[Diagnostic]) -> Fit:
 
 
 def as_stored(fit: Fit) -> formats.Stored:
-    return formats.Stored(
-        fit.model, basis_of(fit).params, basis_of(fit).sample, fit.loglikelihood, basis_of(fit).record
-    )
+    basis = basis_of(fit)
+    return formats.Stored(fit.model, basis.params, basis.sample, fit.loglikelihood, basis.record)

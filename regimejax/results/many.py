@@ -134,7 +134,7 @@ class Fits(_BySeries[Fit]):
             fit = super().__getitem__(name)
             basis = basis_of(fit)
             if (sample := without_blank_end(basis.sample)) is not basis.sample:
-                fit = Fit(fit.model, basis_of(fit).params, sample, fit.loglikelihood, basis.record)
+                fit = Fit(fit.model, basis.params, sample, fit.loglikelihood, basis.record)
             self._trimmed[name] = fit
         return self._trimmed[name]
 
@@ -144,7 +144,7 @@ class Fits(_BySeries[Fit]):
         fit = self[name]
         basis = basis_of(fit)
         facts = {"converged": fit.converged, "warnings": "; ".join(fit.warnings), "nobs": fit.nobs}
-        values = np.concatenate([basis_of(fit).params[d.name].ravel() for d in basis.engine.declarations])
+        values = np.concatenate([basis.params[d.name].ravel() for d in basis.engine.declarations])
         estimates = {entry.label: values[entry.position] for entry in basis.entries if entry.shown}
         last = zip(basis.regimes, basis.filtered.filtered[-1], strict=True)
         return {"loglikelihood": fit.loglikelihood} | facts | estimates | {f"filtered[{k}]": p for k, p in last}

@@ -97,12 +97,10 @@ def _missing(basis: Basis) -> str:
 
 def _truncation(fit: Estimates) -> list[tuple[str, str]]:
     """What a closer approximation, which the fit did not adopt, would add to the log-likelihood."""
-    data = basis_of(fit).sample.included.data.padded()
-    if (finer := blueprint_of(fit.model).refinement(basis_of(fit).params, data)) is None:
+    params, data = basis_of(fit).params, basis_of(fit).sample.included.data.padded()
+    if (finer := blueprint_of(fit.model).refinement(params, data)) is None:
         return []
-    change = (
-        float(launch.loglikelihood(engine_of(finer.model, data.dims), basis_of(fit).params, data)) - fit.loglikelihood
-    )
+    change = float(launch.loglikelihood(engine_of(finer.model, data.dims), params, data)) - fit.loglikelihood
     return [("Truncation", f"{finer.label} changes the log-likelihood by {change:+.3f}")]
 
 
@@ -150,7 +148,7 @@ def _facts(fit: Estimates) -> Block:
         rows.append(("Standard errors", record.covariance_type + ", clustered by sequence" * is_clustered))
         if engine.regimes > 1:
             symmetries = Symmetries(engine, basis.fixed, bounds=basis.parameterization.bounds)
-            ordered = ordering.describe(symmetries, basis_of(fit).params, fit.standard_errors, record.order)
+            ordered = ordering.describe(symmetries, basis.params, fit.standard_errors, record.order)
             if record.penalty is not None and not _is_in_order(basis):
                 ordered = "as the penalty and any restrictions name them"
             rows.append(("Regimes", ordered))
@@ -160,7 +158,7 @@ def _facts(fit: Estimates) -> Block:
             rows.append(("Estimated on", "other rows than these"))
         elif record.rows < len(sample.index):
             rows.append(("Estimated through", label(sample.index[record.rows - 1])))
-    if guessed := int(guessed_rows(engine, basis_of(fit).params, sample.data).sum()):
+    if guessed := int(guessed_rows(engine, basis.params, sample.data).sum()):
         rows.append(("Approximation", f"{guessed} row(s) after gaps use expected values for the missing shocks"))
     if engine.spec.unscored:
         count = basis.included.counted.sum() - fit.nobs

@@ -66,7 +66,7 @@ def _run_on(fit: Fit, whole: Sample) -> Fit:
     if whole.data.length == basis.sample.data.length:
         return fit
     whole = dataclasses.replace(whole, regime_names=basis.sample.regime_names)
-    return Fit(fit.model, basis_of(fit).params, whole, fit.loglikelihood, basis.record)
+    return Fit(fit.model, basis.params, whole, fit.loglikelihood, basis.record)
 
 
 def fit_many(

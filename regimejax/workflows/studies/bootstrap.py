@@ -58,7 +58,7 @@ class Bootstrap:
         self._draws = np.ma.masked_array(refits.estimates[self.converged], undetermined)
         if kind == "wild":
             assert isinstance(basis.engine, Residuals)
-            means = basis.parameterization.flatten(basis.engine.mean_entries(basis_of(fit).params, plan.source.data))
+            means = basis.parameterization.flatten(basis.engine.mean_entries(basis.params, plan.source.data))
             self._withhold(
                 free & ~means,
                 "the wild bootstrap keeps the path of regimes and the size of each residual, so it gives no standard "
@@ -138,7 +138,7 @@ class Bootstrap:
 def refitting(fit: Fit, at_estimate: bool, starts: int | None = None) -> Estimator:
     """The estimator that repeats a fit on other samples."""
     basis = basis_of(fit)
-    start = basis_of(fit).params if at_estimate else None
+    start = basis.params if at_estimate else None
     return Estimator(
         fit.model, basis.sample.data.dims, basis.fixed, start, starts, bounds=basis.parameterization.bounds
     )
