@@ -14,6 +14,7 @@ from regimejax.engines.base import Engine, counted_rows
 from regimejax.engines.capabilities import check_domain
 from regimejax.parts.checks import whole_number
 from regimejax.parts.data import Data
+from regimejax.parts.limits import MAX_HORIZON
 
 _LONGEST_DELAY = 4  # blank last rows that may just be waiting for publication
 
@@ -66,7 +67,7 @@ def _bridging_x(sample: Sample, engine: Engine, gap: int) -> Float[np.ndarray, "
 
 
 def future_of(sample: Sample, engine: Engine, horizon: int, x: Any, z: Any) -> Future:
-    horizon = whole_number(horizon, "horizon", 1)
+    horizon = whole_number(horizon, "horizon", 1, MAX_HORIZON)
     engine.check_size(horizon)
     if counted_rows(engine, sample.data).sum() < engine.spec.unscored:
         raise ValueError(

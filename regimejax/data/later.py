@@ -130,23 +130,26 @@ def extend_groups(sample: Sample, y: Any, x: Any, z: Any, groups: Any) -> Sample
     }
     own = shared_index(given, is_one_sequence=False) if sample.labelled else None
     index = grouped_index(own, [groups] * len(new_y) if is_lone else groups, len(new_y))
-    labels, known = index.get_level_values(0), sample.index.get_level_values(0)
+    labels, known, old_dates = index.get_level_values(0), sample.index.get_level_values(0), sample.index.droplevel(0)
+    old_spans, new_dates = {known[span.start]: span for span in sample.data.spans()}, index.droplevel(0)
     rows = Data(new_y, columns[0][0], columns[1][0]).in_groups(labels)
-    indexes, numbers = [sample.index], [sample.data.sequences.numbers]
+    dates, numbers = [], [sample.data.sequences.numbers]
     for count, span in enumerate(rows.spans()):
-        label, inner, number = labels[span.start], index[span].droplevel(0), numbers[0][-1] + 1 + count
-        if label in known:
-            before, number = sample.sequence(label).index, numbers[0][sample.span_of(label).start]
+        label, inner, number = labels[span.start], new_dates[span], numbers[0][-1] + 1 + count
+        if (old := old_spans.get(label)) is not None:
+            before, number = old_dates[old], numbers[0][old.start]
             inner = following(before, len(inner)) if own is None else spelled_like(before, inner)
             if inner is None:
                 raise ValueError(f"the index of {label!r} has no pattern to continue; give the new rows their own")
             inner = joined(before, inner, "new rows")[len(before) :]
         elif sample.labelled and own is None:
             raise ValueError(f"{label!r} is a new group, so give its rows an index like that of the sample")
-        indexes.append(pd.MultiIndex.from_arrays([labels[span], *map(inner.get_level_values, range(inner.nlevels))]))
+        dates.append(inner)
         numbers.append(np.full(len(inner), number))
     order = np.argsort(np.concatenate(numbers), kind="stable")
-    sample, whole = _with_rows(sample, rows, order), indexes[0].append(indexes[1:])[order].set_names(sample.index.names)
+    inner = dates[0].append(dates[1:])
+    added = pd.MultiIndex.from_arrays([labels, *map(inner.get_level_values, range(inner.nlevels))])
+    sample, whole = _with_rows(sample, rows, order), sample.index.append(added)[order].set_names(sample.index.names)
     return dataclasses.replace(sample, data=sample.data.in_groups(np.concatenate(numbers)[order]), index=whole)
 
 

@@ -1,6 +1,7 @@
 """The interface through which estimators and results see every model."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,12 @@ class Engine(Static, abc.ABC):
     declarations: tuple[Declaration, ...]
     spec: Specification
     labels: Labels
+    rebuild: Callable[[], "Engine"]
+    """Gives this engine in any process."""
+
+    def __reduce__(self) -> tuple:
+        self.check_current()
+        return self.rebuild, ()
 
     def gains_from_lanes(self, length: int) -> bool:
         """Whether a row is too little work to fill a CPU's vector lanes, and so many samples fit its cache."""
@@ -65,6 +72,10 @@ class Engine(Static, abc.ABC):
 
     @abc.abstractmethod
     def filter(self, params: Params, data: Data, state: State | None) -> Filtered: ...
+
+    def contributions(self, params: Params, data: Data) -> Float[Array, " T"]:
+        """Each row's term in the log-likelihood, which may cost less than the whole filter does."""
+        return self.filter(params, data, None).contributions
 
     @abc.abstractmethod
     def smooth(self, params: Params, data: Data, state: State | None) -> Smoothed: ...

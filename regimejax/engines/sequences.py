@@ -105,6 +105,11 @@ def loglikelihood_of_params(engine: Engine, params: Params, data: Data, interior
     return _summed(engine, interior, params, data)
 
 
+def contributions(engine: Engine, params: Params, data: Data) -> Float[Array, " T"]:
+    found = by_row(lambda own: engine.contributions(params, own), data)
+    return jnp.where(jnp.arange(data.length) < data.end, found, 0.0)
+
+
 def _over_rows(method: Callable[[Data], Result], kind: type[Result], data: Data) -> Result:
     """Several sequences have no one state."""
 

@@ -160,19 +160,22 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             return state
         raise ValueError("state must be the `.state` that this model's filter returned")
 
-    def _total(self, params: Params, data: Data, holes: tuple[int, ...] | None) -> Float[Array, ""]:
+    def _terms(self, params: Params, data: Data, holes: tuple[int, ...] | None) -> Float[Array, " T"]:
         sample = self._sample(params, data, None, holes)
         scores = kim.scores(self._fresh(params, data, sample).hidden, sample)
-        return jnp.where(kim.is_scored(sample, scores, self.initial.diffuse, 0), scores.contributions, 0.0).sum()
+        return jnp.where(kim.is_scored(sample, scores, self.initial.diffuse, 0), scores.contributions, 0.0)
+
+    def contributions(self, params: Params, data: Data) -> Float[Array, " T"]:
+        if not self.spec.knows_holes:
+            return self._terms(params, data, None)
+        if data.holes is not None:
+            return self._terms(params, data, tuple(i for i, each in enumerate(data.holes) if each is not None))
+        monthly = np.delete(np.arange(self.dims.y), self.spec.quarterly)
+        whole = jax.checkpoint(lambda params: self._terms(params, data, None))
+        return lax.cond(has_holes(data.y)[monthly].any(), whole, lambda params: self._terms(params, data, ()), params)
 
     def loglikelihood(self, params: Params, data: Data, interior: bool = False) -> Float[Array, ""]:
-        if not self.spec.knows_holes:
-            return self._total(params, data, None)
-        if data.holes is not None:
-            return self._total(params, data, tuple(i for i, each in enumerate(data.holes) if each is not None))
-        monthly = np.delete(np.arange(self.dims.y), self.spec.quarterly)
-        whole = jax.checkpoint(lambda params: self._total(params, data, None))
-        return lax.cond(has_holes(data.y)[monthly].any(), whole, lambda params: self._total(params, data, ()), params)
+        return self.contributions(params, data).sum()
 
     def _run(self, params: Params, data: Data, state: State | None) -> _Run:
         before = self._resumed(state)

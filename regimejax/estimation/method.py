@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, runtime_checka
 from regimejax.engines.base import Engine
 from regimejax.engines.capabilities import allows_em
 from regimejax.parts.checks import whole_number
+from regimejax.parts.limits import MAX_REPEATS
 
 STEPS = 2000
 
@@ -40,7 +41,7 @@ def checked_method(engine: Engine, method: Any, steps: Any, is_penalised: bool) 
     if isinstance(method, Optimiser):
         if engine.spec.is_discontinuous:
             raise ValueError("a gradient cannot see the jumps at the knots; use method='lbfgs', which smooths them")
-        return Stepping(method, STEPS if steps is None else whole_number(steps, "steps", 1))
+        return Stepping(method, STEPS if steps is None else whole_number(steps, "steps", 1, MAX_REPEATS))
     if not isinstance(method, str) or method not in ("lbfgs", "em"):
         raise ValueError(
             f"method must be 'lbfgs' or 'em', or an Optax optimiser such as optax.adam(0.05), not {method!r:.60}"

@@ -25,6 +25,7 @@ from regimejax.parameters.penalty import Penalty
 from regimejax.parts.capabilities.common import Symmetry
 from regimejax.parts.checks import one_of, whole_number, worker_count
 from regimejax.parts.data import Data
+from regimejax.parts.limits import MAX_REPEATS
 from regimejax.runtime.programs import program
 from regimejax.runtime.sizes import rounded_rows
 
@@ -69,7 +70,7 @@ class Options(NamedTuple):
         covariance = None if weights > _MOST_WEIGHTS and self.covariance == "hessian" else self.covariance
         return self._replace(
             method=checked_method(engine, self.method, self.steps, self.penalty is not None),
-            starts=None if self.starts is None else whole_number(self.starts, "starts", 1),
+            starts=None if self.starts is None else whole_number(self.starts, "starts", 1, MAX_REPEATS),
             covariance=one_of(covariance, "covariance", "hessian", "opg", "sandwich", None),
             seed=whole_number(self.seed, "seed", 0),
             workers=worker_count(self.workers),
@@ -120,6 +121,7 @@ class Problem:
 
     def __reduce__(self) -> tuple:
         """Engines and parameterizations belong to their process, so a copy builds its own."""
+        self.engine.check_current()
         data, bounds, penalty = (
             self.data.rows(slice(self.rows)),
             self.parameterization.bounds,
@@ -129,6 +131,7 @@ class Problem:
 
     def under(self, model: Model) -> "Problem":
         """The same problem for a closer approximation to the model."""
+        self.engine.check_current()
         engine = engine_of(model, self.engine.dims)
         own = self.parameterization
         parameterization = parameterization_of(engine.declarations, self.fixed, own.bounds, own.penalty)[0]

@@ -42,6 +42,9 @@ class Path:
         self._marked = parameterization.unflatten(np.arange(len(parameterization.free)) == position)
         self._declaration = next(d for d in parameterization.declarations if self._marked[d.name].any())
 
+    def __reduce__(self) -> tuple:
+        return Path, (self.problem, self.top.params, self.top.loglikelihood, self.position)
+
     def _own(self, values: object) -> float:
         d = self._declaration
         return float(np.broadcast_to(np.asarray(values, float), d.shape)[self._marked[d.name]][0])
@@ -65,6 +68,7 @@ class Path:
     def holding(self, value: float) -> Problem:
         """It raises a ValueError if the entry cannot be held there."""
         problem, name = self.problem, self._declaration.name
+        problem.engine.check_current()
         fixed = problem.fixed | {name: np.where(self._marked[name], value, problem.fixed.get(name, np.nan))}
         return Problem.of(
             problem.model, problem.data.rows(slice(problem.rows)), fixed, None, problem.parameterization.bounds

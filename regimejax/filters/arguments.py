@@ -14,14 +14,14 @@ from regimejax.numerics.chains import stationary
 from regimejax.parameters.constraints import Breaches
 from regimejax.parameters.joint import Simplex
 from regimejax.runtime.programs import Program
+from regimejax.runtime.settings import check_usable
 
 Result = TypeVar("Result")
 
 
 def as_array(values: Any, name: str) -> Float[Any, "..."]:
     """Real numbers, in NumPy unless they are traced."""
-    if jax.dtypes.canonicalize_dtype(float) != np.float64:
-        raise RuntimeError("regimejax needs JAX's 64-bit mode; unset JAX_ENABLE_X64 or set it to 1")
+    check_usable()
     try:
         return jnp.asarray(values, float) if is_traced(values) else np.asarray(values, float)
     except (TypeError, ValueError):

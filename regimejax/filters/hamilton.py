@@ -17,6 +17,7 @@ from regimejax.numerics.arrays import is_traced, log_normalize, log_sum, safe_lo
 from regimejax.numerics.vectorised import vectorised
 from regimejax.parameters.validity import checked_afterwards, nan_unless
 from regimejax.parts.checks import random_key, whole_number
+from regimejax.parts.limits import MAX_DRAWS, check_numbers
 from regimejax.runtime.programs import program
 
 _MOST_IN_LANES = 4  # regimes, up to which `vmap` does best with the samples in the vector lanes
@@ -125,7 +126,10 @@ def hamilton_smoother(
     initial: Float[ArrayLike, " K"] | None = None,
 ) -> HamiltonSmoothed:
     """What `hamilton_filter` returns, with `smoothed` of the shape (T, K) and `pairs` of the shape (T - 1, K, K)."""
-    return launched(_run, True, *_checked(log_densities, transition, initial))
+    densities, chain = _checked(log_densities, transition, initial)
+    rows, regimes = densities.shape
+    check_numbers(rows * regimes**2, f"the pairs of {regimes:,} regimes in {rows:,} periods", "use hamilton_filter")
+    return launched(_run, True, densities, chain)
 
 
 @program(0)
@@ -170,5 +174,8 @@ def sample_paths(
 
     The other arguments are those of `hamilton_filter`. Under a transformation, invalid or impossible input gives -1.
     """
-    draws = None if draws is None else whole_number(draws, "draws", 1)
-    return _possible(launched(_paths, draws, random_key(key), *_checked(log_densities, transition, initial)))
+    densities, chain = _checked(log_densities, transition, initial)
+    if draws is not None:
+        draws = whole_number(draws, "draws", 1, MAX_DRAWS)
+        check_numbers(draws * len(densities), f"{draws:,} paths of {len(densities):,} periods", "lower `draws`")
+    return _possible(launched(_paths, draws, random_key(key), densities, chain))

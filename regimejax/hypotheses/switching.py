@@ -10,12 +10,12 @@ from regimejax.hypotheses.verdict import Verdict, bootstrapped
 from regimejax.numerics.regression import lagged
 from regimejax.numerics.streams import generator_of
 from regimejax.parts.checks import flag, whole_number
+from regimejax.parts.limits import MAX_REPEATS, MAX_TEST_LAGS
 from regimejax.runtime.threads import map_in_threads
 
 _PERSISTENCES = np.arange(-14, 15) / 20
 _ANGLES = np.pi * np.arange(90) / 90
 _VANISHING = 1e-12
-_MOST_LAGS = 1000
 _CELLS = 30_000  # in one batch of bootstrap samples
 _FEWEST_SPARE_ROWS = 10
 
@@ -105,8 +105,8 @@ def switching_test(
         exclude: Rows to take as missing, given as in `fit`.
     """
     variance, seed = flag(variance, "variance"), whole_number(seed, "seed", 0)
-    replications = whole_number(replications, "replications", 1)
-    linear = Linear.of(y, x, whole_number(lags, "lags", 0, _MOST_LAGS), exclude)
+    replications = whole_number(replications, "replications", 1, MAX_REPEATS)
+    linear = Linear.of(y, x, whole_number(lags, "lags", 0, MAX_TEST_LAGS), exclude)
     rows, size = linear.regressors.shape
     if rows < size + _FEWEST_SPARE_ROWS:
         raise ValueError(f"too few rows: {rows} are usable, and this test needs {size + _FEWEST_SPARE_ROWS}")

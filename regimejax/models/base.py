@@ -22,7 +22,11 @@ from regimejax.parameters.declaration import Params
 from regimejax.parameters.validity import checked_params, nan_unless, traced_params
 from regimejax.parts.checks import random_key, whole_number
 from regimejax.parts.data import Data, Dims, as_data, as_matrix, check_finite, unobserved
+from regimejax.parts.limits import MAX_DRAWS, MAX_HORIZON, MAX_LENGTH, check_numbers
 from regimejax.parts.structure import Structure, signature
+from regimejax.runtime.identity import is_opaque
+from regimejax.runtime.readings import Readings, readings_of
+from regimejax.runtime.settings import check_usable
 
 Series = Float[ArrayLike, "T *columns"]
 
@@ -89,6 +93,7 @@ class _Keyed:
 
     def __init__(self, model: "Model") -> None:
         self.model, self.key = model, signature(model)
+        self.holds_users_code = is_opaque(self.key)
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -102,20 +107,23 @@ _last_keyed: list[_Keyed | None] = [None]
 
 
 @functools.lru_cache(maxsize=512)
-def _engine(keyed: _Keyed, dims: Dims) -> Engine:
+def _engine(keyed: _Keyed, dims: Dims, readings: Readings | None) -> Engine:
     engine = blueprint_of(keyed.model).build(dims)
-    engine.identity = (keyed.key, tuple(dims))
+    engine.identity, engine.readings = (keyed.key, tuple(dims)), readings
+    engine.rebuild = functools.partial(engine_of, keyed.model, dims)
     return engine
 
 
 def engine_of(model: "Model", dims: Dims) -> Engine:
-    """The engine for a model and its data's columns. Equal models share one, and so share compiled code."""
+    """The engine for a model and its data's columns. Equal models share one, and so share compiled code.
+
+    A model is no longer the same once a value that its user's code reads has changed.
+    """
     require_model(model)
-    if jax.dtypes.canonicalize_dtype(float) != np.float64:
-        raise RuntimeError("regimejax needs JAX's 64-bit mode; unset JAX_ENABLE_X64 or set it to 1")
+    check_usable()
     last = _last_keyed[0]
     keyed = _last_keyed[0] = last if last is not None and last.model is model else _Keyed(model)
-    return _engine(keyed, dims)
+    return _engine(keyed, dims, readings_of(model) if keyed.holds_users_code else None)
 
 
 def bind(
@@ -233,7 +241,7 @@ class Model(Structure):
         averaged over `draws` paths, which need a `key`. Their derivatives are then random too, and allow for the change
         in the regimes' probabilities.
         """
-        horizon, draws = whole_number(horizon, "horizon", 1), whole_number(draws, "draws", 2)
+        horizon, draws = whole_number(horizon, "horizon", 1, MAX_HORIZON), whole_number(draws, "draws", 2, MAX_DRAWS)
         (data, future, whole), key = _with_horizon(horizon, y, x, z), None if key is None else random_key(key)
         engine, params = bind(blueprint_of(self).resolved(params, data, None), params, whole)
         if key is not None:
@@ -269,7 +277,7 @@ class Model(Structure):
         """Draw `length` periods: from the model's start, or after the rows that led to a filter's `state`."""
         key, blueprint = random_key(key), blueprint_of(self)
         series = blueprint.series(params, x)
-        data = unobserved(whole_number(length, "length", 1), series or 1, x, z).in_groups(groups)
+        data = unobserved(whole_number(length, "length", 1, MAX_LENGTH), series or 1, x, z).in_groups(groups)
         _check_fresh(data, state)
         if not is_traced(data.x) and not np.isfinite(data.x).all():
             raise ValueError("x holds NaN or an infinity, but simulation needs it in every row")
@@ -277,6 +285,8 @@ class Model(Structure):
             check_finite(data, 0, 0)
         model = self if state is None else blueprint.resolved(params, data, state)
         engine = engine_of(model, data.dims)
+        width = engine.dims.y + engine.regimes ** (2 if engine.dims.z else 1)
+        check_numbers(length * width, f"{length:,} periods of {engine.regimes} regimes", "lower `length`")
         if is_traced(params):
             engine, params = bind(model, params, data)
         else:

@@ -16,13 +16,14 @@ from regimejax.parameters.guess import DataScale, Guess
 from regimejax.parts.catalogue import Flag, offered
 from regimejax.parts.checks import flag, whole_number
 from regimejax.parts.data import Data, Dims, check_single
+from regimejax.parts.limits import MAX_HORIZON
 from regimejax.parts.structure import replace, setting
 
 _K = Flag("the age at which breaks are merged; 0 never merges", convert=lambda k: k or None, metavar="K")
 
 
 def _as_k(value: Any) -> int | None:
-    return None if value is None else whole_number(value, "k", 1)
+    return None if value is None else whole_number(value, "k", 1, MAX_HORIZON)
 
 
 def _stepping(name: str, starts: tuple[float, ...], constraint: Constraint) -> Declaration:

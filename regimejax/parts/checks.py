@@ -7,13 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from regimejax.parts.limits import MAX_WORKERS
+
 
 def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:
     """A validated integer setting."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     if most is not None and int(value) > most:
-        raise ValueError(f"{name}={value} is beyond the limit of {most:,}")
+        raise ValueError(f"{name}={value} is beyond the limit of {most:,}; lower it")
     return int(value)
 
 
@@ -32,7 +34,7 @@ def flag(value: Any, name: str) -> bool:
 
 def worker_count(value: Any) -> int | None:
     """A validated cap on threads."""
-    return None if value is None else whole_number(value, "workers", 1)
+    return None if value is None else whole_number(value, "workers", 1, MAX_WORKERS)
 
 
 def random_key(key: Any) -> PRNGKeyArray:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from regimejax.numerics.arrays import is_traced, namespace
+from regimejax.parts.limits import check_numbers
 from regimejax.parts.sequences import Sequences, beginnings
 from regimejax.runtime.sizes import rounded_rows
 
@@ -202,6 +203,7 @@ def as_data(y: Any, x: Any, z: Any, groups: Any = None) -> Data:
 
 def unobserved(length: int, series: int, x: Any, z: Any) -> Data:
     """Rows for which y is yet to be drawn or forecast."""
+    check_numbers(length * series, f"{length:,} periods of {series:,} series", "ask for fewer periods")
     return Data(np.full((length, series), np.nan), as_matrix(x, "x", length), as_matrix(z, "z", length))
 
 

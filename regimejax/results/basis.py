@@ -31,6 +31,9 @@ class Basis(Evaluation):
         super().__init__(model, params, sample)
         self.record, self.columns = record, Columns.of(sample)
 
+    def __reduce__(self) -> tuple:
+        return Basis, (self.model, self.params, self.sample, self.record)
+
     @functools.cached_property
     def parameterization(self) -> Parameterization:
         declarations, record = self.engine.declarations, self.record

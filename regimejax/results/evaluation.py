@@ -19,8 +19,14 @@ class Evaluation:
     """Each of its properties is computed when it is first wanted."""
 
     def __init__(self, model: Model, params: Params, sample: Sample) -> None:
-        self.model, self.params, self.sample = model, params, sample
+        self._model, self.params, self.sample = model, params, sample
         self.engine = engine_of(model, sample.data.dims)
+
+    @property
+    def model(self) -> Model:
+        """For more work with it, which must be with the same model as the work so far."""
+        self.engine.check_current()
+        return self._model
 
     @functools.cached_property
     def _without_excluded(self) -> "Evaluation":

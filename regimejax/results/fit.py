@@ -21,6 +21,7 @@ from regimejax.engines.outputs import State, continued
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.checks import whole_number
+from regimejax.parts.limits import MAX_DRAWS, MAX_TEST_LAGS, check_numbers
 from regimejax.results import diagnostics, dynamics, plots, residual_tests
 from regimejax.results.bands import path_bands
 from regimejax.results.classification import Rule, checked_rule, classified
@@ -50,7 +51,8 @@ class Fit(Responding):
         return f"<Fit of {self.model}: log-likelihood {self.loglikelihood:.3f}, {self.nobs} observations{count}>"
 
     def __reduce__(self) -> tuple:
-        return Fit, (self.model, self._basis.params, self._basis.sample, self.loglikelihood, self._basis.record)
+        basis = self._basis
+        return Fit, (basis.model, basis.params, basis.sample, self.loglikelihood, basis.record)
 
     def __getattr__(self, name: str) -> Labelled:
         if not name.startswith("_") and not hasattr(type(self), name) and name in self.paths:
@@ -133,7 +135,8 @@ class Fit(Responding):
 
     def _on(self, sample: Sample, is_own: Any) -> "Fit":
         """The same estimates on other rows, of which `is_own` marks those that were this fit's."""
-        basis, result = self._basis, evaluated(self.model, self._basis.params, sample, self._basis.record)
+        basis = self._basis
+        result = evaluated(basis.model, basis.params, sample, basis.record)
         shared, total = residual_tests.overlap(basis)
         shared = min(shared, int((basis_of(result).included.scored & is_own).sum()))
         basis_of(result).record = dataclasses.replace(basis.record, rows=0, overlap=(shared, total))
@@ -186,10 +189,10 @@ class Fit(Responding):
             new = conditioned(basis.engine, ("filter",), basis.params, rows, Given(basis.filtered.state)).regimes
             if not np.isfinite(new.loglikelihood):
                 raise ValueError("the new rows are impossible at the fitted parameters; check them, or fit again")
-            result = Fit(self.model, basis.params, sample, self.loglikelihood + float(new.loglikelihood), basis.record)
+            result = Fit(basis.model, basis.params, sample, self.loglikelihood + float(new.loglikelihood), basis.record)
             basis_of(result).filtered = continued(basis.filtered, new, rows.length)
             return result
-        return evaluated(self.model, basis.params, sample, basis.record)
+        return evaluated(basis.model, basis.params, sample, basis.record)
 
     def _require_finite_state(self) -> None:
         if not isinstance(self._basis.engine, FiniteState):
@@ -207,7 +210,9 @@ class Fit(Responding):
     def sample_paths(self, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
         """Sequences of regimes drawn from their distribution given the sample, one in each column."""
         self._require_finite_state()
-        paths = dynamics.sample_paths(self._basis, whole_number(draws, "draws", 1), seed)
+        draws, rows = whole_number(draws, "draws", 1, MAX_DRAWS), self._basis.sample.data.length
+        check_numbers(draws * rows, f"{draws:,} paths of {rows:,} periods", "lower `draws`")
+        paths = dynamics.sample_paths(self._basis, draws, seed)
         return pd.DataFrame(self._named(paths).T, self._basis.sample.index).rename_axis(columns="draw")
 
     def episodes(self, path: pd.Series | None = None) -> pd.DataFrame:
@@ -252,7 +257,9 @@ class Fit(Responding):
 
         The p-values allow for the parameters that were estimated. Excluded cells are left out.
         """
-        return residual_tests.of_fit(self._basis, whole_number(lags, "lags", 1))
+        lags, rows = whole_number(lags, "lags", 1, MAX_TEST_LAGS), self._basis.sample.data.length
+        check_numbers(lags * rows, f"{lags:,} lags of {rows:,} periods", "lower `lags`")
+        return residual_tests.of_fit(self._basis, lags)
 
     def plot(
         self,

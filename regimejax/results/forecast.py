@@ -1,6 +1,7 @@
 """The distribution of future periods."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -51,6 +52,13 @@ def _as_weights(given: Any, names: tuple) -> Float[np.ndarray, " N"]:
             f"not {given!r:.60}"
         )
     return weights
+
+
+def _tail_of_sums(tail: Tail, due: Bool[np.ndarray, "T N"], sums: Outcomes, level: float) -> Float[np.ndarray, "2 T N"]:
+    found = np.where(due, tail(level), 0.0)
+    if len(due) > 1:
+        found[:, 1:] = sums.periods(slice(1, None)).tail(level)
+    return found
 
 
 class Forecast:
@@ -121,12 +129,7 @@ class Forecast:
                 variance[1:] = np.where(np.isinf(variance), np.inf, outcomes.moments()[1])[1:]
                 simulated = self._also_simulated("moments", "quantiles")
 
-        def tail(level: float) -> tuple[np.ndarray, np.ndarray]:
-            found = np.where(self._due, self._tail(level), 0.0)
-            if len(variance) > 1:
-                found[:, 1:] = outcomes.periods(slice(1, None)).tail(level)
-            return found[0], found[1]
-
+        tail = functools.partial(_tail_of_sums, self._tail, self._due, outcomes)
         past = np.nancumsum(self._sample.data.y, axis=0)
         sample = self._sample.with_data(self._sample.data._replace(y=past - past[-1]))
         return Forecast(sample, mean, variance, self.probabilities, {}, tail, simulated, outcomes)

@@ -134,7 +134,7 @@ class Fits(_BySeries[Fit]):
             fit = super().__getitem__(name)
             basis = basis_of(fit)
             if (sample := without_blank_end(basis.sample)) is not basis.sample:
-                fit = Fit(fit.model, basis.params, sample, fit.loglikelihood, basis.record)
+                fit = Fit(basis.model, basis.params, sample, fit.loglikelihood, basis.record)
             self._trimmed[name] = fit
         return self._trimmed[name]
 

@@ -1,8 +1,9 @@
 """Simulated paths of future periods, and what can be read from them."""
 
 import functools
+import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -23,6 +24,27 @@ def finite(paths: Paths) -> Paths:
     return paths
 
 
+class _Derived:
+    """A function of other paths, computed when it is first wanted."""
+
+    def __init__(self, function: Callable[[Paths, Any], Paths], paths: Callable[[], Paths], argument: Any) -> None:
+        self._function, self._paths, self._argument = function, paths, argument
+
+    def __reduce__(self) -> tuple:
+        return _Derived, (self._function, self._paths, self._argument)
+
+    @functools.cached_property
+    def _value(self) -> Paths:
+        return self._function(self._paths(), self._argument)
+
+    def __call__(self) -> Paths:
+        return self._value
+
+
+def _sums(paths: Paths, due: Bool[np.ndarray, "T N"]) -> Paths:
+    return (paths * due).cumsum(1)
+
+
 class Outcomes(NamedTuple):
     paths: Callable[[], Paths]
     """It simulates them when first called."""
@@ -32,13 +54,15 @@ class Outcomes(NamedTuple):
     """Whether the periods are known to be so."""
 
     def periods(self, chosen: slice) -> "Outcomes":
-        return Outcomes(lambda: self.paths()[:, chosen], self.least_df[chosen], self.uncorrelated)
+        return Outcomes(
+            _Derived(operator.getitem, self.paths, np.s_[:, chosen]), self.least_df[chosen], self.uncorrelated
+        )
 
     def summed(self, due: Bool[np.ndarray, "T N"]) -> "Outcomes":
-        return Outcomes(functools.cache(lambda: (self.paths() * due).cumsum(1)), np.minimum.accumulate(self.least_df))
+        return Outcomes(_Derived(_sums, self.paths, due), np.minimum.accumulate(self.least_df))
 
     def combined(self, weights: Float[np.ndarray, " N"]) -> "Outcomes":
-        return self._replace(paths=functools.cache(lambda: self.paths() @ weights[:, None]))
+        return self._replace(paths=_Derived(np.matmul, self.paths, weights[:, None]))
 
     def moments(self) -> tuple[Panel, Panel]:
         paths = self.paths()

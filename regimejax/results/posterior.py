@@ -25,6 +25,7 @@ from regimejax.parameters.declaration import Params
 from regimejax.parameters.fixed import fixed_pattern
 from regimejax.parts.checks import probability, whole_number
 from regimejax.parts.data import Data
+from regimejax.parts.limits import MAX_DRAWS, check_numbers
 from regimejax.results import exporting, plots
 from regimejax.results.bands import path_bands
 from regimejax.results.evaluation import Evaluation, averaged
@@ -150,6 +151,7 @@ class Posterior:
 
     def _thinned(self, sample: Sample, most: int = _THINNED) -> Iterator[Evaluation]:
         draws = self._spread(min(most, _THINNED, self._run.diverging.size))
+        self._engine.check_current()
         return (Evaluation(self.model, self._problem.parameterization.unflatten(values), sample) for values in draws)
 
     @functools.cached_property
@@ -201,8 +203,14 @@ class Posterior:
         self, horizon: int, x: Any = None, z: Any = None, *, draws: int = DRAWS, seed: int = 0, group: Any = None
     ) -> Forecast:
         """The mixture of the draws' forecasts, which allows for uncertain parameters. See `Fit.forecast`."""
-        sample, draws = self._sample.sequence(group), whole_number(draws, "draws", 2)
+        sample, draws = self._sample.sequence(group), whole_number(draws, "draws", 2, MAX_DRAWS)
         return forecast(lambda: self._thinned(sample, draws), horizon, x, z, draws, seed)
+
+    def _checked(self, draws: int) -> int:
+        """A number of whole samples."""
+        draws, cells = whole_number(draws, "draws", 1, MAX_DRAWS), self._sample.data.y.size
+        check_numbers(draws * cells, f"{draws:,} samples of {cells:,} values", "ask for fewer draws")
+        return draws
 
     def _simulate(
         self, values: Float[np.ndarray, "count P"], stream: Stream, seed: int
@@ -220,7 +228,7 @@ class Posterior:
 
     def posterior_predictive(self, draws: int = 200, seed: int = 0) -> Float[np.ndarray, "draws T *N"]:
         """Whole samples, each from one posterior draw, with the observed covariates, gaps and first lags."""
-        return self._simulate(self._spread(whole_number(draws, "draws", 1)), "posterior predictive", seed)
+        return self._simulate(self._spread(self._checked(draws)), "posterior predictive", seed)
 
     def prior_predictive(self, draws: int = 200, seed: int = 0) -> Float[np.ndarray, "draws T *N"]:
         """The same from the priors, cut to the parameters' ranges as they are for sampling."""
@@ -233,7 +241,7 @@ class Posterior:
             lambda numbers: prior_draws(
                 problem.engine, problem.parameterization, problem.constants, given, seed, numbers
             ),
-            np.arange(whole_number(draws, "draws", 1)),
+            np.arange(self._checked(draws)),
         )
         params = problem.parameterization.unflatten(values)
         if outside := [name for name, value in params.items() if np.isnan(value).any()]:
@@ -258,6 +266,7 @@ class Posterior:
         """
         arviz, run, shape = require("arviz"), self._run, self._run.diverging.shape
         data, problem = self._sample.data, self._problem
+        self._checked(run.diverging.size)
         pointwise, scored = over_rows(
             lambda rows: contributions_of_draws(self._engine, problem.parameterization.unflatten(rows), problem.data),
             run.values.reshape(-1, run.values.shape[-1]),

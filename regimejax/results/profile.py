@@ -21,6 +21,8 @@ from regimejax.runtime.threads import map_in_threads
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+MAX_VALUES = 10_000
+
 
 class Profile:
     """What `Fit.profile` returns.
@@ -86,6 +88,8 @@ def _checked_values(values: Any, ends: tuple[float, float]) -> Float[np.ndarray,
         found = np.zeros(0)
     if not len(found) or not (np.isfinite(found) & (ends[0] <= found) & (found <= ends[1])).all():
         raise ValueError(f"values must be finite numbers from {ends[0]:.6g} to {ends[1]:.6g}, not {values!r:.60}")
+    if len(found) > MAX_VALUES:
+        raise ValueError(f"{len(found):,} values, each of which needs a fit, are beyond the limit of {MAX_VALUES:,}")
     return found
 
 

@@ -100,6 +100,7 @@ def _truncation(fit: Estimates) -> list[tuple[str, str]]:
     params, data = basis_of(fit).params, basis_of(fit).sample.included.data.padded()
     if (finer := blueprint_of(fit.model).refinement(params, data)) is None:
         return []
+    basis_of(fit).engine.check_current()
     change = float(launch.loglikelihood(engine_of(finer.model, data.dims), params, data)) - fit.loglikelihood
     return [("Truncation", f"{finer.label} changes the log-likelihood by {change:+.3f}")]
 

@@ -75,6 +75,12 @@ def store(name: str, value: Any) -> None:
     _trim(where)
 
 
+def drop(name: str) -> None:
+    if (where := folder()) is not None:
+        with contextlib.suppress(OSError):
+            (where / f"{name}{_SUFFIX}").unlink()
+
+
 def _trim(where: pathlib.Path) -> None:
     entries = []
     for path in where.glob("*"):

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -13,12 +14,29 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from regimejax.runtime import compiler, disk, identity, tasks
+from regimejax.runtime.threads import interruptibly
 
 # Full optimisation takes about four times as long as the quick level, and saves five sixths of the running time.
 # Buying it once half its price has been wasted keeps the total within a small factor of the best choice in hindsight.
 _PATIENCE = 2.0
 # Only one thread can trace at a time anyway. If they take turns, the first compiles while the second reuses its work.
 _tracing = threading.RLock()
+_BRIEF = 0.01  # seconds. Code that last ran within them is not worth handing to another thread.
+_compiling = threading.local()
+
+
+def _note_hit(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _compiling.was_cached = True
+
+
+def _compiled(lowered: Any, options: dict[str, Any]) -> tuple[Any, bool]:
+    """The code, and whether it came from JAX's own cache on disk. Such code is serialised without its kernels."""
+    _compiling.was_cached = False
+    return lowered.compile(options), _compiling.was_cached
+
+
+jax.monitoring.register_event_listener(_note_hit)
 
 
 @functools.cache
@@ -38,6 +56,10 @@ class Executable:
         """Kept beside quick code, so that replacing it needs no second trace."""
         self._allowance: float | None = None
         """The seconds that quick code may still run, or None for code that will not be replaced."""
+        self._entry: str | None = None
+        """The name on disk of code that was loaded from there."""
+        self._seconds = math.inf
+        """What the last run took."""
 
     def _traced(self) -> Any:
         """Tracing makes millions of objects, and collecting among them would take a quarter of its time."""
@@ -60,13 +82,13 @@ class Executable:
     def _load(self, name: str, level: int) -> bool:
         # An entry that passed its checksum can still be one that this JAX refuses, in any number of ways.
         with contextlib.suppress(Exception):
-            if (entry := disk.load(f"{name}-{level}")) is not None:
+            if (entry := disk.load(name := f"{name}-{level}")) is not None:
                 (code, inputs, outputs), devices, allowance = entry
                 if b"lapack_" in code:
                     _link_lapack()
                 chosen = [jax.devices()[number] for number in devices]
                 self._code = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=chosen)
-                self._allowance = allowance
+                self._allowance, self._entry = allowance, name
                 return True
         return False
 
@@ -75,19 +97,20 @@ class Executable:
             devices = [jax.devices().index(each) for each in self._code.runtime_executable().local_devices()]
             disk.store(f"{name}-{level}", (serialize_executable.serialize(self._code), devices, self._allowance))
 
-    def _build(self, level: int) -> None:
+    def _build(self, level: int, may_load: bool = True) -> None:
         lowered = self._lowered or (self._traced() if self._description is None else None)
         name = self._name(lowered) if disk.folder() else None
-        if name and (self._load(name, compiler.FULL) or (level == compiler.QUICK and self._load(name, level))):
+        if name and may_load and any(self._load(name, each) for each in dict.fromkeys([compiler.FULL, level])):
             return
         with tasks.compiling():
             lowered = lowered or self._traced()
             tasks.stop_if_cancelled()
-            began = time.perf_counter()
-            self._code = lowered.compile(compiler.options(level, self._work))
+            began, options = time.perf_counter(), compiler.options(level, self._work)
+            self._code, was_cached = interruptibly(lambda: _compiled(lowered, options))
+        self._entry = None
         self._allowance = _PATIENCE * (time.perf_counter() - began) if level == compiler.QUICK else None
         self._lowered = lowered if level == compiler.QUICK else None
-        if name:
+        if name and not was_cached:
             self._store(name, level)
 
     def prepare(self, optimised: bool) -> None:
@@ -96,6 +119,20 @@ class Executable:
             with self._lock:
                 if self._code is None or (optimised and self._allowance is not None):
                     self._build(compiler.QUICK if compiler.has_tiers() and not optimised else compiler.FULL)
+
+    def _run(self, arguments: tuple) -> Any:
+        """Loaded code that fails is dropped from the disk, and compiled again."""
+        was_loaded = self._entry is not None
+        try:
+            return jax.tree.map(np.asarray, self._code(*arguments))
+        except jax.errors.JaxRuntimeError:
+            if not was_loaded:
+                raise
+        with self._lock:
+            if self._entry is not None:
+                disk.drop(self._entry)
+                self._build(compiler.FULL if self._allowance is None else compiler.QUICK, may_load=False)
+        return self._run(arguments)
 
     def __call__(self, *arguments: Any) -> Any:
         """The results as NumPy arrays, on which nothing that the caller does will compile."""
@@ -107,7 +144,8 @@ class Executable:
             finally:
                 self._lock.release()
         began = time.perf_counter()
-        result = jax.tree.map(np.asarray, self._code(*arguments))
+        result = self._run(arguments) if self._seconds < _BRIEF else interruptibly(lambda: self._run(arguments))
+        self._seconds = time.perf_counter() - began
         if (allowance := self._allowance) is not None:
-            self._allowance = allowance - (time.perf_counter() - began)
+            self._allowance = allowance - self._seconds
         return result

@@ -3,15 +3,17 @@
 import concurrent.futures
 import contextlib
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, TypeVar
 
+from regimejax.runtime import tasks
 from regimejax.runtime.batches import threads_for
-from regimejax.runtime.threads import carrying_settings
+from regimejax.runtime.threads import REFRESH, Threads, carrying_settings
 
 Item = TypeVar("Item")
 
 _MOST_REMEMBERED = 8
+_MOST_SUBMITTED = 1024
 
 
 class Job(Protocol):
@@ -35,9 +37,7 @@ def run_remotely(job: Job, item: Any) -> Any:
     return job.run(item)
 
 
-def checked_executor(executor: Any) -> concurrent.futures.Executor | None:
-    if executor is None:
-        return None
+def checked_executor(executor: Any) -> concurrent.futures.Executor:
     executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
     if not isinstance(executor, concurrent.futures.Executor):
         raise TypeError(
@@ -52,31 +52,28 @@ def checked_executor(executor: Any) -> concurrent.futures.Executor | None:
 
 
 @contextlib.contextmanager
-def _pool(executor: Any, threads: int) -> Iterator[tuple[concurrent.futures.Executor, int]]:
-    """An executor, and how many tasks to keep in it."""
-    if (given := checked_executor(executor)) is not None:
-        yield given, 1024
-        return
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        yield pool, 2 * threads
-
-
-def completed(job: Job, items: Iterable[Item], executor: Any, workers: int | None) -> Iterator[tuple[Item, Any]]:
-    """Each item with its result, as they finish."""
-    is_local = executor is None or isinstance(executor, concurrent.futures.ThreadPoolExecutor)
-    task = carrying_settings(lambda job, item: job.run(item)) if is_local else run_remotely
-    waiting = iter(items)
+def completed(
+    job: Job, items: Iterable[Item], executor: Any, workers: int | None
+) -> Iterator[Iterator[tuple[Item, Any]]]:
+    """Each item with its result, as they finish. What is unfinished when the block ends is cancelled."""
+    threads, waiting = threads_for(workers), iter(items)
+    pool, room = (Threads(threads), 2 * threads) if executor is None else (checked_executor(executor), _MOST_SUBMITTED)
+    is_local = isinstance(pool, Threads | concurrent.futures.ThreadPoolExecutor)
     running: dict[concurrent.futures.Future, Item] = {}
-    with _pool(executor, threads_for(workers)) as (pool, room):
+
+    def results(task: Callable[[Job, Item], Any]) -> Iterator[tuple[Item, Any]]:
+        while True:
+            for item in itertools.islice(waiting, room - len(running)):
+                running[pool.submit(task, job, item)] = item
+            if not running:
+                return
+            done = concurrent.futures.wait(running, REFRESH, "FIRST_COMPLETED").done
+            for future in sorted(done, key=lambda each: each.exception() is not None):  # lose no result to an error
+                yield running.pop(future), future.result()
+
+    with tasks.cancelling():
         try:
-            while True:
-                for item in itertools.islice(waiting, room - len(running)):
-                    running[pool.submit(task, job, item)] = item
-                if not running:
-                    return
-                done = concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done
-                for future in sorted(done, key=lambda each: each.exception() is not None):  # lose no result to an error
-                    yield running.pop(future), future.result()
+            yield results(carrying_settings(lambda job, item: job.run(item)) if is_local else run_remotely)
         finally:
             for future in running:
                 future.cancel()

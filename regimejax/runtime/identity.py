@@ -11,9 +11,12 @@ import sys
 from typing import Any
 
 import jax
+import jax.extend.backend
+
+from regimejax.runtime.readings import Readings
 
 _PACKAGE = pathlib.Path(__file__).parent.parent
-_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "numpyro")
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "optax", "numpyro")
 _CPU_FACTS = ("vendor_id", "model name", "flags", "Features", "CPU implementer", "CPU part")
 
 
@@ -28,6 +31,13 @@ class Static:
     """Plain values and classes that determine it."""
     is_costly: bool = False
     """Whether its programs have matrix products in their loops, so that even a few runs outlast full optimisation."""
+    readings: Readings | None = None
+    """If it holds a user's code, what that code read when this was made."""
+
+    def check_current(self) -> None:
+        """Refuse to run the user's code anew once that would no longer give what it gave."""
+        if self.readings is not None:
+            self.readings.check()
 
 
 def describe(value: Any) -> str:
@@ -88,7 +98,9 @@ _SOURCE = _source()
 def _surroundings() -> str:
     devices = [(device.platform, device.device_kind, device.client.platform_version) for device in jax.devices()]
     versions = [_version(library) for library in _LIBRARIES]
-    return repr((sys.version, versions, platform.machine(), _processor(), devices, os.environ.get("XLA_FLAGS")))
+    # XLA reads its flags once, so in a process that started JAX before importing us the variable says more than holds.
+    flags = os.environ.get("XLA_FLAGS"), jax.extend.backend.get_compile_options(1, 1).SerializeAsString()
+    return repr((sys.version, versions, platform.machine(), _processor(), devices, flags))
 
 
 def name_for(description: str) -> str:

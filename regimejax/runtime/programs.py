@@ -12,6 +12,7 @@ import numpy as np
 
 from regimejax.runtime import identity, settings
 from regimejax.runtime.executables import Executable
+from regimejax.runtime.readings import Readings, readings_of
 from regimejax.runtime.threads import taking_turns
 
 R = TypeVar("R")
@@ -40,6 +41,16 @@ def _make_room() -> None:
     """Drop the programs that have gone unused for longest. The cache on disk makes it cheap to have one back."""
     while len(_held) >= MOST_HELD or (len(_held) > _FEWEST_HELD and _memory_maps() > MOST_MAPS):
         _held.popitem(last=False)
+
+
+def _flattened(static: tuple) -> list:
+    return [each for value in static for each in (_flattened(value) if isinstance(value, tuple) else [value])]
+
+
+def _readings_in(static: tuple) -> Readings | None:
+    """Those of the functions among static arguments, such as an optimiser's. An engine has its own."""
+    functions = tuple(each for each in _flattened(static) if callable(each) and not isinstance(each, Program))
+    return readings_of(functions) if functions else None
 
 
 def forget() -> None:
@@ -71,6 +82,10 @@ class Program(identity.Static, Generic[R]):
         )
 
         def lower() -> Any:
+            for each in _flattened(static):
+                if isinstance(each, identity.Static):
+                    each.check_current()
+
             # JAX keeps what it has compiled for as long as the function lives, so each program has one of its own.
             def call(*dynamic: Any) -> Any:
                 fixed, free = iter(static), iter(dynamic)
@@ -94,7 +109,7 @@ class Program(identity.Static, Generic[R]):
         dynamic = [argument for i, argument in enumerate(arguments) if i not in self._static]
         leaves, tree = jax.tree.flatten(dynamic)
         shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        key = (self, static, tree, shapes, settings.current())
+        key = (self, static, _readings_in(static), tree, shapes, settings.current())
         with _lock:
             if (executable := _held.get(key)) is None:
                 _make_room()
@@ -110,6 +125,7 @@ class Program(identity.Static, Generic[R]):
         self._ready(arguments, optimised)
 
     def __call__(self, *arguments: Any, optimised: bool = False) -> R:
+        settings.check_usable()
         if settings.is_interpreted():
             return jax.tree.map(np.asarray, self.function(*arguments))
         with taking_turns(False):

@@ -1,6 +1,7 @@
-"""Showing the progress of long computations, and letting Ctrl-C through."""
+"""Showing the progress of long computations."""
 
 import concurrent.futures
+import contextlib
 import os
 import sys
 import time
@@ -8,10 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 from regimejax.runtime import tasks
-from regimejax.runtime.threads import Result, carrying_settings
+from regimejax.runtime.threads import REFRESH, Result, Threads, carrying_settings
 
 _DELAY = 2.0
-_REFRESH = 0.2
 
 
 def _is_shown(show: bool | None) -> bool:
@@ -31,32 +31,22 @@ def progress_bar(total: int, unit: str, show: bool | None, done: int = 0) -> Any
 
 
 def watched(work: Callable[[], Result], show: bool | None) -> Result:
-    """Do work of unknown length, with a line that says what it is doing, shown when `progress_bar` would be.
-
-    Compiled code cannot be interrupted, so the work runs in a thread while this one waits. After Ctrl-C it ends at
-    its next launch.
-    """
+    """Do work of unknown length, with a line that says what it is doing, shown when `progress_bar` would be."""
     task, line, began = tasks.Task(), None, time.monotonic()
 
     def run() -> Result:
         tasks.current.set(task)
         return work()
 
-    pool = concurrent.futures.ThreadPoolExecutor(1)
-    try:
-        future = pool.submit(carrying_settings(run))
+    with tasks.cancelling(), contextlib.ExitStack() as stack:
+        future = Threads(1).submit(carrying_settings(run))
         while True:
             seconds = time.monotonic() - began
             if line is None and (show or seconds > _DELAY) and _is_shown(show):
                 from tqdm import tqdm
 
-                line = tqdm(bar_format="{desc}", leave=False)
+                line = stack.enter_context(tqdm(bar_format="{desc}", leave=False))
             if line is not None:
                 line.set_description_str(f"regimejax: {task}, {seconds:.0f} s")
-            if concurrent.futures.wait([future], _REFRESH).done:
+            if concurrent.futures.wait([future], REFRESH).done:
                 return future.result()
-    finally:
-        task.cancelled = True
-        pool.shutdown(wait=False)
-        if line is not None:
-            line.close()

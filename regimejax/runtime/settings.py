@@ -1,6 +1,8 @@
-"""The JAX settings that a `with` block changes for its own thread alone, and that our code depends on."""
+"""The state of JAX that our code depends on. A `with` block changes these settings for its own thread alone."""
 
 import contextlib
+import os
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +20,33 @@ _MANAGERS: dict[str, Any] = {
     "jax_debug_nans": jax.debug_nans,
     "jax_log_compiles": jax.log_compiles,
 }
+
+
+_forks: list[bool] = []
+"""For each fork on the way to this process, whether JAX had started by then. Its threads do not survive one."""
+
+
+def _note_fork() -> None:
+    """JAX has no public way to ask whether it has started. Should this one go, a refusal is better than a hang."""
+    _forks.append(bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", True)))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def check_usable() -> None:
+    """Refuse to compute where JAX would hang, or would round to single precision."""
+    if any(_forks):
+        raise RuntimeError(
+            "this process was forked from one that had used JAX, which would hang here; start workers with "
+            "multiprocessing.get_context('spawn'), or pass mp_context= that context to the pool"
+        )
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise RuntimeError(
+            "regimejax needs JAX's 64-bit mode; unset JAX_ENABLE_X64 or set it to 1, or call within "
+            "`with jax.enable_x64(True):`"
+        )
 
 
 def current() -> tuple:

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import threading
 from collections.abc import Iterator
 
 
@@ -16,13 +17,13 @@ class Task:
 
     stage: str = "preparing"
     compiling: list[str] = dataclasses.field(default_factory=list)
-    cancelled: bool = False
 
     def __str__(self) -> str:
         return f"{self.stage} (compiling)" if self.compiling else self.stage
 
 
 current: contextvars.ContextVar[Task | None] = contextvars.ContextVar("task", default=None)
+_scopes: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("scopes", default=())
 
 
 def report(stage: str) -> None:
@@ -30,8 +31,20 @@ def report(stage: str) -> None:
         task.stage = stage
 
 
+@contextlib.contextmanager
+def cancelling() -> Iterator[None]:
+    """Work that this block hands to other threads, with its context, is cancelled when the block ends."""
+    ended = threading.Event()
+    token = _scopes.set((*_scopes.get(), ended))
+    try:
+        yield
+    finally:
+        ended.set()
+        _scopes.reset(token)
+
+
 def stop_if_cancelled() -> None:
-    if (task := current.get()) is not None and task.cancelled:
+    if any(ended.is_set() for ended in _scopes.get()):
         raise Cancelled
 
 

@@ -115,8 +115,8 @@ def fit_many(
         # Series of one padded length go together.
         queue = sorted(samples.items(), key=lambda item: -job.length(without_blank_end(item[1])))
         with runner.counting(len(samples), "series"):
-            for _, found in runner.map(job, [dict(queue[n : n + size]) for n in range(0, len(queue), size)]):
-                results |= found
+            chunks = [dict(queue[n : n + size]) for n in range(0, len(queue), size)]
+            runner.run(job, chunks, lambda _, found: results.update(found))
     fits = Fits(results)
     kinds: list[tuple[Code, str, list]] = [
         ("failed_fits", "could not be fitted", list(fits.failures)),

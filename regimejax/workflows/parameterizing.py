@@ -23,6 +23,7 @@ from regimejax.parameters.parameterization import Constants, Parameterization, p
 from regimejax.parameters.validity import are_valid, checked_params, nan_unless, traced_params
 from regimejax.parts.data import Data, as_data
 from regimejax.results.labels import Columns, entries
+from regimejax.runtime.settings import check_usable
 from regimejax.workflows.inputs import Request
 
 
@@ -44,8 +45,14 @@ class Bijection:
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     _slots: Parameterization = dataclasses.field(metadata={"static": True}, repr=False)
     _constants: Constants = dataclasses.field(repr=False)
+    _engine: Engine = dataclasses.field(metadata={"static": True}, repr=False)
+
+    def __reduce__(self) -> tuple:
+        pattern = self._slots.unflatten(np.where(self._slots.free, np.nan, 0.0))
+        return _rebuilt, (self.start, self.names, pattern, self._slots.bounds, self._constants, self._engine)
 
     def _constrained(self, vector: Any) -> bijection.Constrained:
+        check_usable()
         vector = jnp.asarray(vector, float) if is_traced(vector) else np.asarray(vector, float)
         if vector.shape != (self._slots.size,):
             raise ValueError(f"the vector must have the shape ({self._slots.size},), not {vector.shape}")
@@ -58,6 +65,7 @@ class Bijection:
 
     def unconstrain(self, params: Params) -> Float[Array, " n"]:
         """The inverse of `constrain`. An entry on the edge of its range is taken to be just inside it."""
+        check_usable()
         slots = self._slots
         if not is_traced(params):
             params = checked_params(slots.declarations, params)
@@ -75,6 +83,10 @@ class Bijection:
         Add it to a log density of those entries to get that of the vector.
         """
         return self._constrained(vector).log_jacobian
+
+
+def _rebuilt(start: Any, names: Any, pattern: Params, bounds: Any, constants: Constants, engine: Engine) -> Bijection:
+    return Bijection(start, names, parameterization_of(engine.declarations, pattern, bounds)[0], constants, engine)
 
 
 def _first_start(problem: Problem) -> Float[np.ndarray, " n"]:
@@ -98,7 +110,7 @@ def _in_a_trace(model: Model, data: Data, fixed: Any, bounds: Any) -> Bijection:
     start[bijection.positions(other.parameterization)] = _first_start(other)
     names = _names(engine, Columns(*(tuple(range(count)) for count in data.dims)), slots)
     constants = Constants(data_scale_of(engine, data), values)
-    return Bijection(jnp.asarray(start[bijection.positions(slots)]), names, slots, constants)
+    return Bijection(jnp.asarray(start[bijection.positions(slots)]), names, slots, constants, engine)
 
 
 def parameterization(
@@ -120,4 +132,6 @@ def parameterization(
     task = Request(require_model(model), fixed, bounds).on(sample_of(y, x, z, None, None))
     problem = task.problem()
     names = _names(task.engine, Columns.of(task.sample), problem.parameterization)
-    return Bijection(jnp.asarray(_first_start(problem)), names, problem.parameterization, problem.constants)
+    return Bijection(
+        jnp.asarray(_first_start(problem)), names, problem.parameterization, problem.constants, task.engine
+    )

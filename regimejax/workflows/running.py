@@ -3,13 +3,19 @@
 import abc
 import os
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from typing import Any, ClassVar, Self
+
+import numpy as np
+from jaxtyping import Int
 
 from regimejax.parts.checks import worker_count
 from regimejax.results.storage.archives import read_archive, write_archive
+from regimejax.runtime.batches import threads_for
 from regimejax.runtime.executors import Job, checked_executor, completed
 from regimejax.runtime.progress import progress_bar
+
+_PIECE = 1.0  # seconds
 
 
 class Checkpoint(abc.ABC):
@@ -42,10 +48,12 @@ class Runner:
     """It saves so often that 5% of the time goes on writing, and once more however the work ends."""
 
     def __init__(self, executor: Any, workers: int | None, progress: bool | None) -> None:
-        self.executor, self.workers, self._progress = checked_executor(executor), worker_count(workers), progress
+        self.executor = None if executor is None else checked_executor(executor)
+        self.workers, self._progress = worker_count(workers), progress
 
     def counting(self, total: int, unit: str, done: int = 0, checkpoint: Checkpoint | None = None) -> Self:
         self._bar, self._checkpoint, self._due = progress_bar(total, unit, self._progress, done), checkpoint, 0.0
+        self._began, self._finished = time.monotonic(), 0
         return self
 
     def __enter__(self) -> Self:
@@ -58,12 +66,22 @@ class Runner:
 
     def advance(self, count: int) -> None:
         self._bar.update(count)
+        self._finished += count
         if self._checkpoint is not None and (began := time.monotonic()) >= self._due:
             self._checkpoint.save()
             self._due = began + max(20 * (time.monotonic() - began), 0.2)
 
-    def map(self, job: Job, chunks: Iterable[Sized]) -> Iterator[tuple[Any, Any]]:
-        """Each chunk with its result, as they finish. It is counted once the caller has stored that."""
-        for chunk, result in completed(job, chunks, self.executor, self.workers):
-            yield chunk, result
-            self.advance(len(chunk))
+    def paced(self, chunks: Iterable[Int[np.ndarray, " n"]]) -> Iterator[Int[np.ndarray, " m"]]:
+        """The chunks in pieces that take a thread about a second, which is then all that an interruption loses."""
+        for chunk in chunks:
+            while len(chunk):
+                seconds = (time.monotonic() - self._began) * threads_for(self.workers)
+                piece, chunk = np.split(chunk, [1 + int(_PIECE * self._finished / max(seconds, 1e-3))])
+                yield piece
+
+    def run(self, job: Job, chunks: Iterable[Sized], store: Callable[[Any, Any], None]) -> None:
+        """Store each chunk with its result, as they finish."""
+        with completed(job, chunks, self.executor, self.workers) as results:
+            for chunk, result in results:
+                store(chunk, result)
+                self.advance(len(chunk))

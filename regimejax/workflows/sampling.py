@@ -1,5 +1,6 @@
 """The entry points of Bayesian estimation. NumPyro is imported only when one of them is called."""
 
+import functools
 import importlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from regimejax.models.base import Model, require_model
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.validity import check_names
 from regimejax.parts.checks import probability, whole_number
+from regimejax.parts.limits import MAX_CHAINS, MAX_DRAWS, check_numbers
 from regimejax.results import diagnostics, ordering
 from regimejax.results.evaluation import Evaluation
 from regimejax.results.posterior import Posterior, require
@@ -41,7 +43,10 @@ def numpyro_model(
         fixed: As in `fit`.
     """
     require("numpyro")
-    return importlib.import_module("regimejax.estimation.bayes.sites").as_numpyro(model, priors, fixed)
+    function = importlib.import_module("regimejax.estimation.bayes.sites").regime_model
+    given: Any = functools.partial(function, model, priors, fixed)  # which pickles, as a closure would not
+    given.__name__ = function.__name__
+    return given
 
 
 def _pulled(found: Estimate, mean: Params, spread: Params, loglikelihood: float) -> Iterator[Diagnostic]:
@@ -89,7 +94,11 @@ def sample_posterior(
         progress: Whether to show a progress bar. By default, in terminals and notebooks.
     """
     require("numpyro")
-    shape = whole_number(chains, "chains", 1), whole_number(warmup, "warmup", 0), whole_number(draws, "draws", 4)
+    shape = (
+        whole_number(chains, "chains", 1, MAX_CHAINS),
+        whole_number(warmup, "warmup", 0, MAX_DRAWS),
+        whole_number(draws, "draws", 4, MAX_DRAWS),
+    )
     request = Request(require_model(model), fixed, None, Options(seed=seed, workers=workers), order, names)
     task, priors = request.on(sample_of(y, x, z, groups, exclude)), {} if priors is None else priors
     engine, sample, options = task.engine, task.sample, task.request.options._replace(covariance=None)
@@ -98,9 +107,11 @@ def sample_posterior(
     accept, problem = probability(usual if target_accept is None else target_accept, "target_accept"), task.problem()
     if not problem.parameterization.size:
         raise ValueError("every parameter is fixed, so there is nothing to sample; use evaluate()")
+    total = shape[0] * (shape[1] + shape[2])
+    check_numbers(total * len(problem.parameterization.free), f"{total:,} draws", "lower `chains`, `warmup` or `draws`")
     found, nuts = estimate_one(problem, options, progress), importlib.import_module("regimejax.estimation.bayes.nuts")
     problem, key = found.problem, options.order
-    with progress_bar(shape[0] * (warmup + draws), "draw", progress) as bar:
+    with progress_bar(total, "draw", progress) as bar:
         run, described, mode = nuts.sample(
             problem, found.params, priors, shape, accept, options.seed, bar.update, workers
         )

@@ -12,6 +12,7 @@ from regimejax.estimation.mle import estimate_one
 from regimejax.estimation.problem import Options
 from regimejax.hypotheses.comparison import Criterion, compare, ranking
 from regimejax.models.base import Model, blueprint_of, require_model
+from regimejax.models.settings import MAX_LAGS, MAX_REGIMES
 from regimejax.parts.checks import one_of, whole_number
 from regimejax.parts.structure import setting_holder, with_setting
 from regimejax.results.fit import Fit
@@ -58,10 +59,12 @@ class Selection:
         return Summary(title, [Block.of(self.table().reset_index("lags"))], self.warnings)
 
 
-def _counts(given: Any, name: str, least: int) -> list[int | None]:
+def _counts(given: Any, name: str, least: int, most: int) -> list[int | None]:
     if given is None:
         return [None]
-    counts = {whole_number(n, f"each of {name}", least) for n in (given if isinstance(given, Iterable) else [given])}
+    counts = {
+        whole_number(n, f"each of {name}", least, most) for n in (given if isinstance(given, Iterable) else [given])
+    }
     if not counts:
         raise ValueError(f"{name} is empty; pass numbers such as range({least}, {least + 3})")
     return [*sorted(counts)]
@@ -97,7 +100,9 @@ def select(
     require_model(model)
     criterion, sample = one_of(criterion, "criterion", *get_args(Criterion)), sample_of(y, x, z, groups, exclude)
     options, tasks = Options(starts=starts, seed=seed, workers=workers), []
-    for count, order in itertools.product(_counts(regimes, "regimes", 1), _counts(lags, "lags", 0)):
+    for count, order in itertools.product(
+        _counts(regimes, "regimes", 1, MAX_REGIMES), _counts(lags, "lags", 0, MAX_LAGS)
+    ):
         each, own = with_setting(model, "lags", order), sample
         if count == 1:
             each, own = blueprint_of(each).with_one_regime(), sample.without_z()

@@ -215,22 +215,30 @@ def _unit_data_scale(engine: Engine) -> DataScale:
     return DataScale(zeros(n), ones(n), ones(n), zeros(p), ones(p), ones((engine.lags, n)), zeros(q), ones(q))
 
 
-def as_numpyro(model: Model, priors: Mapping[str, Any] | None, fixed: Mapping[str, Any] | None) -> Any:
-    def regime_model(
-        y: Any = None, x: Any = None, z: Any = None, *, shape: Any = None, predict: bool = False, groups: Any = None
-    ) -> Array:
-        if y is None and shape is None:
-            raise ValueError("pass y, with predict=True to draw new samples like it, or else the shape of a sample")
-        shape = np.shape(y) if y is not None else tuple(np.atleast_1d(shape).tolist())
-        data = unobserved(shape[0], (*shape, 1)[1], x, z) if y is None else as_data(y, x, z)
-        engine, data = engine_of(model, data.dims), data.in_groups(groups)
-        if not is_traced(data):
-            check_finite(data, engine.lags, engine.spec.x_lags)
-            check_domain(engine, data)
-        parameterization, values = parameterization_of(engine.declarations, resolve_fixed(engine.declarations, fixed))
-        constants = Constants(_unit_data_scale(engine) if y is None else data_scale_of(engine, data), values)
-        params = Sites(parameterization, constants, priors or {}).sample()
-        observed = None if predict or y is None else jnp.reshape(data.y, shape)
-        return numpyro.sample("y", WholeSeries(engine, params, data, shape), obs=observed)
-
-    return regime_model
+def regime_model(
+    model: Model,
+    priors: Mapping[str, Any] | None,
+    fixed: Mapping[str, Any] | None,
+    /,
+    y: Any = None,
+    x: Any = None,
+    z: Any = None,
+    *,
+    shape: Any = None,
+    predict: bool = False,
+    groups: Any = None,
+) -> Array:
+    """A NumPyro model, once its first three arguments are given."""
+    if y is None and shape is None:
+        raise ValueError("pass y, with predict=True to draw new samples like it, or else the shape of a sample")
+    shape = np.shape(y) if y is not None else tuple(np.atleast_1d(shape).tolist())
+    data = unobserved(shape[0], (*shape, 1)[1], x, z) if y is None else as_data(y, x, z)
+    engine, data = engine_of(model, data.dims), data.in_groups(groups)
+    if not is_traced(data):
+        check_finite(data, engine.lags, engine.spec.x_lags)
+        check_domain(engine, data)
+    parameterization, values = parameterization_of(engine.declarations, resolve_fixed(engine.declarations, fixed))
+    constants = Constants(_unit_data_scale(engine) if y is None else data_scale_of(engine, data), values)
+    params = Sites(parameterization, constants, priors or {}).sample()
+    observed = None if predict or y is None else jnp.reshape(data.y, shape)
+    return numpyro.sample("y", WholeSeries(engine, params, data, shape), obs=observed)

@@ -93,7 +93,7 @@ def scores(
     """The gradient of each period's contribution."""
 
     def contributions(vector: Vector) -> Array:
-        return sequences.filter(engine, parameterization.unpack(vector, constants), data).contributions
+        return sequences.contributions(engine, parameterization.unpack(vector, constants), data)
 
     return lax.map(lambda direction: jax.jvp(contributions, (vector,), (direction,))[1], jnp.eye(parameterization.size))
 

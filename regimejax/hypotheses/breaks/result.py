@@ -16,6 +16,7 @@ from regimejax.hypotheses.breaks import assumptions, dating, limits
 from regimejax.hypotheses.breaks.statistics import Breaking, one_break_summaries
 from regimejax.hypotheses.linear import Linear, coefficients, standardised
 from regimejax.parts.checks import flag, probability, whole_number
+from regimejax.parts.limits import MAX_TEST_LAGS
 from regimejax.results import plots
 from regimejax.results.summary import Block, Summary
 
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SIZE = 0.05
-_MOST_LAGS = 1000
 _SPARE_ROWS = 3  # beyond twice the coefficients, which is what a segment's prewhitening uses up
 
 
@@ -181,7 +181,7 @@ def break_tests(
     if probability(trim, "trim") >= 0.5:
         raise ValueError(f"trim must be below 0.5, so that two segments fit, not {trim}; 0.15 is usual")
     most = min(whole_number(max_breaks, "max_breaks", 1), math.ceil(1 / trim - 1e-9) - 2)
-    linear = Linear.of(y, x, whole_number(lags, "lags", 0, _MOST_LAGS), exclude)
+    linear = Linear.of(y, x, whole_number(lags, "lags", 0, MAX_TEST_LAGS), exclude)
     (rows, size), robust = linear.regressors.shape, flag(robust, "robust")
     shortest, needed = int(trim * rows + 1e-9), 2 * size + _SPARE_ROWS if robust else size + 1
     if shortest < needed:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from regimejax._warnings import announce, warn
 from regimejax.parts.checks import probability, whole_number
+from regimejax.parts.limits import MAX_DRAWS, check_numbers
 from regimejax.results import plots
 from regimejax.results.estimates import Estimates
 from regimejax.results.labels import listed, own_labels
@@ -79,6 +80,12 @@ class Responding(Estimates):
         shocks = pd.Index(list(self._basis.sample.y_names), name="impulse")
         return pd.Series(self._unmixed()[1], shocks, name="relative variance")
 
+    def _draws(self, centre: Responses, source: Any, count: int, seed: int) -> Draws:
+        found = None if source is None else parameter_draws(self._basis, source, count, seed)
+        count, size = count if found is None else len(found.values), centre.size + len(self._basis.record.fixed)
+        check_numbers(count * size, f"{count:,} draws of these responses", "lower `horizon`, or use fewer draws")
+        return found or parameter_draws(self._basis, None, count, seed)
+
     def _check_withheld(self, draws: Draws, question: Question, centre: Responses) -> None:
         basis = self._basis
         withheld = basis.parameterization.unflatten(draws.withheld)
@@ -134,7 +141,7 @@ class Responding(Estimates):
         """
         question = Question(horizon, orthogonal, identification, switching)
         centre = self._responses(question)
-        found = parameter_draws(self._basis, source, whole_number(draws, "draws", 2), seed)
+        found = self._draws(centre, source, whole_number(draws, "draws", 2, MAX_DRAWS), seed)
         lower, upper = self._bands(question, centre, level, found)
         return self._laid_out(lower), self._laid_out(upper)
 
@@ -164,6 +171,6 @@ class Responding(Estimates):
         names, centre, bands = basis.sample.y_names, self._responses(question), None
         shown = range(len(names)) if impulse is None else [plots.column_of(names, impulse, "impulse")]
         if level is not None and (source is not None or basis.record.method != "given"):
-            bands = self._bands(question, centre, level, parameter_draws(basis, source, _DRAWS, 0))
+            bands = self._bands(question, centre, level, self._draws(centre, source, _DRAWS, 0))
         regimes = own_labels(basis.engine, basis.columns)
         return plots.finish(plots.responses(centre, bands, regimes, names, shown, axes), path, axes)

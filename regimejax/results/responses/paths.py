@@ -9,6 +9,7 @@ from jaxtyping import Float
 from regimejax.engines.capabilities import Residuals, least_df
 from regimejax.parameters.declaration import Params
 from regimejax.parts.checks import one_of, whole_number
+from regimejax.parts.limits import MAX_HORIZON, check_numbers
 from regimejax.results.basis import Basis
 from regimejax.results.responses.identification import Matrix, unmixed
 
@@ -29,7 +30,7 @@ class Question:
     switching: bool
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "horizon", whole_number(self.horizon, "horizon", 0))
+        object.__setattr__(self, "horizon", whole_number(self.horizon, "horizon", 0, MAX_HORIZON))
         if isinstance(self.orthogonal, str):
             raise ValueError(f"orthogonal must be True or False; write identification={self.orthogonal!r} by name")
         one_of(self.identification, "identification", "cholesky", "heteroskedasticity")
@@ -72,6 +73,7 @@ def responses(basis: Basis, params: Params, question: Question, near: Matrix | N
     """By the regime in which the shock falls. Shocks identified by volatility are labelled to match `near`."""
     ar, impact = dynamics(basis, params, question.orthogonal)
     regimes, lags, series, _ = ar.shape
+    check_numbers(question.horizon * regimes * series**2, f"responses of {series} series", "lower `horizon`")
     if question.by_volatility:
         common, ratios = unmixed(impact, near)
         impact = np.stack([common, common * np.sqrt(ratios)])

@@ -1,11 +1,13 @@
 """The container of every saved file: a zip of one JSON header and NumPy arrays, with no pickle."""
 
 import contextlib
+import errno
 import json
 import math
 import os
-import pathlib
+import shutil
 import stat
+import tempfile
 import uuid
 import zipfile
 import zlib
@@ -18,37 +20,59 @@ from jaxtyping import Shaped
 MAX_BYTES = 2 * 1024**3
 """The most that the members which `load` reads may hold once unpacked."""
 
+_IRREPLACEABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.EBUSY, errno.EXDEV, errno.ENAMETOOLONG)
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError, RuntimeError)
+
+
+def _create(folder: str, mode: int) -> IO[bytes]:
+    name = os.path.join(folder, f".{uuid.uuid4().hex[:12]}.tmp")
+    return open(name, "xb", opener=lambda name, flags: os.open(name, flags, mode))
+
+
+def _put_in_place(temporary: str, target: str, earlier: os.stat_result | None) -> None:
+    if earlier is not None:
+        with contextlib.suppress(OSError, AttributeError):  # only root may give a file away
+            os.chown(temporary, earlier.st_uid, earlier.st_gid)
+        os.chmod(temporary, stat.S_IMODE(earlier.st_mode))
+    try:
+        os.replace(temporary, target)
+    except OSError as error:
+        if error.errno not in _IRREPLACEABLE:
+            raise
+        shutil.copyfile(temporary, target)
 
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path`, and its mode, only once it is whole and on disk.
 
-    A pipe or a device cannot be replaced, and is written to directly.
+    A pipe or a device cannot be replaced, and is written to directly. Nor can a mounted file, or one in a folder
+    that takes no others, and the whole is copied into that.
     """
     earlier = os.stat(path) if os.path.exists(path) else None
-    if earlier is not None and not stat.S_ISREG(earlier.st_mode):
+    if isinstance(path, int) or (earlier is not None and not stat.S_ISREG(earlier.st_mode)):
         with open(path, "wb") as file:
             yield file
         return
-    target = pathlib.Path(os.path.realpath(path))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
-    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    target = os.fsdecode(os.path.realpath(path) if os.path.islink(path) else path)
+    if not os.path.isdir(folder := os.path.dirname(target) or os.curdir):
+        raise FileNotFoundError(f"cannot write {target}: the folder {folder} does not exist")
     mode = 0o666 if earlier is None else 0o600
     try:
-        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if earlier is not None:
-            with contextlib.suppress(OSError, AttributeError):  # only root may give a file away
-                os.chown(temporary, earlier.st_uid, earlier.st_gid)
-            os.chmod(temporary, stat.S_IMODE(earlier.st_mode))
-        os.replace(temporary, target)
+        temporary = _create(folder, mode)
+    except OSError as error:
+        if error.errno not in _IRREPLACEABLE:
+            raise
+        temporary = _create(tempfile.gettempdir(), 0o600)
+    try:
+        with temporary:
+            yield temporary
+            temporary.flush()
+            os.fsync(temporary.fileno())
+        _put_in_place(temporary.name, target, earlier)
     finally:
-        temporary.unlink(missing_ok=True)
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(temporary.name)
 
 
 class _Forward:

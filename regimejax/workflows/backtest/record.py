@@ -12,6 +12,7 @@ from regimejax.engines.conditioning import Conditioned, Wanted
 from regimejax.hypotheses.ols import joined
 from regimejax.results.evaluation import Evaluation
 from regimejax.results.labels import Columns, by_regime, by_series
+from regimejax.runtime.readings import check_all
 from regimejax.runtime.threads import map_in_threads
 from regimejax.workflows.backtest.windows import Forecaster, Window
 
@@ -27,6 +28,7 @@ class Record:
         spans, clock, self._forecaster, self._workers = forecaster.spans, forecaster.clock, forecaster, workers
         self._windows = windows = [done[number] for number in range(len(spans))]
         self._order = order = np.argsort(np.concatenate([clock.rows(span.end, span.stop) for span in spans]))
+        self._readings = [each.engine.readings for each in forecaster.candidates]
         self._tails: dict[float, Conditioned] = {}
         test, self.scores = (
             forecaster.largest.sample.rows(clock.rows(forecaster.first)),
@@ -58,17 +60,19 @@ class Record:
     def first_window(self) -> Evaluation | None:
         if (chosen := self._windows[0].chosen) is None:
             return None
+        check_all(self._readings)
         task = self._forecaster.task(chosen.number, self._forecaster.spans[0])
         return Evaluation(chosen.model, chosen.params, task.sample.included)
 
     def _laws(self, wanted: Wanted, names: tuple[str, str], level: float | None = None) -> Conditioned:
         """They are NaN where a window could not be fitted."""
+        check_all(self._readings)
 
         def one(number: int) -> Float[np.ndarray, "2 T N"]:
             if (chosen := self._windows[number].chosen) is None:
                 return np.array([self._windows[number].scores.mean] * 2)
-            found, rows = self._forecaster.conditioned(self._forecaster.spans[number], chosen, wanted, level)
-            return np.array([getattr(found, name)[rows] for name in names])
+            found = self._forecaster.conditioned(self._forecaster.spans[number], chosen, wanted, level)
+            return np.array([found[name] for name in names])
 
         parts = [one(0), *map_in_threads(one, range(1, len(self._windows)), self._workers)]
         return Conditioned(**dict(zip(names, np.concatenate(parts, 1)[:, self._order], strict=True)))

@@ -14,7 +14,7 @@ from regimejax._warnings import Diagnostic, has_code
 from regimejax.data.clock import Clock
 from regimejax.engines.base import Engine, counted_rows
 from regimejax.engines.capabilities import guessed_rows
-from regimejax.engines.conditioning import Conditioned, Given, Wanted, conditioned
+from regimejax.engines.conditioning import Given, Wanted, conditioned
 from regimejax.estimation.batch import Schedule
 from regimejax.estimation.information.derivatives import inverse_of
 from regimejax.estimation.labels.symmetries import Reference
@@ -28,6 +28,7 @@ from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
+from regimejax.runtime.batches import concatenate
 from regimejax.runtime.sizes import rounded_horizon, rounded_rows
 from regimejax.runtime.threads import taking_turns
 from regimejax.workflows.inputs import Task
@@ -161,23 +162,33 @@ class Forecaster:
                 results[place] = fit if isinstance(fit, ValueError) else (estimate, fit)
         return [results[place] for place in range(len(spans))]
 
-    def conditioned(
-        self, span: Span, chosen: Chosen, wanted: Wanted, level: float | None = None
-    ) -> tuple[Conditioned, Any]:
-        """The laws of some rows, and which of those the window forecasts."""
+    def conditioned(self, span: Span, chosen: Chosen, wanted: Wanted, level: float | None = None) -> dict[str, Any]:
+        """By name, the laws of the rows that the window forecasts, and what the filter says of those."""
         sample, rows = self.candidates[chosen.number].sample, self.clock.rows(span.begin, span.stop)
         (data, tested), engine = span.data(sample.data, self.clock), engine_of(chosen.model, sample.data.dims)
-        before, length = None, span.length
-        if not engine.spec.state_grows and data.sequences is None:  # there is a state of one shape to go on from
-            before, length = data.rows(~tested).padded(length), rounded_horizon(self.spans[0].stop - self.first)
-            data, rows, tested = data.rows(tested), rows[tested], tested[tested]
-        given = Given(before, level, sample.ties[rows] if "transform" in wanted else None)
-        return conditioned(engine, wanted, chosen.params, data, given, length), np.flatnonzero(tested)
+
+        def laws(data: Data, before: Data | None, rows: np.ndarray, kept: np.ndarray, length: int | None) -> dict:
+            given = Given(before, level, sample.ties[rows] if "transform" in wanted else None)
+            found = conditioned(engine, wanted, chosen.params, data, given, length)._asdict()
+            if (regimes := found.pop("regimes")) is not None:
+                found |= {name: getattr(regimes, name) for name in ("predicted", "contributions", "scored")}
+            return {name: values[kept] for name, values in found.items() if values is not None}
+
+        # Several sequences go in one launch, unless each row's law is simulated and so costs more than a launch does.
+        if engine.spec.state_grows or (data.sequences is not None and engine.spec.exact_horizon):
+            return laws(data, None, rows, np.flatnonzero(tested), span.length)
+        parts, whole, places = [], data._replace(sequences=None), np.arange(data.length)
+        for own in (places[each] for each in data.spans() if tested[each].any()):
+            old, new = own[~tested[own]], own[tested[own]]
+            before = whole.rows(old).padded(span.length) if len(old) else None
+            length = rounded_horizon(max(self.spans[0].stop - self.first, len(new)))
+            parts.append(laws(whole.rows(new), before, rows[new], np.arange(len(new)), length))
+        return concatenate(parts)
 
     def scores(self, span: Span, chosen: Chosen) -> tuple[Scores, Float[np.ndarray, "T K"], Bool[np.ndarray, " T"]]:
-        (regimes, mean, *_), rows = self.conditioned(span, chosen, ("filter", "moments"))
-        predicted = regimes.predicted[rows] @ np.eye(regimes.predicted.shape[1], self.largest.engine.regimes)
-        return Scores(mean[rows], regimes.contributions[rows]), predicted, regimes.scored[rows]
+        found = self.conditioned(span, chosen, ("filter", "moments"))
+        predicted = found["predicted"] @ np.eye(found["predicted"].shape[1], self.largest.engine.regimes)
+        return Scores(found["mean"], found["contributions"]), predicted, found["scored"]
 
     @taking_turns()
     def run(self, numbers: list[int]) -> dict[int, Window]:
@@ -224,5 +235,4 @@ class Forecaster:
                 break
         left = (number for number in range(len(self.spans)) if number not in done)
         blocks = [list(numbers) for _, numbers in itertools.groupby(left, lambda number: number // self._block)]
-        for _, windows in runner.map(dataclasses.replace(self, like=like), blocks):
-            done |= windows
+        runner.run(dataclasses.replace(self, like=like), blocks, lambda _, windows: done.update(windows))

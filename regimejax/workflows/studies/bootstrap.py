@@ -10,8 +10,10 @@ from jaxtyping import Bool, Float
 from regimejax._warnings import Diagnostic, announce, warn
 from regimejax.engines.capabilities import Residuals
 from regimejax.hypotheses.premises import caveats
+from regimejax.parameters.declaration import Params
 from regimejax.parameters.intervals import happening_once, interval_ends
 from regimejax.parts.checks import one_of, probability, whole_number
+from regimejax.parts.limits import MAX_REPEATS
 from regimejax.results.estimates import basis_of, require_estimated
 from regimejax.results.fit import Fit
 from regimejax.results.labels import listed
@@ -32,7 +34,6 @@ class Bootstrap:
     """What `bootstrap` returns.
 
     Attributes:
-        params: The parameters of the fit that was resampled.
         estimates: The parameters of each refit, replication first.
         converged: Which refits succeeded. Only those enter the standard errors and intervals.
         standard_errors: In the shapes of the fit's parameters. They are NaN where `warnings` says why.
@@ -40,7 +41,7 @@ class Bootstrap:
     """
 
     def __init__(self, fit: Fit, kind: str, plan: Plan, table: Table) -> None:
-        self._fit, self._kind, self.params = fit, kind, fit.params
+        self._fit, self._kind = fit, kind
         self._basis = basis = basis_of(fit)
         report = Report(plan, table, "model", basis.columns)
         self.estimates, self.converged = basis.parameterization.unflatten(report.refits.estimates), report.converged
@@ -79,6 +80,11 @@ class Bootstrap:
             )
         self.standard_errors = basis.parameterization.unflatten(self._spread())
         self._check_centring()
+
+    @property
+    def params(self) -> Params:
+        """The parameters of the fit that was resampled."""
+        return self._fit.params
 
     def _spread(self) -> Float[np.ndarray, " P"]:
         return np.ma.filled(self._draws.std(0, ddof=1), np.nan) * self._basis.parameterization.free
@@ -140,7 +146,7 @@ def refitting(fit: Fit, at_estimate: bool, starts: int | None = None) -> Estimat
     basis = basis_of(fit)
     start = basis.params if at_estimate else None
     return Estimator(
-        fit.model, basis.sample.data.dims, basis.fixed, start, starts, bounds=basis.parameterization.bounds
+        basis.model, basis.sample.data.dims, basis.fixed, start, starts, bounds=basis.parameterization.bounds
     )
 
 
@@ -167,9 +173,9 @@ def bootstrap(
         start: "estimate" runs one search from the fit's parameters, and "search" tries several starts.
         seed, executor, checkpoint, progress, workers: As in `monte_carlo`.
     """
-    fit = require_estimated(fit)
+    fit, replications = require_estimated(fit), whole_number(replications, "replications", 1, MAX_REPEATS)
     data = basis_of(fit).sample.included.data
-    source: Source = Parametric(fit.model, basis_of(fit).params, data)
+    source: Source = Parametric(basis_of(fit).model, basis_of(fit).params, data)
     if one_of(kind, "kind", "parametric", "wild") == "wild":
         if not basis_of(fit).engine.spec.has_residuals:
             raise ValueError("this model's mean is not a function of its regimes; use the parametric bootstrap")

@@ -17,6 +17,7 @@ from regimejax.parameters.declaration import Params
 from regimejax.parameters.validity import checked_params
 from regimejax.parts.checks import one_of, whole_number
 from regimejax.parts.data import check_finite
+from regimejax.parts.limits import MAX_NUMBERS, MAX_REPEATS, check_numbers
 from regimejax.results.classification import Rule, checked_rule
 from regimejax.results.labels import Columns
 from regimejax.workflows.inputs import Request
@@ -24,7 +25,7 @@ from regimejax.workflows.running import Runner
 from regimejax.workflows.studies.plan import Plan, Replication
 from regimejax.workflows.studies.refits import Estimator
 from regimejax.workflows.studies.runner import run
-from regimejax.workflows.studies.sources import Fresh, Source
+from regimejax.workflows.studies.sources import BLOCK, Fresh, Source
 from regimejax.workflows.studies.study import Study
 
 _PILOTS = 4  # the samples whose information at the truth all searches start from
@@ -103,13 +104,16 @@ def monte_carlo(
         classify: How each period's regime is inferred for `accuracy` and `confusion`, as in `Fit.classify`.
     """
     length = len(groups) if length is None and groups is not None else length
-    length, seed = whole_number(length, "length", 1), whole_number(seed, "seed", 0)
+    length, seed = whole_number(length, "length", 1, MAX_NUMBERS // BLOCK), whole_number(seed, "seed", 0)
+    replications = whole_number(replications, "replications", 1, MAX_REPEATS)
     at_truth = one_of(start, "start", "truth", "search") == "truth"
     covariance = one_of(covariance, "covariance", "hessian", "opg", "sandwich", None)
     require_model(model)
     makers = [value if callable(value) else None for value in (x, z)]
     x, z = (np.asarray(value(jax.random.key(0), length)) if callable(value) else value for value in (x, z))
-    sample = align(np.zeros((length, blueprint_of(model).series(params, x) or 1)), x, z, groups)
+    series = blueprint_of(model).series(params, x) or 1
+    check_numbers(BLOCK * length * series, f"{BLOCK} samples of {length:,} periods at once", "lower `length`")
+    sample = align(np.zeros((length, series)), x, z, groups)
     check_finite(sample.data, 0, 0, names=sample.columns)
     dims = (sample if blueprint_of(model).uses_z else sample.without_z()).data.dims
     model = with_columns(model, sample.x_names, dims)
@@ -124,7 +128,7 @@ def monte_carlo(
     estimators = {"model": model} if estimators is None else estimators
     if not isinstance(estimators, Mapping) or not estimators:
         raise TypeError("estimators must be a dict from labels to a model or a (model, fixed) pair")
-    starts = None if starts is None else whole_number(starts, "starts", 1)
+    starts = None if starts is None else whole_number(starts, "starts", 1, MAX_REPEATS)
     chosen = {label: estimator_for(source, example, each, at_truth, starts) for label, each in estimators.items()}
     for each in chosen.values():
         classify = checked_rule(each.engine, classify, "classify")

@@ -12,6 +12,7 @@ from regimejax.hypotheses import nulls
 from regimejax.hypotheses.premises import caveats, check_same_sequences, common_rows, search_caveats
 from regimejax.hypotheses.verdict import Verdict, asymptotic, bootstrapped
 from regimejax.parts.checks import whole_number
+from regimejax.parts.limits import MAX_REPEATS
 from regimejax.results.estimates import basis_of, require_estimated
 from regimejax.results.fit import Fit
 from regimejax.workflows.running import Runner
@@ -67,7 +68,7 @@ def likelihood_ratio(
         announce(caveats(large) + search_caveats(small))
         return asymptotic("Likelihood ratio", statistic, *reference)
     announce(search_caveats(large) + search_caveats(small))
-    starts = basis_of(large).record.starts_asked if starts is None else whole_number(starts, "starts", 1)
+    starts = basis_of(large).record.starts_asked if starts is None else whole_number(starts, "starts", 1, MAX_REPEATS)
     draws = _ratios(small, large, replications, starts, seed, Runner(executor, workers, progress))
     return bootstrapped("Likelihood ratio", statistic, draws, reference if isinstance(reference, str) else "")
 

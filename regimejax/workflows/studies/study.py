@@ -1,5 +1,6 @@
 """The results of a simulation study."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from regimejax.parts.checks import probability
 from regimejax.results.diagnostics import discontinuity
 from regimejax.results.labels import Columns, entries
 from regimejax.results.summary import Block, Summary
+from regimejax.runtime.readings import check_all
 from regimejax.workflows.studies.plan import STATISTIC, Plan, Table
 from regimejax.workflows.studies.report import Report
 
@@ -42,7 +44,9 @@ class Study:
     """
 
     def __init__(self, plan: Plan, table: Table, columns: Columns) -> None:
-        self._plan, self._columns = plan, columns
+        self._plan = dataclasses.replace(plan, statistic=None)  # which may not pickle
+        self._columns, self._readings = columns, [each.engine.readings for each in plan.estimators.values()]
+        self._readings.append(plan.source.engine.readings)
         reports = {label: Report(plan, table, label, columns) for label in plan.estimators}
         self._refits = refits = {label: report.refits for label, report in reports.items()}
         parameterizations = {label: estimator.parameterization for label, estimator in plan.estimators.items()}
@@ -113,6 +117,7 @@ class Study:
         good = self.converged[restricted] & self.converged[unrestricted]
         if not good.any():
             raise ValueError("no replication has converged fits of both estimators")
+        check_all(self._readings)
         (example,) = self._plan.source.draw(self._plan.seed, np.flatnonzero(good)[:1])
         params = small.parameterization.unflatten(self._refits[restricted].estimates[example.number])
         null, alternative = (each.problem(each.sees(example.data)) for each in (small, large))

@@ -20,6 +20,7 @@ from regimejax.parts.observation import ObservationTraits
 from regimejax.parts.parameter import Parameter
 from regimejax.parts.rows import Rows
 from regimejax.parts.state_space import Initial, LinearSystem, System
+from regimejax.runtime.readings import Readings, readings_of
 from regimejax.runtime.sizes import rounded_rows
 
 _NAMES = ("c", "A", "Q", "d", "Z", "H")
@@ -52,7 +53,9 @@ def _matrices(function: Callable, params: Params, regime: int, x: Any) -> list[F
 
 
 @functools.lru_cache(maxsize=64)
-def _sizes(function: Callable, parameters: tuple[Parameter, ...], columns: int, regime: int = 0) -> tuple[int, int]:
+def _sizes(
+    function: Callable, _: Readings, parameters: tuple[Parameter, ...], columns: int, regime: int
+) -> tuple[int, int]:
     """The number of series and the size of the state."""
     params, x = shapes_of(parameters), jax.ShapeDtypeStruct((columns,), float)
     check_indexes(lambda params, x: _matrices(function, params, regime, x), "system", params, x)
@@ -109,7 +112,7 @@ class StateSpace(LinearSystem, SeveralSeries):
         return ObservationTraits(partial_rows=True)
 
     def _shape(self, columns: int, regime: int = 0) -> tuple[int, int]:
-        return _sizes(self.system, tuple(self.parameters), columns, regime)
+        return _sizes(self.system, readings_of(self.system), tuple(self.parameters), columns, regime)
 
     def series(self, params: Params, columns: int) -> int | None:
         count = self._shape(columns)[0]
