@@ -1,7 +1,9 @@
 """The periods by which a backtest moves on: a sample's rows, or with several sequences their common dates."""
 
+import dataclasses
+import functools
 import numbers
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,8 @@ from regimejax.data.calendar.written import label
 from regimejax.data.sample import Sample
 
 
-class Clock(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Clock:
     periods: Int[np.ndarray, " T"]
     """Each row's."""
     labels: pd.Index
@@ -30,9 +33,16 @@ class Clock(NamedTuple):
         labels = labels[times.points.argsort()]
         return cls(labels.get_indexer(inner), labels)
 
+    @functools.cached_property
+    def _in_order(self) -> tuple[Int[np.ndarray, " T"], Int[np.ndarray, " T"]]:
+        """The rows by their periods, and those periods."""
+        order = np.argsort(self.periods, kind="stable")
+        return order, self.periods[order]
+
     def rows(self, first: int, stop: int | None = None) -> Int[np.ndarray, " n"]:
         """Those of the periods from `first` up to `stop`."""
-        return np.flatnonzero((self.periods >= first) & (self.periods < (len(self.labels) if stop is None else stop)))
+        order, periods = self._in_order
+        return np.sort(order[slice(*periods.searchsorted([first, len(self.labels) if stop is None else stop]))])
 
     def first_test_period(self, train: Any) -> int:
         index = self.labels

@@ -11,6 +11,7 @@ from regimejax.data.clock import Clock
 from regimejax.data.sample import Sample
 from regimejax.engines.base import Engine
 from regimejax.numerics.regression import Design, informative, least_squares, normal_loglikelihood
+from regimejax.numerics.rolling import Weighted, rolling
 from regimejax.parts.observation import ObservationTraits
 
 _EXACT = 1e-9  # residuals this small beside the series are rounding
@@ -38,18 +39,19 @@ def _log_chance_of_count(count: float, mean: float, sd: float) -> float:
     return float(log_ndtr(high) + np.log(-np.expm1(log_ndtr(low) - log_ndtr(high))))
 
 
-def ols_scores(window: Design, test: Design, spec: ObservationTraits) -> Scores:
+def ols_scores(rows: Weighted, test: Design, spec: ObservationTraits) -> Scores:
     """Least squares with normal errors. Its density is NaN if the window leaves no covariance to estimate.
 
     Beside a model of one series of counts it is rounded, since a density is no match for a probability.
     """
     intercept, is_rounded = spec.intercept, spec.whole_numbers and test.y.shape[1] == 1
-    kept = informative(window, intercept)
+    window, weights = rows
+    kept = informative(window, intercept, weights)
     window = window._replace(regressors=window.regressors[:, kept])
-    fit = least_squares(window, None, intercept)
+    fit = least_squares(window, weights, intercept)
     mean = fit.intercept + test.regressors[:, kept] @ fit.slopes.T
-    spare = window.usable.T @ window.usable - len(kept) - intercept
-    covariance = fit.residuals.T @ fit.residuals / np.maximum(spare, 1)
+    spare = np.round(window.usable.T * weights @ window.usable) - len(kept) - intercept
+    covariance = fit.residuals.T * weights @ fit.residuals / np.maximum(spare, 1)
     varies = np.asarray(fit.sd) > _EXACT * np.abs(window.y).max(0)
     densities = np.full(len(mean), np.nan)
     for t, (errors, seen) in enumerate(zip(test.y - mean, test.usable > 0, strict=True)):
@@ -77,10 +79,10 @@ class Benchmarks:
             range(first, len(clock.labels)),
         )
         self.usable = self._first.usable.any(1)
-        self.scores = {"fixed OLS": ols_scores(self._first, whole.rows(clock.rows(first)), engine.spec)}
+        self.scores = {"fixed OLS": ols_scores(Weighted.of(self._first), whole.rows(clock.rows(first)), engine.spec)}
         for span in spans:
             tests = [clock.rows(t, t + 1) for t in periods]
-            windows = (seen.rows(clock.rows(t - span, t)) for t in periods)
+            windows = rolling(lambda first, stop: seen.rows(clock.rows(first, stop)), periods, span)
             each = [ols_scores(own, whole.rows(rows), engine.spec) for own, rows in zip(windows, tests, strict=True)]
             self.scores[f"rolling OLS({span})"] = joined(each, np.argsort(np.concatenate(tests)))
 
@@ -90,5 +92,5 @@ class Benchmarks:
         kept = informative(window, intercept)
         count = series * (len(kept) + intercept) + series * (series + 1) // 2
         if self._spec.whole_numbers and series == 1:
-            return [ols_scores(window, window, self._spec).loglikelihood.sum(), count]
+            return [ols_scores(Weighted.of(window), window, self._spec).loglikelihood.sum(), count]
         return [normal_loglikelihood(window._replace(regressors=window.regressors[:, kept]), intercept), count]

@@ -17,6 +17,7 @@ from regimejax.results.basis import Basis
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
 from regimejax.results.labels import entries
+from regimejax.runtime.settings import check_usable
 
 _MOST_STEPS = 80
 _LONGEST_TURN = 0.3  # of a coordinate that folds
@@ -40,6 +41,7 @@ class Restrictions:
 
     def _call(self, params: Params) -> Any:
         assert callable(self._given)
+        check_usable()
         return jnp.ravel(jnp.asarray(self._given(params)))
 
     def gaps(self, values: Float[np.ndarray, " P"]) -> Float[np.ndarray, " m"]:

@@ -97,13 +97,14 @@ def least_squares(design: Design, weights: Float[Matrix, " T"] | None, intercept
     return LeastSquares(level, slopes, residuals, xp.sqrt((shares * residuals**2).sum(0)), inflation)
 
 
-def informative(design: Design, intercept: bool) -> list[int]:
+def informative(design: Design, intercept: bool, weights: Float[np.ndarray, " T"] | None = None) -> list[int]:
     """The regressors that are neither constant nor a combination of those before them."""
-    rows = design.regressors[design.usable.any(1)]
-    mean, scale = moments(rows, np.ones((len(rows), 1)), intercept)
-    rest, kept = (rows - mean) / scale, []
+    is_used = design.usable.any(1)
+    rows, counts = design.regressors[is_used], (np.ones(len(is_used)) if weights is None else weights)[is_used, None]
+    mean, scale = moments(rows, counts, intercept)
+    rest, kept = (rows - mean) / scale * np.sqrt(counts), []
     for column in range(rest.shape[1]):
-        if (size := np.linalg.norm(rest[:, column])) > _REDUNDANT * np.sqrt(len(rows)):
+        if (size := np.linalg.norm(rest[:, column])) > _REDUNDANT * np.sqrt(counts.sum()):
             kept.append(column)
             direction = rest[:, column] / size
             rest = rest - np.outer(direction, direction @ rest)

@@ -34,6 +34,7 @@ from regimejax.results.record import Record
 from regimejax.results.responses import Responding
 from regimejax.results.storage import formats
 from regimejax.results.summary import Summary, summarize
+from regimejax.runtime.settings import check_usable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,6 +90,7 @@ class Fit(Responding):
         """The filter's state after the last row, for `model.filter` and `model.simulate` to continue from."""
         if self._basis.sample.data.sequences is not None:
             raise ValueError("each sequence has its own state; use fit.sequence(group).state")
+        check_usable()
         return jax.device_put(self._basis.filtered.state)
 
     @property

@@ -17,6 +17,7 @@ from regimejax.engines import launch
 from regimejax.hypotheses.ols import ols_scores
 from regimejax.kernels.exponential import exp
 from regimejax.numerics.regression import Design
+from regimejax.numerics.rolling import Weighted
 from regimejax.parts.data import unobserved
 from regimejax.results.estimates import basis_of
 from regimejax.results.estimation_effect import Estimation
@@ -164,7 +165,7 @@ def test_least_squares_drops_regressors_that_stand_still_or_move_together(level,
 
     def last_row(y, x):
         design = Design.of(y[:, None], x, 0)
-        return ols_scores(design.rows(slice(20)), design.rows([20]), traits)
+        return ols_scores(Weighted.of(design.rows(slice(20))), design.rows([20]), traits)
 
     full, plain = last_row(y, np.c_[still, moving, twin]), last_row(y, moving[:, None])
     assert_allclose(full.mean, plain.mean, atol=1e-8)

@@ -1,5 +1,6 @@
 """The library among other people's code, files and figures."""
 
+import errno
 import importlib
 import io
 import os
@@ -55,6 +56,56 @@ def test_saving_keeps_the_mode_and_writes_through_to_pipes_and_devices(fit, tmp_
         (tmp_path / "copy").write_bytes(reader.read())
     assert rj.load(tmp_path / "copy").summary() == fit.summary()
     assert (tmp_path / "pipe").is_fifo()
+
+
+def test_saving_takes_any_name_that_open_does(fit, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for _ in range(21):  # to a folder whose whole path is too long for the system
+        os.mkdir("d" * 200)
+        os.chdir("d" * 200)
+    os.symlink("target", "link")
+    for name in ("x" * 255, "\u00e9" * 127, b"bytes\xff", "two words\n", "link"):
+        fit.save(name)
+        assert rj.load(name).loglikelihood == fit.loglikelihood
+    assert len(os.listdir()) == 6
+    assert os.path.islink("link")
+
+
+@pytest.mark.parametrize(("step", "code"), [("open", errno.EACCES), ("replace", errno.EBUSY)])
+def test_saving_to_a_closed_folder_or_a_mounted_file_writes_in_place(fit, tmp_path, monkeypatch, step, code):
+    usual = getattr(os, step)
+
+    def refuse(name, *rest):
+        if str(tmp_path) in name:
+            raise OSError(code, "refused")
+        return usual(name, *rest)
+
+    (tmp_path / "fit").touch()
+    with monkeypatch.context() as patch:
+        patch.setattr(os, step, refuse)
+        fit.save(tmp_path / "fit")
+    assert rj.load(tmp_path / "fit").loglikelihood == fit.loglikelihood
+    assert os.listdir(tmp_path) == ["fit"]
+
+
+FORKING = """
+import multiprocessing, regimejax as rj
+def value():
+    try:
+        return round(rj.evaluate(rj.RegimeModel(rj.Regression(), rj.Markov(2)), %r, [0.0]).loglikelihood, 6)
+    except RuntimeError as error:
+        return "spawn" in str(error)
+def forked():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply_async(value).get(100)
+print(forked() == value(), forked())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="nothing forks here")
+def test_a_forked_worker_runs_unless_its_parent_used_jax_and_then_says_to_spawn():
+    assert subprocess.check_output([sys.executable, "-W", "ignore", "-c", FORKING % PARAMS]).split() == [b"True"] * 2
 
 
 def test_load_believes_no_size_that_a_file_claims(fit, tmp_path, monkeypatch):

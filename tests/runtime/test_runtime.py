@@ -1,10 +1,9 @@
-"""Tiers, the cache on disk, the table of programs, batches, threads and interruption."""
+"""Tiers, the cache on disk, the table of programs, batches and threads."""
 
 import errno
 import json
 import os
 import pathlib
-import signal
 import subprocess
 import sys
 import threading
@@ -55,6 +54,47 @@ def test_a_damaged_entry_is_compiled_again_and_replaced(cache, compilations):
             cache()
             cache()
         assert len(seen) == (content != whole)
+
+
+def test_loaded_code_that_fails_to_run_is_dropped_and_compiled_again(cache, compilations, monkeypatch):
+    def broken(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function fusion not found")
+
+    cache()
+    with monkeypatch.context() as patch, compilations() as seen:
+        patch.setattr(executables.serialize_executable, "deserialize_and_load", lambda *_, **__: broken)
+        cache()
+    with compilations() as later:
+        cache()
+    assert (len(seen), later) == (1, [])
+
+
+SMALL = """
+import regimejax, jax.numpy as jnp, numpy as np
+from regimejax.runtime import disk, identity, programs
+def total(values): return jnp.sin(values).sum()
+print(identity.name_for(""), programs.Program(total, ())(np.arange(3.0)), len(list(disk.folder().iterdir())))
+"""
+
+
+def small_program(before="", **settings):
+    environment = os.environ | {name: str(value) for name, value in settings.items()}
+    return subprocess.check_output([sys.executable, "-c", before + SMALL], env=environment, text=True).split()
+
+
+@pytest.mark.slow
+def test_code_from_the_cache_of_jax_is_not_stored(tmp_path):
+    own = {"JAX_COMPILATION_CACHE_DIR": tmp_path / "jax", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": 0}
+    runs = [small_program(REGIMEJAX_CACHE=tmp_path / name, **own) for name in "ab"]
+    assert [stored for *_, stored in runs] == ["1", "0"]
+    assert_allclose([float(value) for _, value, _ in runs], np.sin(np.arange(3.0)).sum())
+
+
+@pytest.mark.slow
+def test_a_process_that_started_jax_first_keeps_its_unfused_code_to_itself(tmp_path):
+    starts = ("", "import jax; jax.jit(lambda: 0)()", "")
+    names = [small_program(before, REGIMEJAX_CACHE=tmp_path, XLA_FLAGS="")[0] for before in starts]
+    assert names[0] == names[2] != names[1]
 
 
 def test_the_cache_is_private_and_one_that_is_not_goes_unused(cache, compilations):
@@ -290,24 +330,6 @@ def test_a_terminal_gets_progress_unless_tqdm_is_disabled(monkeypatch, disabled)
     monkeypatch.setenv("TQDM_DISABLE", disabled)
     with progress_bar(3, "draws", None) as bar:
         assert bar.disable == bool(disabled)
-
-
-@pytest.mark.slow
-def test_ctrl_c_stops_a_fit():
-    code = (
-        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"  # a background job inherits none
-        "import regimejax as rj; m, y = rj.RegimeModel(rj.Regression(), rj.Markov(2)), rj.gdp_growth();"
-        "rj.fit(m, y); print(flush=True); rj.fit(m, y, starts=10**7)"
-    )
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", code], text=True, **pipes) as process:
-        process.stdout.readline()
-        time.sleep(0.5)
-        process.send_signal(signal.SIGINT)
-        try:
-            assert "KeyboardInterrupt" in process.communicate(timeout=120)[1]
-        finally:
-            process.kill()
 
 
 @pytest.mark.slow

@@ -20,6 +20,7 @@ from jaxtyping import Shaped
 MAX_BYTES = 2 * 1024**3
 """The most that the members which `load` reads may hold once unpacked."""
 
+_MOST_LINKS = 40
 _IRREPLACEABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.EBUSY, errno.EXDEV, errno.ENAMETOOLONG)
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError, RuntimeError)
 
@@ -54,7 +55,10 @@ def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
         with open(path, "wb") as file:
             yield file
         return
-    target = os.fsdecode(os.path.realpath(path) if os.path.islink(path) else path)
+    target = os.fsdecode(path)
+    for _ in range(_MOST_LINKS):  # `realpath` would make a relative name absolute, which may be too long
+        if os.path.islink(target):
+            target = os.path.join(os.path.dirname(target), os.readlink(target))
     if not os.path.isdir(folder := os.path.dirname(target) or os.curdir):
         raise FileNotFoundError(f"cannot write {target}: the folder {folder} does not exist")
     mode = 0o666 if earlier is None else 0o600

@@ -1,0 +1,124 @@
+"""Ctrl-C. The work here would never end by itself, so no test depends on how fast the machine is."""
+
+import signal
+import subprocess
+import sys
+import threading
+
+import jax
+import numpy as np
+import pytest
+
+import regimejax as rj
+from regimejax.runtime import executors, programs, tasks, threads
+from regimejax.workflows.studies.plan import Plan
+
+MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
+PARAMS = {"intercept": [0.7, 0.0], "sigma": [1.0, 2.5], "transition": [[0.95, 0.05], [0.1, 0.9]]}
+
+
+@pytest.fixture
+def ctrl_c():
+    """A job in the background of a shell inherits no handler."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
+def test_the_caller_goes_on_while_compiled_code_still_runs(ctrl_c):
+    released, ended = threading.Event(), []
+
+    def stuck(value):
+        ctrl_c()
+        ended.append(released.wait(60))
+        return value
+
+    program = programs.Program(lambda value: jax.pure_callback(stuck, value, value), ())
+    with pytest.raises(KeyboardInterrupt):
+        program(np.ones(1, np.float32))
+    assert ended == []
+    released.set()
+
+
+class Endless:
+    token = ""
+
+    def __init__(self, ctrl_c):
+        self.ctrl_c, self.ended = ctrl_c, threading.Event()
+
+    def run(self, item):
+        if item:
+            try:
+                self.ctrl_c()
+                while not self.ended.wait(0.01):
+                    tasks.stop_if_cancelled()
+            finally:
+                self.ended.set()
+
+
+def complete(job):
+    with executors.completed(job, [0, 1], None, 2) as results:
+        list(results)
+
+
+@pytest.mark.parametrize("call", [complete, lambda job: threads.map_in_threads(job.run, [0, 1], 2)])
+def test_threads_that_were_left_behind_end_at_their_next_launch(ctrl_c, call):
+    job = Endless(ctrl_c)
+    with pytest.raises(KeyboardInterrupt):
+        call(job)
+    assert job.ended.wait(60)
+    tasks.stop_if_cancelled()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_a_checkpoint_keeps_the_searches_that_were_finished(tmp_path, monkeypatch):
+    chunks, run = [], Plan.run
+
+    def until_the_third(plan, numbers):
+        chunks.append(numbers.tolist())
+        if len(chunks) >= 3 and chunks[0] == [0]:
+            raise KeyboardInterrupt
+        return run(plan, numbers)
+
+    monkeypatch.setattr(Plan, "run", until_the_third)
+    options = {"length": 96, "replications": 12, "start": "search", "covariance": None, "workers": 1}
+    with pytest.raises(KeyboardInterrupt):
+        rj.monte_carlo(MODEL, PARAMS, checkpoint=tmp_path / "study", **options)
+    assert chunks[:2] == [[0], [1]]
+    chunks.clear()
+    resumed = rj.monte_carlo(MODEL, PARAMS, checkpoint=tmp_path / "study", **options)
+    assert np.concatenate(chunks).tolist() == list(range(2, 12))
+    whole = rj.monte_carlo(MODEL, PARAMS, chunk=12, **options)
+    np.testing.assert_allclose(resumed.loglikelihood["model"], whole.loglikelihood["model"], rtol=1e-9)
+
+
+FOR_EVER = """
+import signal, jax, numpy as np, regimejax as rj
+from regimejax.runtime.programs import Program
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def endless(value):
+    return jax.lax.while_loop(lambda each: each < 2, jax.numpy.cos, value)
+program = Program(endless, ())
+program.prepare(np.float64(0))
+print(flush=True)
+try:
+    program(np.float64(0))
+except %s:
+    pass
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("caught", "status"), [("ValueError", -signal.SIGINT), ("KeyboardInterrupt", 0)])
+def test_the_process_exits_cleanly_in_the_middle_of_a_launch(caught, status):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", FOR_EVER % caught], **pipes) as process:
+        try:
+            process.stdout.readline()
+            with pytest.raises(subprocess.TimeoutExpired):
+                process.wait(0.5)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == status
+        finally:
+            process.kill()
