@@ -11,6 +11,7 @@ os.environ["MPLBACKEND"] = "agg"
 
 import ctypes
 import functools
+import gc
 import math
 import pathlib
 import pickle
@@ -225,10 +226,11 @@ def _megabytes(field: str) -> float:
 def measured(call: Callable[[], Any]) -> tuple[float, float]:
     """The least seconds of up to three runs, and the megabytes of the first."""
     call()
+    gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
     pathlib.Path("/proc/self/clear_refs").write_text("5")
     before, seconds = _megabytes("VmRSS"), []
-    while len(seconds) < 3 and sum(seconds) < 1:
+    while len(seconds) < 3 and sum(seconds) < 2:
         began = time.perf_counter()
         jax.block_until_ready(call())
         seconds.append(time.perf_counter() - began)

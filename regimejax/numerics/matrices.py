@@ -3,13 +3,18 @@
 In the Cholesky factor the matrix axes come first, so that the work vectorises over the rest.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from regimejax.numerics.arrays import namespace
 
 _LARGEST_FUSED = 12
+_LARGEST_WRITTEN_OUT = 3
 
 
 def product(left: Float[Array, "*#batch a b"], right: Float[Array, "*#batch b c"]) -> Float[Array, "*batch a c"]:
@@ -49,22 +54,33 @@ def root(covariance: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     return sd[..., None] * ((axes * jnp.sqrt(jnp.maximum(values, 0.0))[..., None, :]) @ axes.mT)
 
 
+def _by_column(step: Callable[[Array, Any], tuple[Array, Array]], first: Array) -> Float[Array, "n ..."]:
+    """Like `lax.scan` over the columns' numbers. Written out, many columns would take minutes to compile."""
+    if len(first) > _LARGEST_WRITTEN_OUT:
+        return lax.scan(step, first, jnp.arange(len(first)))[1]
+    carry, found = first, []
+    for j in range(len(first)):
+        carry, own = step(carry, j)
+        found.append(own)
+    return jnp.stack(found)
+
+
 def cholesky(matrix: Float[Array, "n n ..."]) -> Float[Array, "n n ..."]:
     """The lower triangular F with F F' equal to the symmetric part of `matrix`."""
-    size = len(matrix)
-    rest = 0.5 * (matrix + jnp.swapaxes(matrix, 0, 1))
-    columns = []
-    for j in range(size):
-        below = (np.arange(size) >= j).reshape(size, *[1] * (matrix.ndim - 2))
-        columns.append(jnp.where(below, rest[:, j], 0.0) / jnp.sqrt(rest[j, j]))
-        rest = rest - columns[-1][:, None] * columns[-1]
-    return jnp.stack(columns, axis=1)
+    numbers = np.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
+
+    def step(rest: Array, j: Any) -> tuple[Array, Array]:
+        column = jnp.where(numbers >= j, rest[:, j], 0.0) / jnp.sqrt(rest[j, j])
+        return rest - column[:, None] * column, column
+
+    return jnp.swapaxes(_by_column(step, 0.5 * (matrix + jnp.swapaxes(matrix, 0, 1))), 0, 1)
 
 
 def whiten(factor: Float[Array, "n n ..."], values: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """Solve F e = values for a lower triangular F."""
-    solved = []
-    for j in range(len(factor)):
-        solved.append(values[j] / factor[j, j])
-        values = values - factor[:, j] * solved[-1]
-    return jnp.stack(solved)
+
+    def step(rest: Array, j: Any) -> tuple[Array, Array]:
+        solved = rest[j] / factor[j, j]
+        return rest - factor[:, j] * solved, solved
+
+    return _by_column(step, jnp.broadcast_to(values, jnp.broadcast_shapes(values.shape, factor.shape[1:])))

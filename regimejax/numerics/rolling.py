@@ -6,7 +6,7 @@ window leaves no rounding behind.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -36,7 +36,7 @@ def _sigma_points(rows: Weighted) -> Weighted:
     (y, regressors, usable), weights = rows
     values, total = np.hstack([y, regressors]), weights.sum()
     mean = values[0] + weights @ (values - values[0]) / total  # exact for a constant column
-    steps = np.linalg.qr((values - mean) * np.sqrt(weights * values.shape[1] / total)[:, None], "r")
+    steps: Any = np.linalg.qr((values - mean) * np.sqrt(weights * values.shape[1] / total)[:, None], "r")
     points = mean + np.concatenate([steps, -steps])
     design = Design(points[:, : y.shape[1]], points[:, y.shape[1] :], usable[: len(points)])
     return Weighted(design, np.full(len(points), total / len(points)))

@@ -15,6 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 from regimejax.estimation.solution import CONVERGED, ITERATION_LIMIT, NOT_FINITE, STALLED
 
 Vector = Float[Array, " n"]
+Inverse = Float[Array, "n n"] | None
+"""An inverse Hessian, or None for the identity."""
 Objective = Callable[[Vector], tuple[tuple[Float[Array, ""], Any], Vector]]
 """A value, anything else to keep of the point, and the gradient, as from `jax.value_and_grad` with `has_aux`."""
 
@@ -62,7 +64,7 @@ class _Memory(NamedTuple):
         pairs = zip((step, change), self, strict=True)
         return _Memory(*(jnp.where(sound, jnp.vstack([new, old[:-1]]), 0.0) for new, old in pairs))
 
-    def descent(self, gradient: Vector, first_inverse: Float[Array, "n n"]) -> Vector:
+    def descent(self, gradient: Vector, first_inverse: Inverse) -> Vector:
         """Minus the gradient times the approximate inverse Hessian, by Nocedal's (1980) two loops."""
         curvatures = (self.steps * self.changes).sum(1)
         pairs = (*self, jnp.where(curvatures > 0, 1 / curvatures, 0.0))
@@ -76,11 +78,14 @@ class _Memory(NamedTuple):
             step, change, weight, share = pair
             return vector + (share - (change * vector).sum() * weight) * step, None
 
+        def scaled(vector: Array) -> Array:
+            return vector if first_inverse is None else (first_inverse * vector).sum(1)
+
         vector, shares = lax.scan(remove, -gradient, pairs)
         latest = jnp.where(curvatures[0] > 0, self.changes[0], gradient)
-        square = (latest * (first_inverse * latest).sum(1)).sum()
+        square = (latest * scaled(latest)).sum()
         scale = jnp.where(curvatures[0] > 0, curvatures[0] / square, jnp.minimum(1.0, lax.rsqrt(square)))
-        return lax.scan(restore, scale * (first_inverse * vector).sum(1), (*pairs, shares), reverse=True)[0]
+        return lax.scan(restore, scale * scaled(vector), (*pairs, shares), reverse=True)[0]
 
 
 class Descent(NamedTuple):
@@ -120,7 +125,7 @@ class Descent(NamedTuple):
         status = jnp.where(_largest(self.gradient) <= _ACCEPTABLE, CONVERGED, status)
         return jnp.where(jnp.isfinite(self.value), status, NOT_FINITE)
 
-    def advanced(self, objective: Objective, first_inverse: Float[Array, "n n"]) -> "Descent":
+    def advanced(self, objective: Objective, first_inverse: Inverse) -> "Descent":
         """After one more trial. `first_inverse` is the inverse Hessian that the memory corrects, up to a factor."""
         line, first = self.line, self.iterations < 0
         vector = self.vector + line.step * line.direction

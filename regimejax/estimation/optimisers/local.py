@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine
 from regimejax.estimation.batch import Batch
-from regimejax.estimation.optimisers.lbfgs import Descent
+from regimejax.estimation.optimisers.lbfgs import Descent, Inverse
 from regimejax.estimation.optimisers.queue import run_queue
 from regimejax.estimation.solution import COLLAPSED, Solution
 from regimejax.numerics.arrays import namespace, stored
@@ -31,6 +31,7 @@ _FINAL_STAGES = ((1e-6, 40), (1e-100, 0))
 _JOBS_A_LANE = 8
 _MOST_QUEUED = 1 << 16  # numbers in the copies of the data that wait for one lane
 _LARGEST_FUSED = 100  # up to this many coordinates, n^2 additions cost less than a scatter, which breaks up the loop
+_LARGEST_IDENTITY = 200  # up to here an identity matrix costs little, and spares a search with another its own program
 
 
 class Restriction(NamedTuple):
@@ -93,7 +94,7 @@ def _search(
     engine: Engine,
     parameterization: Parameterization,
     lanes: int,
-    inverse: Float[Array, "n n"],
+    inverse: Inverse,
     jobs: tuple,
     active: Bool[Array, " C"],
 ) -> Solution:
@@ -156,7 +157,7 @@ def optimise(
     size, lanes = batch.parameterization.size, batch.schedule.lanes
     limits = np.full(len(starts), 500 + 10 * min(size, 500) if limit is None else limit)
     jobs = (starts, limits, restrictions or Restriction.none(*starts.shape))
-    inverse = np.eye(size) if inverse_information is None else inverse_information
+    inverse = np.eye(size) if inverse_information is None and size <= _LARGEST_IDENTITY else inverse_information
     queued = min(max(_MOST_QUEUED // (batch.data.length * sum(batch.data.dims)), 1), _JOBS_A_LANE)
     owners = np.arange(len(batch)) if owners is None else owners
     # Searches differ in length, so threads without lanes take them one at a time.

@@ -32,6 +32,7 @@ from regimejax.parts.observation import ObservationTraits
 from regimejax.parts.rows import Rows
 
 MAX_SERIES = 30
+_FEW_SERIES = 3
 
 
 def _log_density(
@@ -40,8 +41,11 @@ def _log_density(
     """The normal density of the observed part of each row, less the constant."""
 
     def under(matrices: Float[Array, "N N K #T"]) -> Array:
-        factor = cholesky(matrices)
-        shocks = whiten(factor, jnp.swapaxes(residuals, 0, 1))
+        factor, size = cholesky(matrices), len(matrices)
+        if factor.shape[-1] == 1 and size > _FEW_SERIES:  # one product then serves all the rows
+            shocks = jnp.einsum("ikj,kjt->ikt", whiten(factor, jnp.eye(size)[:, None]), residuals)
+        else:
+            shocks = whiten(factor, jnp.swapaxes(residuals, 0, 1))
         return -0.5 * (shocks**2).sum(0) - jnp.log(jnp.diagonal(factor)).sum(-1)
 
     matrices = jnp.moveaxis(covariance, 0, -1)[..., None]
