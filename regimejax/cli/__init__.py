@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from regimejax._warnings import FitWarning
 from regimejax.cli.arguments import parser
+from regimejax.runtime.threads import left_behind
 
 # The library's messages name its keyword arguments, which have other spellings here.
 _AS_FLAGS = (
@@ -47,5 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"regimejax: error: {_one_line(error) or type(error).__name__}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
+        if argv is None and left_behind():  # the process is ours, and need not wait for them
+            sys.stdout.flush()
+            os._exit(130)
         return 130
     return 0

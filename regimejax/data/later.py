@@ -111,6 +111,14 @@ def extend(sample: Sample, y: Any, x: Any, z: Any) -> tuple[Sample, Data]:
     return dataclasses.replace(_with_rows(sample, rows), index=joined(sample.index, index, "new rows")), rows
 
 
+def _continued(before: pd.Index, new: pd.Index, is_labelled: bool, group: Any) -> pd.Index:
+    """The labels of one group's new rows."""
+    found = spelled_like(before, new) if is_labelled else following(before, len(new))
+    if found is None:
+        raise ValueError(f"the index of {group!r} has no pattern to continue; give the new rows their own")
+    return joined(before, found, "new rows")[len(before) :]
+
+
 def extend_groups(sample: Sample, y: Any, x: Any, z: Any, groups: Any) -> Sample:
     """Several sequences, with new rows after those of their groups, or at the end for a group that is new."""
     if sample.data.sequences is None:
@@ -134,14 +142,14 @@ def extend_groups(sample: Sample, y: Any, x: Any, z: Any, groups: Any) -> Sample
     old_spans, new_dates = {known[span.start]: span for span in sample.data.spans()}, index.droplevel(0)
     rows = Data(new_y, columns[0][0], columns[1][0]).in_groups(labels)
     dates, numbers = [], [sample.data.sequences.numbers]
+    last: tuple[pd.Index, ...] | None = None
     for count, span in enumerate(rows.spans()):
         label, inner, number = labels[span.start], new_dates[span], numbers[0][-1] + 1 + count
         if (old := old_spans.get(label)) is not None:
             before, number = old_dates[old], numbers[0][old.start]
-            inner = following(before, len(inner)) if own is None else spelled_like(before, inner)
-            if inner is None:
-                raise ValueError(f"the index of {label!r} has no pattern to continue; give the new rows their own")
-            inner = joined(before, inner, "new rows")[len(before) :]
+            if last is None or not (before.equals(last[0]) and inner.equals(last[1])):  # most groups share their dates
+                last = before, inner, _continued(before, inner, own is not None, label)
+            inner = last[2]
         elif sample.labelled and own is None:
             raise ValueError(f"{label!r} is a new group, so give its rows an index like that of the sample")
         dates.append(inner)

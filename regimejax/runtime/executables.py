@@ -106,7 +106,7 @@ class Executable:
             lowered = lowered or self._traced()
             tasks.stop_if_cancelled()
             began, options = time.perf_counter(), compiler.options(level, self._work)
-            self._code, was_cached = interruptibly(lambda: _compiled(lowered, options))
+            self._code, was_cached = _compiled(lowered, options)
         self._entry = None
         self._allowance = _PATIENCE * (time.perf_counter() - began) if level == compiler.QUICK else None
         self._lowered = lowered if level == compiler.QUICK else None
@@ -115,10 +115,25 @@ class Executable:
 
     def prepare(self, optimised: bool) -> None:
         """Have code at hand. Threads that want the same wait for the first."""
-        if self._code is None or (optimised and self._allowance is not None):
+
+        def is_wanting() -> bool:
+            return self._code is None or (optimised and self._allowance is not None)
+
+        def build() -> None:
             with self._lock:
-                if self._code is None or (optimised and self._allowance is not None):
+                if is_wanting():
                     self._build(compiler.QUICK if compiler.has_tiers() and not optimised else compiler.FULL)
+
+        if is_wanting():
+            interruptibly(build)
+
+    def _optimise(self) -> None:
+        """One thread recompiles, and the others carry on with the quick code."""
+        if self._lock.acquire(blocking=False):
+            try:
+                self._build(compiler.FULL)
+            finally:
+                self._lock.release()
 
     def _run(self, arguments: tuple) -> Any:
         """Loaded code that fails is dropped from the disk, and compiled again."""
@@ -137,12 +152,8 @@ class Executable:
     def __call__(self, *arguments: Any) -> Any:
         """The results as NumPy arrays, on which nothing that the caller does will compile."""
         tasks.stop_if_cancelled()
-        # One thread recompiles, and the others carry on with the quick code.
-        if (self._allowance or 0) < 0 and self._lock.acquire(blocking=False):
-            try:
-                self._build(compiler.FULL)
-            finally:
-                self._lock.release()
+        if (self._allowance or 0) < 0:
+            interruptibly(self._optimise)
         began = time.perf_counter()
         result = self._run(arguments) if self._seconds < _BRIEF else interruptibly(lambda: self._run(arguments))
         self._seconds = time.perf_counter() - began

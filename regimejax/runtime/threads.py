@@ -4,13 +4,16 @@ Neither compiled code nor the compiler can be interrupted. So what may take long
 caller waits for it. After Ctrl-C the caller goes on at once, and the threads end at their next launch.
 """
 
+import atexit
 import collections
 import concurrent.futures
 import contextlib
 import contextvars
 import functools
+import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sized
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from regimejax.runtime import settings, tasks
@@ -19,6 +22,9 @@ Result = TypeVar("Result")
 
 REFRESH = 0.2
 """The longest that a wait lasts. A signal that reaches another thread, or comes on Windows, does not end one."""
+
+_NAME = "regimejax"
+_GRACE = 1.0  # seconds
 
 _turn, _own = threading.Lock(), threading.local()
 
@@ -63,7 +69,7 @@ def taking_turns(taking: bool = True) -> Iterator[None]:
 
 
 class Threads(concurrent.futures.Executor):
-    """A pool whose threads do not hold up the interpreter's exit, as those of a `ThreadPoolExecutor` do."""
+    """A pool for whose threads the interpreter need not wait at its exit, as it must for a `ThreadPoolExecutor`."""
 
     def __init__(self, most: int) -> None:
         self._spare, self._lock = most, threading.Lock()
@@ -75,7 +81,7 @@ class Threads(concurrent.futures.Executor):
             self._waiting.append((future, functools.partial(function, *arguments, **named)))
             if self._spare:
                 self._spare -= 1
-                threading.Thread(target=self._work, name="regimejax", daemon=True).start()
+                threading.Thread(target=self._work, name=_NAME, daemon=True).start()
         return future
 
     def _work(self) -> None:
@@ -92,28 +98,49 @@ class Threads(concurrent.futures.Executor):
                     future.set_exception(error)
 
 
-def _result_of(future: concurrent.futures.Future) -> Any:
-    while not concurrent.futures.wait([future], REFRESH).done:
-        pass
-    return future.result()
+def left_behind() -> list[threading.Thread]:
+    """Once no call is under way, the threads that an interrupted one left in their last launch."""
+    return [each for each in threading.enumerate() if each.name == _NAME]
 
 
-def _in_threads(function: Callable[[Any], Result], items: Iterable[Any], count: int) -> list[Result]:
-    futures: list[concurrent.futures.Future] = []
+@atexit.register
+def _let_launches_end() -> None:
+    """A launch that returns while the interpreter shuts down aborts the process.
+
+    Only a process that is dying of Ctrl-C anyway runs that risk, and only with a long launch.
+    """
+    is_dying = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    deadline = time.monotonic() + _GRACE
+    while left_behind() and not (is_dying and time.monotonic() > deadline):
+        time.sleep(0.01)
+
+
+def _in_threads(function: Callable[[Any], Result], items: Sequence[Any], count: int) -> list[Result]:
+    """Each thread takes the next item. After an error they take no more, and that of the earliest item is raised."""
+    numbers, results, errors = iter(range(len(items))), dict[int, Result](), dict[int, BaseException]()
+
+    def work() -> None:
+        while not errors and (number := next(numbers, None)) is not None:
+            try:
+                tasks.stop_if_cancelled()
+                results[number] = function(items[number])
+            except BaseException as error:
+                errors[number] = error
+
     with tasks.cancelling():
-        pool, carried = Threads(count), carrying_settings(function)
-        try:
-            futures.extend(pool.submit(carried, item) for item in items)
-            return list(map(_result_of, futures))
-        finally:
-            for future in futures:
-                future.cancel()
+        pool = Threads(count)
+        futures = [pool.submit(carrying_settings(work)) for _ in range(min(count, len(items)))]
+        while concurrent.futures.wait(futures, REFRESH).not_done:
+            pass
+    if errors:
+        raise errors[min(errors)]
+    return [results[number] for number in range(len(items))]
 
 
-def map_in_threads(function: Callable[[Any], Result], items: Iterable[Any], workers: int | None = None) -> list[Result]:
+def map_in_threads(function: Callable[[Any], Result], items: Sequence[Any], workers: int | None = None) -> list[Result]:
     """`[function(item) for item in items]`, with one thread a core or at most `workers`."""
     workers = workers or cores()
-    if workers == 1 or (isinstance(items, Sized) and len(items) <= 1):
+    if workers == 1 or len(items) <= 1:
         return [function(item) for item in items]
     return _in_threads(function, items, workers)
 

@@ -95,25 +95,25 @@ def test_a_checkpoint_keeps_the_searches_that_were_finished(tmp_path, monkeypatc
 
 FOR_EVER = """
 import signal, jax, numpy as np, regimejax as rj
-from regimejax.runtime.programs import Program
+from regimejax.runtime import programs, threads
 signal.signal(signal.SIGINT, signal.default_int_handler)
-def endless(value):
-    return jax.lax.while_loop(lambda each: each < 2, jax.numpy.cos, value)
-program = Program(endless, ())
-program.prepare(np.float64(0))
+program = programs.Program(lambda steps: jax.lax.fori_loop(0, steps, lambda _, each: jax.numpy.cos(each), 0.0), ())
+program(np.int64(10**6))
 print(flush=True)
 try:
-    program(np.float64(0))
+    threads.map_in_threads(lambda _: program(np.int64(%d)), range(10**9), 2)
 except %s:
     pass
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("caught", "status"), [("ValueError", -signal.SIGINT), ("KeyboardInterrupt", 0)])
-def test_the_process_exits_cleanly_in_the_middle_of_a_launch(caught, status):
+@pytest.mark.parametrize(
+    ("steps", "caught", "status"), [(10**15, "ValueError", -signal.SIGINT), (10**6, "KeyboardInterrupt", 0)]
+)
+def test_the_process_exits_cleanly_from_an_endless_launch_and_from_many_short_ones(steps, caught, status):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", FOR_EVER % caught], **pipes) as process:
+    with subprocess.Popen([sys.executable, "-c", FOR_EVER % (steps, caught)], **pipes) as process:
         try:
             process.stdout.readline()
             with pytest.raises(subprocess.TimeoutExpired):
