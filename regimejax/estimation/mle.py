@@ -27,6 +27,7 @@ from regimejax.parameters.declaration import Params
 from regimejax.runtime import tasks
 from regimejax.runtime.batches import stack, take
 from regimejax.runtime.progress import watched
+from regimejax.runtime.tasks import briefly
 
 _BRIEF = 0.02  # seconds
 _seconds: weakref.WeakKeyDictionary[Any, dict[tuple, float]] = weakref.WeakKeyDictionary()
@@ -187,6 +188,6 @@ def estimate_one(problem: Problem, options: Options, progress: bool | None = Fal
     seconds, began = _seconds.setdefault(problem.parameterization, {}), time.perf_counter()
     kind = (problem.data.length, options.starts, name_of(options.method), options.covariance)
     is_brief = seconds.get(kind, _BRIEF) < _BRIEF and not progress
-    found = run(options._replace(workers=1)) if is_brief else watched(lambda: run(options), progress)
+    found = briefly(lambda: run(options._replace(workers=1))) if is_brief else watched(lambda: run(options), progress)
     seconds[kind] = time.perf_counter() - began
     return found.require_finite()

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import math
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -14,7 +15,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from regimejax.runtime import compiler, disk, identity, tasks
-from regimejax.runtime.threads import interruptibly
+from regimejax.runtime.threads import interruptibly, is_main
 
 # Full optimisation takes about four times as long as the quick level, and saves five sixths of the running time.
 # Buying it once half its price has been wasted keeps the total within a small factor of the best choice in hindsight.
@@ -23,6 +24,7 @@ _PATIENCE = 2.0
 _tracing = threading.RLock()
 _BRIEF = 0.01  # seconds. Code that last ran within them is not worth handing to another thread.
 _compiling = threading.local()
+_give_way = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
 def _note_hit(event: str, **_: Any) -> None:
@@ -37,6 +39,17 @@ def _compiled(lowered: Any, options: dict[str, Any]) -> tuple[Any, bool]:
 
 
 jax.monitoring.register_event_listener(_note_hit)
+
+
+def _on_host(results: Any) -> Any:
+    """A launch that was brief the last time may be long now, so the main thread waits for it only for so long."""
+    leaves, tree = jax.tree.flatten(results)
+    deadline = time.perf_counter() + _BRIEF
+    while not tasks.is_brief.get() and is_main() and leaves and not leaves[-1].is_ready():
+        if time.perf_counter() > deadline:
+            interruptibly(leaves[-1].block_until_ready)
+        _give_way()
+    return jax.tree.unflatten(tree, map(np.asarray, leaves))
 
 
 @functools.cache
@@ -139,7 +152,7 @@ class Executable:
         """Loaded code that fails is dropped from the disk, and compiled again."""
         was_loaded = self._entry is not None
         try:
-            return jax.tree.map(np.asarray, self._code(*arguments))
+            return _on_host(self._code(*arguments))
         except jax.errors.JaxRuntimeError:
             if not was_loaded:
                 raise

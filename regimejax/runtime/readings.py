@@ -15,7 +15,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from regimejax.runtime.bytecode import names_in
 
@@ -44,7 +43,7 @@ class _Same:
 def _contents(array: Any) -> Hashable:
     try:
         values = np.asarray(array)
-    except (TypeError, RuntimeError):  # a random key, a traced array or a deleted one
+    except (TypeError, ValueError, RuntimeError):  # a random key, a traced array or a deleted one
         return _Same(array)
     content = repr(values.tolist()).encode() if values.dtype == object else values.tobytes()
     return values.shape, values.dtype, hashlib.sha1(content, usedforsecurity=False).digest()
@@ -132,7 +131,7 @@ class _Walk:
     def visit(self, path: str, value: Any, is_held: bool) -> None:
         if isinstance(value, _PLAIN):
             self.values[path] = repr(value)
-        elif isinstance(value, np.ndarray | jax.Array | pd.Series | pd.DataFrame):
+        elif hasattr(type(value), "__array__"):
             self.values[path] = _contents(value)
         elif id(value) in self.seen:
             self.values[path] = self.seen[id(value)][0]

@@ -4,7 +4,10 @@ import contextlib
 import contextvars
 import dataclasses
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+Result = TypeVar("Result")
 
 
 class Cancelled(BaseException):
@@ -23,7 +26,15 @@ class Task:
 
 
 current: contextvars.ContextVar[Task | None] = contextvars.ContextVar("task", default=None)
+is_brief = contextvars.ContextVar("is_brief", default=False)
+"""Whether the whole call is known to be over in a moment, so that its launches need no watching for Ctrl-C."""
 _scopes: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("scopes", default=())
+
+
+def briefly(work: Callable[[], Result]) -> Result:
+    context = contextvars.copy_context()
+    context.run(is_brief.set, True)
+    return context.run(work)
 
 
 def report(stage: str) -> None:

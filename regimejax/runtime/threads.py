@@ -145,8 +145,13 @@ def map_in_threads(function: Callable[[Any], Result], items: Sequence[Any], work
     return _in_threads(function, items, workers)
 
 
+def is_main() -> bool:
+    """Whether this is the thread that receives Ctrl-C."""
+    return threading.current_thread() is threading.main_thread()
+
+
 def interruptibly(work: Callable[[], Result]) -> Result:
-    """`work()`, kept out of the main thread, which is the one that receives Ctrl-C."""
-    if threading.current_thread() is not threading.main_thread():
+    """`work()`, kept out of the main thread."""
+    if not is_main():
         return work()
     return _in_threads(lambda _: work(), [None], 1)[0]

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import regimejax as rj
-from regimejax.runtime import executors, programs, tasks, threads
+from regimejax.runtime import executables, executors, programs, tasks, threads
 from regimejax.workflows.studies.plan import Plan
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
@@ -122,3 +122,15 @@ def test_the_process_exits_cleanly_from_an_endless_launch_and_from_many_short_on
             assert process.wait(60) == status
         finally:
             process.kill()
+
+
+def test_a_launch_that_was_brief_before_is_watched_too(monkeypatch):
+    program = programs.Program(
+        lambda steps: jax.lax.fori_loop(0, steps, lambda _, each: jax.numpy.cos(each), np.zeros(4096)), ()
+    )
+    for _ in range(20):
+        program(np.int64(0))
+    handed = []
+    monkeypatch.setattr(executables, "interruptibly", lambda work: handed.append(work) or work())
+    np.testing.assert_allclose(program(np.int64(5000)), 0.739085133)
+    assert handed
