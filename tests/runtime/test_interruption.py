@@ -126,7 +126,8 @@ def test_the_process_exits_cleanly_from_an_endless_launch_and_from_many_short_on
 
 def test_a_launch_that_was_brief_before_is_watched_too(monkeypatch):
     program = programs.Program(
-        lambda steps: jax.lax.fori_loop(0, steps, lambda _, each: jax.numpy.cos(each), np.zeros(4096)), ()
+        lambda steps: jax.lax.fori_loop(0, steps, lambda _, each: (jax.numpy.cos(each) + each) / 2, np.arange(4096.0)),
+        (),
     )
     for _ in range(20):
         program(np.int64(0))
