@@ -32,7 +32,7 @@ def test_other_peoples_heavy_loops_are_not_fused_and_a_file_of_flags_is_kept(tmp
     (tmp_path / "flags").write_text("--xla_force_host_platform_device_count=2\n")
     code = (
         "import regimejax, jax, jax.numpy as jnp;"
-        "f = lambda w, h: jax.lax.scan(lambda h, _: (h @ w, None), h, length=9)[0];"
+        "f = lambda w, h: jax.lax.scan(lambda h, _: (jnp.sin((h[..., None] * w).sum(1)), None), h, length=9)[0];"
         "fused = lambda n: 'small_call' in jax.jit(f).lower(jnp.eye(n) + 0j, jnp.eye(n) + 0j).compile().as_text();"
         "print(jax.device_count(), fused(16), fused(128))"
     )

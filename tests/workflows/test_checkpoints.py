@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import regimejax as rj
 from regimejax.results.storage.archives import read_archive
+from regimejax.workflows.studies import checkpoints
 
 VERSIONS = pytest.mark.parametrize("version", [1, 2])
 
@@ -29,6 +30,12 @@ def test_a_released_study_resumes_with_its_results_and_then_as_a_new_one_would(t
     resumed, fresh = checkpointed.restricted(path, 10), checkpointed.restricted(None, 10)
     assert_array_equal(resumed.loglikelihood["null"][:6], saved["results/1/loglikelihood"])
     assert_allclose(resumed.table(), fresh.table(), rtol=1e-4, atol=1e-6)
+
+
+def test_a_zero_with_another_machines_rounding_error_is_the_same_zero(tmp_path, monkeypatch):
+    (path, saved), numbers = released("restricted", tmp_path, 2), checkpoints._numbers
+    monkeypatch.setattr(checkpoints, "_numbers", lambda plan: {name: a + 6e-17 for name, a in numbers(plan).items()})
+    assert_array_equal(checkpointed.restricted(path, 8).loglikelihood["null"][:6], saved["results/1/loglikelihood"])
 
 
 def test_a_released_study_keeps_drawing_in_its_own_labelling(tmp_path):

@@ -84,7 +84,9 @@ def _on_day(day: int, roll: Any, months: Shaped[np.ndarray, "*shape"]) -> Days:
 
 def _on_weekday(weekday: int, nth: int, months: Shaped[np.ndarray, "*shape"]) -> Days:
     """Counted from zero, or -1 for the last."""
-    return np.busday_offset(_first_days(months + (nth < 0)), nth, "forward", (np.arange(7) == weekday).tolist())
+    return np.busday_offset(
+        _first_days(months + np.timedelta64(int(nth < 0), "M")), nth, "forward", (np.arange(7) == weekday).tolist()
+    )
 
 
 def _weekdays(days: Days) -> Int[np.ndarray, " days"]:
@@ -115,7 +117,7 @@ class Months(Step):
         return cls(int(length), rules[int(np.argmax(shares))]) if max(shares) >= least_share else None
 
     def after(self, last: Any, periods: int) -> Points:
-        return self.within(last.astype("datetime64[M]") + self.length * np.arange(1, periods + 1))
+        return self.within(last.astype("datetime64[M]") + np.timedelta64(self.length, "M") * np.arange(1, periods + 1))
 
     def advances(self, points: Points) -> Int[np.ndarray, " rows-1"]:
         """By calendar periods, so that a quarter may be labelled by its start or its end."""

@@ -186,9 +186,11 @@ class StudyCheckpoint(Checkpoint):
         self.plan = plan = _as_saved(self.plan, header, arrays["study/parameters"])
         self.refuse_unless({name: saved.get(name, value) == value for name, value in _settings(plan).items()})
         is_checkable = not plan.source.outdated or isinstance(plan.source, Wild)
+        # A zero that is measured from the data's mean comes back with that mean's rounding error.
+        noise = 1e-14 * np.nanmax(np.abs(self._witness["data"]))
         for name in self._witness if is_checkable else ["parameters"]:
             old, new = arrays[f"study/{name}"], self._witness[name]
-            self.refuse_unless({name: old.shape == new.shape and np.allclose(old, new, 1e-8, 1e-300, equal_nan=True)})
+            self.refuse_unless({name: old.shape == new.shape and np.allclose(old, new, 1e-8, noise, equal_nan=True)})
         if table["done"].any() and is_checkable:
             self.refuse_unless({"functions": not _functions_differ(plan, table)})
             self.refuse_unless({"statistic": not _statistic_differs(plan, table)})
