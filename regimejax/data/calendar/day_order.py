@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Shaped
 
 from regimejax.data.calendar.spellings import Parts
-from regimejax.data.calendar.written import Written
+from regimejax.data.calendar.written import Cite
 
 _FEWEST_ROWS = 5  # fewer can fall into order by chance
 
 
-def settle_order(column: Written, parts: list[Parts], dayfirst: bool | None) -> list[Parts]:
+def settle_order(cite: Cite, parts: list[Parts], dayfirst: bool | None) -> list[Parts]:
     """The dates, which arrive with the day first, with day and month in their places."""
     swapped = [p._replace(month=p.day, day=p.month) if p.doubt == "order" else p for p in parts]
     telling = [index for index, part in enumerate(parts) if part != swapped[index]]
@@ -21,11 +21,11 @@ def settle_order(column: Written, parts: list[Parts], dayfirst: bool | None) -> 
     if len(parts) >= _FEWEST_ROWS and (swaps := _mixed_months(parts, swapped) or _mixed_days(parts, swapped)):
         for earlier, later in pairwise(telling):
             if swaps[earlier] != swaps[later]:
-                _refuse_mixture(column, earlier, later, swaps[later])
+                _refuse_mixture(cite, earlier, later, swaps[later])
     day_proof = next((index for index in telling if parts[index].day > 12), None)
     month_proof = next((index for index in telling if parts[index].month > 12), None)
     if day_proof is not None and month_proof is not None and day_proof != month_proof:
-        _refuse_mixture(column, min(day_proof, month_proof), max(day_proof, month_proof), day_proof < month_proof)
+        _refuse_mixture(cite, min(day_proof, month_proof), max(day_proof, month_proof), day_proof < month_proof)
     if dayfirst is not None:
         return parts if dayfirst else swapped
     if day_proof is not None or month_proof is not None:
@@ -33,14 +33,14 @@ def settle_order(column: Written, parts: list[Parts], dayfirst: bool | None) -> 
     if _is_periodic(parts) != _is_periodic(swapped):
         return parts if _is_periodic(parts) else swapped
     raise ValueError(
-        f"{column.cite(telling[0])} may have the day or the month first; pass dayfirst=True or dayfirst=False"
+        f"{cite(telling[0])} may have the day or the month first; pass dayfirst=True or dayfirst=False"
     )
 
 
-def _refuse_mixture(column: Written, earlier: int, later: int, to_month: bool) -> None:
+def _refuse_mixture(cite: Cite, earlier: int, later: int, to_month: bool) -> None:
     first, then = ("day", "month") if to_month else ("month", "day")
     raise ValueError(
-        f"{column.cite(earlier)} has the {first} first but {column.cite(later)} the {then}; write all dates one way"
+        f"{cite(earlier)} has the {first} first but {cite(later)} the {then}; write all dates one way"
     )
 
 
@@ -68,7 +68,7 @@ def _mixed_months(parts: list[Parts], swapped: list[Parts]) -> list[bool] | None
 
 def _day_number(part: Parts) -> float:
     try:
-        return date(part.year, part.month, part.day).toordinal() + part.time.total_seconds() / 86400
+        return date(part.year, part.month, part.day).toordinal()
     except ValueError:
         return np.nan
 

@@ -1,7 +1,6 @@
 """The times that an index's labels stand for, and how to write later times in the same way."""
 
 import contextlib
-import dataclasses
 import re
 import warnings
 from collections.abc import Callable
@@ -10,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from jaxtyping import Int
 from pandas.tseries.api import guess_datetime_format
 
 from regimejax.data.calendar.numeric import unix_unit
-from regimejax.data.calendar.parsing import parse_dates
+from regimejax.data.calendar.parsing import check_distinct, parse_dates
 from regimejax.data.calendar.spellings import parse_date, to_ascii
 from regimejax.data.calendar.steps import DAY
-from regimejax.data.calendar.written import EXCEL_EPOCH
 
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", re.ASCII)
 _PATTERNS = ("%Y-%m-%d", "%Y-%m", "%Y/%m", "%YM%m", "%b %Y", "%B %Y", "%b-%y", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y")
@@ -44,20 +43,6 @@ class Times(NamedTuple):
         if self.points is None or self.points.dtype.kind not in "iuf":
             return self.dates is not None
         return bool(self.points.min() >= 1600 and self.points.max() <= 2100)
-
-
-@dataclasses.dataclass
-class _Labels:
-    """Text labels as the calendar's parser takes them."""
-
-    cells: list[str]
-    epoch: datetime = EXCEL_EPOCH
-
-    def where(self, index: int) -> str:
-        return f"row {index}"
-
-    def cite(self, index: int) -> str:
-        return f"{self.cells[index]!r} in row {index}"
 
 
 def _from_fields(year: Int[np.ndarray, " rows"], month: Int[np.ndarray, " rows"], day: Any) -> pd.DatetimeIndex | None:
@@ -106,19 +91,23 @@ def _read_text(texts: list[str]) -> pd.DatetimeIndex | None:
     some = texts[:: len(texts) // 20 + 1]
     if 2 * sum(parse_date(to_ascii(text)) is not None for text in some) <= len(some):
         return _read_by_pandas(texts)
+
+    def cite(row: int) -> str:
+        return f"{texts[row]!r} in row {row}"
+
+    def read(dayfirst: bool | None) -> pd.DatetimeIndex:
+        check_distinct(dates := parse_dates(pa.array(texts), cite, dayfirst), cite)
+        return dates
+
     try:
-        return pd.DatetimeIndex(parse_dates(_Labels(texts), None))
+        return read(None)
     except ValueError as error:
-        if "dayfirst" in str(error):
-            readings = [pd.DatetimeIndex(parse_dates(_Labels(texts), dayfirst)) for dayfirst in (True, False)]
-            rising = [each for each in readings if each.is_monotonic_increasing]
-            if len(rising) < 2:
-                return (rising or readings)[0]
-            return None  # the order is sound either way, and the step is not known
-        # Only their offsets tell the hours apart that a clock repeats.
-        if "repeats" in str(error) and (instants := _read_by_pandas(texts)) is not None and instants.is_unique:
-            return instants
-        raise
+        if "dayfirst" not in str(error):
+            raise
+    readings = [read(True), read(False)]
+    rising = [each for each in readings if each.is_monotonic_increasing]
+    # If the order is sound either way, the step is not known.
+    return (rising or readings)[0] if len(rising) < 2 else None
 
 
 def _pattern_of(text: str) -> str | None:
@@ -128,7 +117,7 @@ def _pattern_of(text: str) -> str | None:
 
 
 def _read_by_pandas(texts: list[str]) -> pd.DatetimeIndex | None:
-    """Rarer spellings, such as those with a weekday's name."""
+    """Rarer spellings, such as those with the year after the time of day."""
     pattern = _pattern_of(texts[0]) if re.search(r"\d{4}", texts[0]) else None
     if pattern is None or "%Y" not in pattern or "%d" not in pattern:
         return None

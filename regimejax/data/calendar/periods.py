@@ -1,9 +1,7 @@
 """Making an index of dates, with period starts and a frequency where the dates have them."""
 
 import warnings
-from collections.abc import Sequence
 from contextlib import suppress
-from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -11,11 +9,11 @@ import pandas as pd
 _FREQUENCIES = {1: "MS", 3: "QS", 6: "6MS", 12: "YS"}
 
 
-def make_index(dates: Sequence[datetime] | pd.DatetimeIndex) -> pd.DatetimeIndex:
+def make_index(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """An index of ascending `dates`, moved to the start of the month, quarter or year they stand for."""
-    index = pd.DatetimeIndex(dates, name="date", freq=None).as_unit("us")
-    months = index.to_numpy().astype("datetime64[M]").astype(np.int64)
+    index = pd.DatetimeIndex(dates, name="date", freq=None)
     if length := period_length(index):
+        months = index.to_numpy().astype("datetime64[M]").astype(np.int64)
         starts = months - months % length
         regular = bool(np.all(np.diff(starts) == length))
         values = starts.astype("datetime64[M]").astype("datetime64[us]")
@@ -30,8 +28,10 @@ def make_index(dates: Sequence[datetime] | pd.DatetimeIndex) -> pd.DatetimeIndex
 
 def period_length(index: pd.DatetimeIndex) -> int:
     """The months that each date stands for, or 0 for daily, weekly or irregular dates."""
+    if len(index) < 2 or index[-1].toordinal() - index[0].toordinal() < 28 * (len(index) - 2):
+        return 0
     steps = np.diff(index.to_numpy().astype("datetime64[M]").astype(np.int64))
-    if not len(steps) or steps.min() == 0:
+    if steps.min() == 0:
         return 0
     # A weekend and a holiday move the first or last trading day of a month by up to three days.
     day = index.day.to_numpy()

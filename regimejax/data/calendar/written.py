@@ -1,27 +1,15 @@
-"""Dates as somebody wrote them: the cells of a file's column, or the labels of an index."""
+"""Pointing a reader to a date: in the cells of a file's column, or the labels of an index."""
 
+from collections.abc import Callable
 from datetime import datetime
-from typing import Any, Protocol
+from typing import Any
 
 import pandas as pd
 
 EXCEL_EPOCH = datetime(1899, 12, 30)
 
-
-class Written(Protocol):
-    """One text for each row, and how to point a reader to it."""
-
-    cells: list[str]
-
-    @property
-    def epoch(self) -> datetime:
-        """The day that serial numbers count from."""
-
-    def where(self, index: int) -> str:
-        """The place of a row."""
-
-    def cite(self, index: int) -> str:
-        """The place and the text, to open a message with."""
+Cite = Callable[[int], str]
+"""From the position of a row to its place and its text, to open a message with."""
 
 
 def label(value: Any) -> str:

@@ -3,10 +3,10 @@
 from itertools import pairwise
 
 from regimejax.data.calendar.numeric import COMPACT
-from regimejax.data.reading.cells import VALUES, Kind, Kinds
-from regimejax.data.reading.date_column import is_date_name, mostly
-from regimejax.data.reading.grid import WORKBOOK, Flawed, Row, Sheet, Table
-from regimejax.data.reading.names import telling_apart
+from regimejax.data.reading.cells import VALUES, Kind, Kinds, mostly
+from regimejax.data.reading.grid import WORKBOOK, Flawed, Row, Sheet
+from regimejax.data.reading.names import is_date_name, telling_apart
+from regimejax.data.reading.table import Table
 
 _SHIFTED = "is in a line with too few or too many cells; look for a lost or extra separator"
 
@@ -19,10 +19,9 @@ def _dated_span(row: Row, kinds: Kinds) -> range | None:
     if positions[0] == 0 and not 2 < len(positions) < len(row.filled):
         return None
     cells, span = [row.cells[at] for at in positions], range(positions[0], positions[-1] + 1)
-    if all(kinds[cell] is Kind.DATE for cell in cells):
-        return span
-    if not all(COMPACT.fullmatch(cell) for cell in cells):
-        return None
+    spelled = sum(kinds[cell] is Kind.DATE for cell in cells)
+    if spelled or not all(COMPACT.fullmatch(cell) for cell in cells):
+        return span if spelled > 1 and all(kinds[c] is Kind.DATE or COMPACT.fullmatch(c) for c in cells) else None
     steps = [float(later) - float(earlier) for earlier, later in pairwise(cells)]
     usual = min(steps, key=abs)
     if len(steps) == 1:
@@ -65,13 +64,13 @@ def _turned(sheet: Sheet, title: str, header: Row, span: range, series: list[Row
     for row, cells in zip(series, columns[1:], strict=True):
         if sheet.separator != WORKBOOK and (len(row.cells) < span.stop or row.width > header.width):
             cells[0] = Flawed(cells[0], _SHIFTED)
-    rows = [Row(header.line, list(cells)) for cells in zip(*columns, strict=True)]
-    return Table(sheet, title, Row(header.line, ["date", *names]), rows, sources=[header, *series])
+    rows = [Row(at, list(cells)) for at, cells in enumerate(zip(*columns, strict=True))]
+    return Table(sheet, title, Row(header.line, ["date", *names]), rows, sources=[row.line for row in (header, *series)])
 
 
-def tables_across(sheet: Sheet, kinds: Kinds) -> list[Table]:
+def tables_across(sheet: Sheet) -> list[Table]:
     """The sheet's tables with a row for each date, if its first row of values is one of dates."""
-    rows = sheet.rows
+    rows, kinds = sheet.rows, sheet.kinds
     first = next((at for at, row in enumerate(rows[:200]) if sum(kinds[c] in VALUES for c in row.cells) > 1), None)
     if first is None or (span := _dated_span(rows[first], kinds)) is None:
         return []

@@ -24,6 +24,7 @@ _SIMPLE = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 _SUFFIX = re.compile(r"(?<=\d) ?([kKMBT]|mn|bn)$")
 _POWERS = {"k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9, "T": 12}
 _TENOR = re.compile(r"\d+ ?M")
+DECIMAL_NUMBER = re.compile(r"\d[.,]\d")
 _INFINITY = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
 
 
@@ -38,7 +39,7 @@ VALUES = (Kind.NUMBER, Kind.DATE)
 
 
 class Kinds(dict[str, Kind]):
-    """The kind of any cell, remembered because the cells of a large file repeat."""
+    """The kind of any cell, remembered because cells repeat."""
 
     def __init__(self, missing: Iterable[str] = ()) -> None:
         super().__init__()
@@ -57,6 +58,11 @@ class Kinds(dict[str, Kind]):
             kind = Kind.DATE if parse_date(to_ascii(cell)) else Kind.TEXT
         self[cell] = kind
         return kind
+
+
+def mostly(flags: Iterable[object]) -> bool:
+    found = [bool(flag) for flag in flags]
+    return sum(found) > len(found) / 2
 
 
 def has_suffix(cell: str) -> bool:

@@ -9,19 +9,21 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
-_MARKUP = re.compile(r'\s*(<[!?]?[a-z]+[\s>]|[{\[]\s*["{\[]|%PDF)', re.IGNORECASE)
+_PRINTABLE = bytes([*range(9, 14), 26, *range(32, 256)])
+# A name in angle brackets, such as <DATE>, has no closing tag.
+_MARKUP = re.compile(rb'\s*(<[!?][a-z]|<[a-z]+[\s>].*?(</|/>)|[{\[]\s*["{\[]|%PDF)', re.IGNORECASE | re.DOTALL)
 
 
-def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text with "\\n" for line ends, and whether its encoding is known rather than assumed."""
+def decode(content: bytes, encoding: str | None) -> tuple[bytes, bool]:
+    """The text in UTF-8 with "\\n" for line ends, and whether its encoding is known rather than assumed."""
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    chosen = marked or encoding or _unmarked_utf16(content)
-    known = True
+    chosen, known = marked or encoding or _unmarked_utf16(content), True
     try:
-        text = content.decode(chosen or "utf-8")
+        if chosen or not content.isascii():
+            # Joining files leaves byte-order marks inside.
+            content = content.decode(chosen or "utf-8").replace("\ufeff", "").encode(errors="replace")
     except LookupError:
         raise ValueError(f"encoding={encoding!r} is not a known text encoding") from None
     except UnicodeDecodeError as error:
@@ -30,16 +32,15 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
             advice = "the file is damaged" if marked else "pass another encoding="
             raise ValueError(f"line {line} is not valid {chosen}; {advice}") from None
         # Code pages agree on digits and separators, so the choice matters only if a name depends on it.
-        text, known = content.decode("cp1252", "replace"), False
-    # DOS programs end a file with Ctrl-Z, and joining files leaves byte-order marks inside.
-    text = text.rstrip("\x1a").replace("\ufeff", "")
-    if _CONTROL.search(text):
+        content, known = content.decode("cp1252", "replace").encode(), False
+    content = content.rstrip(b"\x1a")  # with which DOS programs end a file
+    if content.translate(None, _PRINTABLE):
         raise ValueError("the file is binary, not text (CSV, TSV), an Excel workbook, Stata or Parquet")
-    if not text or text.isspace():
+    if not content or content.isspace():
         raise ValueError("the file is empty")
-    if _MARKUP.match(text):
+    if _MARKUP.match(content):
         raise ValueError("the file holds HTML, XML, JSON or PDF, not a table; download or save it as CSV")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), known
+    return content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n"), known
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

@@ -4,36 +4,56 @@ import csv
 import re
 from collections.abc import Iterator
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Int
+
+from regimejax.data.calendar.clocks import day_of_digits
 from regimejax.data.reading import limits
+from regimejax.data.reading.across import tables_across
+from regimejax.data.reading.bulk import lines_of, read_bulk
 from regimejax.data.reading.cells import VALUES, Kind, Kinds
 from regimejax.data.reading.grid import WHITESPACE, Row, Sheet, quote
+from regimejax.data.reading.roles import value_columns
 
 # In order of preference: commas and spaces also occur inside numbers and dates.
 _SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)
-_DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_DECLARATION = re.compile(rb'"?sep=(.)"?[ \t]*$', re.IGNORECASE | re.MULTILINE)
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
-_SAMPLE_LINES = 200
+_SAMPLE = 200  # lines at the top, and lines spread over the file
+_NEIGHBOURS = 60  # more lines than the search for a header reads
+
+Lines = dict[int, str]
 
 
-class _Trimmed(dict[str, str]):
-    """Cells without padding, with one string for equal cells so that a large file stays small in memory."""
+def split_text(content: bytes, decimal: str | None) -> Sheet:
+    """The cells of a text, split at the separator that leaves the most digits in numbers and dates."""
+    limits.check_grid(content.count(b"\n"), 0)
+    declared = _DECLARATION.match(content)
+    lines, kinds = lines_of(content[declared.end() :] if declared else content), Kinds()
+    filled = np.flatnonzero(~np.asarray(pc.ascii_is_space(lines)) & (np.asarray(pc.binary_length(lines)) > 0))
+    head, spread = _texts(lines, np.arange(min(len(lines), _SAMPLE))), filled[:: len(filled) // _SAMPLE + 1]
+    separator = declared[1].decode() if declared else _find_separator(head, _texts(lines, spread), kinds, decimal)
+    limits.check_grid(0, content.count(separator.encode() or b"\n"))
+    split = _split_at_spaces if separator == WHITESPACE else _split_at
+    sheet, is_seen = Sheet(list(split(head, separator, kinds)), separator), np.ones(len(lines), bool)
+    lead = min(value_columns(sheet.rows, kinds), default=0)
+    models = [row for row in sheet.rows if kinds[row.cell(lead)] in VALUES]
+    if len(filled) > 3 * _SAMPLE and models and lead < 100 and separator != '"' and not tables_across(sheet):
+        sheet.bulk = read_bulk(lines, models[-1], lead, separator)
+        is_seen[sheet.bulk.index.to_numpy(int) - 1] = False
+        odd = np.r_[np.flatnonzero(is_seen[filled]), len(filled)]
+        for shift in range(-_NEIGHBOURS, _NEIGHBOURS + 1):
+            is_seen[filled[np.clip(odd + shift, 0, len(filled) - 1)]] = True
+        is_seen[:_SAMPLE] = is_seen[spread] = True
+    sheet.rows = list(split(_texts(lines, np.flatnonzero(is_seen)), separator, kinds))
+    return sheet
 
-    def __missing__(self, cell: str) -> str:
-        trimmed = self[cell] = " ".join(cell.split())
-        return trimmed
 
-
-def split_text(text: str, decimal: str | None) -> Sheet:
-    """The cells of `text`, split at the separator that leaves the most digits in numbers and dates."""
-    limits.check_grid(text.count("\n"), sum(map(text.count, "\t;|,")))
-    lines = text.split("\n")
-    kinds = Kinds()
-    if declared := _DECLARATION.fullmatch(lines[0]):
-        separator, lines[0] = declared[1], ""
-    else:
-        separator = _find_separator(lines, kinds, decimal)
-    rows = _split_at_spaces(lines, kinds) if separator == WHITESPACE else _split_at(lines, separator, kinds)
-    return Sheet(list(rows), separator)
+def _texts(lines: pa.Array, chosen: Int[np.ndarray, " lines"]) -> Lines:
+    """By their numbers from 1."""
+    return dict(zip((chosen + 1).tolist(), pc.ascii_rtrim(lines.take(chosen), "\n").to_pylist(), strict=True))
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -59,10 +79,9 @@ def _has_tabs_between_values(sample: list[str], kinds: Kinds) -> bool:
     return bool(found) and all(found)
 
 
-def _find_separator(lines: list[str], kinds: Kinds, decimal: str | None) -> str:
+def _find_separator(head: Lines, spread: Lines, kinds: Kinds, decimal: str | None) -> str:
     """The separator, or "" for a single column."""
-    filled = [line for line in lines if line.strip()]
-    sample = [line[:2000] for line in filled[:: len(filled) // _SAMPLE_LINES + 1]]
+    sample = [line[:2000] for line in spread.values()]
     scores = {}
     for separator in ("", *_SEPARATORS):
         split = [_cells(line, separator) for line in sample]
@@ -72,7 +91,8 @@ def _find_separator(lines: list[str], kinds: Kinds, decimal: str | None) -> str:
             continue
         values = [cell for cells in split if separator or len(cells) == 1 for cell in cells]
         if not separator or any(len(cells) > 1 for cells in split):
-            scores[separator] = _digits(values, kinds)
+            # The line "20240102 1234" is a day and a value, and not a time.
+            scores[separator] = _digits([cell for cell in values if separator or not day_of_digits(cell) or cell.isdigit()], kinds)
     whole = scores.pop("")
     best = max(scores, key=scores.__getitem__, default="")
     if best == WHITESPACE and "\t" in scores and _has_tabs_between_values(sample, kinds):
@@ -85,64 +105,48 @@ def _find_separator(lines: list[str], kinds: Kinds, decimal: str | None) -> str:
         # Most lines being whole numbers, the separator belongs to the text around them.
         return "" if whole > scores[best] / 2 else best
     others = [line for line in sample if line not in numbers]
-    if any(all(kinds[cell] in VALUES for cell in _cells(line, best)) for line in others):
+    if scores[best] > 2 * whole or any(all(kinds[cell] in VALUES for cell in _cells(line, best)) for line in others):
         return best
-    if scores[best] > 2 * whole:
-        return best
-    return _settle_single_column(lines, cut[0], best, kinds, decimal)
-
-
-def _settle_single_column(lines: list[str], example: str, rival: str, kinds: Kinds, decimal: str | None) -> str:
-    """Whether lines like "1,25" are one number (giving "") or two (giving `rival`)."""
+    # What is left is whether lines like "1,25" are one number or two.
     if decimal:
-        return "" if decimal == "," else rival
-    first = next(index for index, line in enumerate(lines) if line.strip() and _is_number(line, kinds))
-    header = lines[first - 1].strip() if first else ""
-    if header and len(_cells(header, rival)) == 1:
+        return "" if decimal == "," else best
+    first = next((at for at, line in head.items() if kinds[line.strip().strip('"')] is Kind.NUMBER), 1)
+    header = head.get(first - 1, "").strip()
+    if header and len(_cells(header, best)) == 1:
         return ""
     # "Return, %" may well be a single name.
-    if header and rival == "," and ", " not in header:
-        return rival
+    if header and best == "," and ", " not in header:
+        return best
     raise ValueError(
-        f"line {lines.index(example) + 1}: {quote(example.strip())} may be one number or several; "
+        f"line {list(spread)[sample.index(cut[0])]}: {quote(cut[0].strip())} may be one number or several; "
         "pass decimal=',' for one or decimal='.' for several"
     )
 
 
-def _is_number(line: str, kinds: Kinds) -> bool:
-    return kinds[line.strip().strip('"')] is Kind.NUMBER
-
-
-def _split_at(lines: list[str], separator: str, kinds: Kinds) -> Iterator[Row]:
+def _split_at(lines: Lines, separator: str, kinds: Kinds) -> Iterator[Row]:
     """Rows by the rules of CSV, under which a quoted cell may run over several lines."""
-    trimmed = _Trimmed()
-    reader = csv.reader((line + "\n" for line in lines), delimiter=separator or "\0", skipinitialspace=True)
-    start = 1
+    numbers, texts, start = list(lines), list(lines.values()), 0
+    reader = csv.reader((text + "\n" for text in texts), delimiter=separator or "\0", skipinitialspace=True)
     try:
         for cells in reader:
-            for swallowed in lines[start : reader.line_num]:
-                if '"' not in swallowed and any(kinds[cell] in VALUES for cell in _cells(swallowed, separator)):
-                    raise ValueError(f"line {start}: a quotation mark is not closed and hides the rows below")
-            yield Row(start, [trimmed[cell] for cell in cells] if lines[start - 1].strip(" ") else [])
-            start = reader.line_num + 1
+            for swallowed in texts[start + 1 : reader.line_num]:
+                if swallowed.count('"') % 2 == 0 and any(kinds[c] in VALUES for c in _cells(swallowed, separator)):
+                    raise ValueError(f"line {numbers[start]}: a quotation mark is not closed and hides the rows below")
+            yield Row(numbers[start], [" ".join(cell.split()) for cell in cells] if texts[start].strip(" ") else [])
+            start = reader.line_num
     except csv.Error as error:
-        raise ValueError(f"line {start}: a cell is too long or a quotation mark is not closed") from error
+        raise ValueError(f"line {numbers[start]}: a cell is too long or a quotation mark is not closed") from error
 
 
-def _split_at_spaces(lines: list[str], kinds: Kinds) -> Iterator[Row]:
+def _split_at_spaces(lines: Lines, separator: str, kinds: Kinds) -> Iterator[Row]:
     """Rows of columns that are aligned with spaces."""
-    trimmed = _Trimmed()
-    count = 0
-    for index, line in enumerate(lines):
-        cells = [trimmed[cell] for cell in _cells(line, WHITESPACE)]
-        count += len(cells)
-        limits.check_grid(index, count)
-        if cells and kinds[cells[0]] is Kind.TEXT and index + 1 < len(lines):
+    for number, line in lines.items():
+        cells = [" ".join(cell.split()) for cell in _cells(line, separator)]
+        if cells and kinds[cells[0]] is Kind.TEXT and number + 1 in lines:
             if cells[0] == "#" and len(cells) > 1:
                 cells[:2] = ["#" + cells[1]]
             # Names such as "Lo 30" hold single spaces, and then wider gaps set them apart.
-            names = re.split(r"\s{2,}|\t", line.strip())
-            below = len(_cells(lines[index + 1], WHITESPACE))
+            names, below = re.split(r"\s{2,}|\t", line.strip()), len(_cells(lines[number + 1], separator))
             if len(cells) > below and below - 1 <= len(names) <= below:
                 cells = names
-        yield Row(index + 1, cells)
+        yield Row(number, cells)

@@ -1,19 +1,20 @@
-"""Rows of text cells: the form that text files and workbooks are both brought to."""
+"""The form that every file is brought to: rows of text for Python to look at, and the bulk of them in columns."""
 
-from dataclasses import dataclass, field, replace
-from datetime import datetime
+from dataclasses import dataclass, field
+from datetime import date, datetime
 from typing import NamedTuple
 
+import pandas as pd
+
 from regimejax.data.calendar.written import EXCEL_EPOCH
+from regimejax.data.reading.cells import Kinds
 
 WHITESPACE = " "
 WORKBOOK = "workbook"
 
 
 class Stored(str):
-    """The digits of a number that a workbook stores as a number, so that its point is a decimal point."""
-
-    __slots__ = ()
+    """The digits of a number that a file stores as a number, so that its point is a decimal point."""
 
 
 class Flawed(str):
@@ -34,12 +35,10 @@ class Row(NamedTuple):
     cells: list[str]
 
     def cell(self, position: int) -> str:
-        """The cell at `position`, empty beyond the end of the row."""
         return self.cells[position] if position < len(self.cells) else ""
 
     @property
     def filled(self) -> list[str]:
-        """The cells that are not empty."""
         return [cell for cell in self.cells if cell]
 
     @property
@@ -50,66 +49,39 @@ class Row(NamedTuple):
 
 @dataclass
 class Sheet:
-    """A whole text file, or one sheet of a workbook."""
+    """A whole file, or one sheet of a workbook."""
 
+    # Of a long text file, only the ends, a sample, and each line out of the ordinary with its neighbours.
     rows: list[Row]
     # A character, WHITESPACE, WORKBOOK, or "" for a text file of one column.
     separator: str
     name: str = ""
+    # The routine rows of a long text file, or all those of a typed one, by line and position.
+    bulk: pd.DataFrame = field(default_factory=pd.DataFrame)
+    kinds: Kinds = field(default_factory=Kinds)
     # False where the code page is unknown, so that only the ASCII characters can be relied on.
     decoded: bool = True
     # The day that serial dates count from.
     epoch: datetime = EXCEL_EPOCH
-    # True for the formats that hold exactly one table, whose names are the first row.
-    is_table: bool = False
+    # True for Stata and Parquet, whose only row is that of the names.
+    is_typed: bool = False
 
-    def where(self, row: Row) -> str:
-        """The place of `row` as an editor or a spreadsheet shows it."""
-        if self.is_table:
-            return f"row {row.line}" if row.line else "the header"
-        return f"row {row.line} of sheet {self.name!r}" if self.separator == WORKBOOK else f"line {row.line}"
-
-
-@dataclass
-class Table:
-    """The data rows of one table, with what stands above them."""
-
-    sheet: Sheet
-    title: str
-    header: Row | None
-    rows: list[Row]
-    # The rows of text that touch the header, from top to bottom, over which names may be spread.
-    captions: list[Row] = field(default_factory=list)
-    # If the file has a series in each row, the row that each column was.
-    sources: list[Row] = field(default_factory=list)
+    def where(self, line: int) -> str:
+        """A line's place as an editor or a spreadsheet shows it."""
+        if self.is_typed:
+            return f"row {line}" if line else "the header"
+        return f"row {line} of sheet {self.name!r}" if self.separator == WORKBOOK else f"line {line}"
 
 
-@dataclass(eq=False)
-class Column:
-    """One cell from each data row of a table."""
-
-    name: str
-    named: bool
-    position: int
-    cells: list[str]
-    rows: list[Row]
-    sheet: Sheet
-    source: Row | None = None
-
-    @property
-    def epoch(self) -> datetime:
-        return self.sheet.epoch
-
-    def where(self, index: int) -> str:
-        return self.sheet.where(self.source or self.rows[index])
-
-    def cite(self, index: int) -> str:
-        """The place and value of a cell, to open a message with."""
-        place = f"under {quote(self.rows[index].cells[0])}" if self.source else f"column {quote(self.name)}"
-        return f"{self.where(index)}, {place}: {quote(self.cells[index])}"
-
-    def only(self, indexes: list[int]) -> "Column":
-        return replace(self, cells=[self.cells[at] for at in indexes], rows=[self.rows[at] for at in indexes])
+def cell_text(value: object) -> str:
+    """A stored value as text that gives the same value back."""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int | float):
+        return Stored(str(value).removesuffix(".0"))
+    if isinstance(value, date):
+        return value.isoformat().removesuffix("T00:00:00")
+    return "" if value is None else " ".join(str(value).split())
 
 
 def quote(text: str) -> str:

@@ -1,25 +1,26 @@
 """Dividing a sheet into its tables, apart from preambles, titles and footers."""
 
 import re
-from itertools import groupby, takewhile
+from itertools import groupby
 
 from regimejax.data.reading.across import tables_across
 from regimejax.data.reading.cells import VALUES, Kind, Kinds
-from regimejax.data.reading.grid import Row, Sheet, Table
-from regimejax.data.reading.headers import Gap, HeaderSearch
+from regimejax.data.reading.grid import Row, Sheet
+from regimejax.data.reading.headers import Gap, HeaderSearch, touching
 from regimejax.data.reading.roles import Role, is_summary_label, role, value_columns
+from regimejax.data.reading.table import Table
 
 
-def find_tables(sheet: Sheet, kinds: Kinds) -> list[Table]:
+def find_tables(sheet: Sheet) -> list[Table]:
     """The tables of `sheet` from top to bottom.
 
     A row that may be damaged data stays in its table, so that reading the table reports it.
     """
-    if sheet.is_table:
-        return [Table(sheet, "", sheet.rows[0], sheet.rows[1:])] if len(sheet.rows) > 1 else []
-    if across := tables_across(sheet, kinds):
+    if sheet.is_typed:
+        return [Table(sheet, "", sheet.rows[0], [])] if sheet.bulk.size else []
+    if across := tables_across(sheet):
         return across
-    columns = value_columns(sheet.rows, kinds)
+    kinds, columns = sheet.kinds, value_columns(sheet.rows, sheet.kinds)
     if not columns:
         return []
     tables: list[Table] = []
@@ -30,7 +31,7 @@ def find_tables(sheet: Sheet, kinds: Kinds) -> list[Table]:
             gap = list(group)
             continue
         rows = [row for row, _ in group]
-        _cross_gap(tables, gap, HeaderSearch(sheet, rows[:50], columns, kinds), columns)
+        _cross_gap(tables, gap, HeaderSearch(sheet, rows[:50], columns), columns)
         tables[-1].rows += rows
         gap = []
     if tables:
@@ -38,11 +39,11 @@ def find_tables(sheet: Sheet, kinds: Kinds) -> list[Table]:
     return tables
 
 
-def is_note(table: Table, kinds: Kinds) -> bool:
+def is_note(table: Table) -> bool:
     """Whether `table` is only a lone value, or a few labelled ones such as "Version, 3"."""
-    rows = [row for row in table.rows[:50] if row.filled]
+    rows, kinds = [row for row in table.rows[:50] if row.filled], table.sheet.kinds
     counts = [sum(kinds[cell] in VALUES for cell in row.cells) for row in rows]
-    if len(rows) > 20 or max(counts) > 1:
+    if not 0 < len(rows) <= 20 or max(counts) > 1:
         return False
     labelled = all(kinds[row.filled[0]] is Kind.TEXT for row in rows)
     return labelled or (sum(counts) == 1 and (table.header is None or len(table.header.filled) == 1))
@@ -51,7 +52,7 @@ def is_note(table: Table, kinds: Kinds) -> bool:
 def _cross_gap(tables: list[Table], gap: Gap, search: HeaderSearch, columns: list[int]) -> None:
     """Start a table at the data below `gap`, or let the current one run on."""
     # A date in the preamble, such as that of the download, looks like data until the header turns up.
-    is_false_start = len(tables) == 1 and len(columns) > 1 and is_note(tables[0], search.kinds)
+    is_false_start = len(tables) == 1 and len(columns) > 1 and is_note(tables[0])
     if is_false_start and len(tables[0].rows) <= 3 and search.find(gap, first=False):
         tables.clear()
     found = search.find(gap, first=not tables)
@@ -63,7 +64,7 @@ def _cross_gap(tables: list[Table], gap: Gap, search: HeaderSearch, columns: lis
         return
     at, header = found
     above, title = gap[:at], _title(gap[:at], first=not tables)
-    start = [row for row, role in gap[at + 1 :] if _starts_data(row, role, search)]
+    start = [gap[below][0] for below in range(at + 1, len(gap)) if _starts_data(gap, below, search)]
     if tables:
         current = tables[-1]
         is_repeat = current.header is not None and current.header.filled == header.filled
@@ -78,29 +79,24 @@ def _cross_gap(tables: list[Table], gap: Gap, search: HeaderSearch, columns: lis
             current.rows += [row for row, role in gap if role is not Role.COMMENT]
             return
         _close(current, above, columns, search.kinds)
-    tables.append(Table(search.sheet, title, header, start, _captions(gap, at, header)))
+    captions = [*reversed(touching(above[::-1])), header, *touching(gap[at + 1 :])]
+    tables.append(Table(search.sheet, title, header, start, captions))
 
 
-def _captions(gap: Gap, at: int, header: Row) -> list[Row]:
-    def touching(rows: Gap) -> list[Row]:
-        return [row for row, _ in takewhile(lambda pair: pair[1] is Role.TEXT, rows)]
-
-    return [*reversed(touching(gap[:at][::-1])), header, *touching(gap[at + 1 :])]
-
-
-def _starts_data(row: Row, role: Role, search: HeaderSearch) -> bool:
+def _starts_data(gap: Gap, at: int, search: HeaderSearch) -> bool:
     """Whether a row between the header and the first whole data row belongs to the data."""
+    row, role = gap[at]
     if role is Role.TEXT:
-        return search.is_damaged_data(row)
-    return role is Role.PARTIAL or (role is Role.BLANK and bool(row.cells))
+        return search.is_damaged_data(row) and not search.is_labelled(row)
+    return (role is Role.PARTIAL and not search.is_note(gap, at)) or (role is Role.BLANK and bool(row.cells))
 
 
 def _headless_start(gap: Gap, search: HeaderSearch) -> list[Row]:
     """The incomplete rows at the top of a table that has no header."""
     rows: list[Row] = []
     apart = False
-    for row, kind in reversed(gap):
-        apart = apart or kind is not Role.PARTIAL
+    for at, (row, kind) in reversed(list(enumerate(gap))):
+        apart = apart or kind is not Role.PARTIAL or search.is_note(gap, at)
         if kind is Role.PARTIAL and not (apart and _is_labelled(row, search.columns, search.kinds)):
             rows.append(row)
     return rows[::-1]

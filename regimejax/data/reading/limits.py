@@ -1,5 +1,9 @@
 """Bounds on the size of a file, far above a century of daily returns on a hundred portfolios."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 MAX_BYTES = 512 * 2**20
 MAX_ROWS = 5_000_000
 MAX_CELLS = 100_000_000
@@ -21,3 +25,16 @@ def check_grid(rows: int, cells: int) -> None:
         raise TooLargeError(f"the file has more than the limit of {MAX_ROWS:,} rows")
     if cells > MAX_CELLS:
         raise TooLargeError(f"the file has more than the limit of {MAX_CELLS:,} cells")
+
+
+@contextmanager
+def opening(what: str) -> Iterator[None]:
+    """Report a file that a library cannot parse, for which they raise errors of many kinds."""
+    try:
+        # Their warnings are about styles, extensions and text, which have no bearing on the values.
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (TooLargeError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(f"the {what} is damaged, cut short or protected by a password ({error})") from error

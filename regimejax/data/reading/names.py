@@ -1,12 +1,26 @@
 """The names of a table's columns, and choosing columns by them."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import takewhile
 
-from regimejax.data.reading.grid import Column, Row, Table, quote
+from regimejax.data.reading.grid import Row, quote
+from regimejax.data.reading.table import Column, Table, plain
+
+_DATE_NAME = re.compile(
+    r"(?P<qualifier>.*[ _.])?(dates?|datum|fecha)([ _.(].*)?|(time[ _]?)?period|time|timestamp|datetime|"
+    r"year|yr|quarter|qtr|month|week|day|yyyy[-_ ]?(q|mm|mm-?dd)?|year[-_ ]?(month|mon|quarter)|ym|dtyyyymmdd|"
+    r"m?caldt|sasdate|jahr|monat|quartal|année|mois|año|anno|mes|période|periodo|日付|日期"
+)
+
+
+def is_date_name(name: str, qualified: bool = True) -> bool:
+    """Whether `name` is a usual name for a column of dates. "Release date" is a qualified one."""
+    match = _DATE_NAME.fullmatch(plain(name)) if len(name) <= 60 else None
+    return match is not None and (qualified or not match["qualifier"])
 
 
 def telling_apart(parts: list[list[str]], order: list[int]) -> list[str]:
@@ -58,9 +72,14 @@ def with_full_names(table: Table, columns: list[Column]) -> list[Column]:
 
 
 def _matching(name: str, columns: list[Column]) -> list[Column]:
-    """Case and padding are ignored where no name is exact."""
-    exact = [column for column in columns if column.name == name]
-    return exact or [column for column in columns if column.name.casefold() == " ".join(name.split()).casefold()]
+    return [each for each in columns if each.name == name] or [each for each in columns if each.key == plain(name)]
+
+
+def find_column(columns: list[Column], option: str, name: str) -> Column:
+    if not (found := _matching(name, columns)) or (option == "groups" and len(found) > 1):
+        listed = ", ".join(quote(column.name) for column in columns[:20])
+        raise ValueError(f"{option}={name!r} must name one column; choose one of {listed}")
+    return found[0]
 
 
 def choose(names: Sequence[str], numeric: list[Column], others: list[Column], dates: list[str]) -> list[Column]:
@@ -73,7 +92,7 @@ def choose(names: Sequence[str], numeric: list[Column], others: list[Column], da
                     f"{quote(name)} matches {[column.name for column in matches]}; give it in its own case"
                 )
             chosen += [column for column in matches if column not in chosen]
-        elif name.casefold() not in dates:
+        elif plain(name) not in dates:
             known = [column.name for column in numeric]
             known.sort(key=lambda each: name.casefold() not in each.casefold())
             more = f" and {len(known) - 30} more" if len(known) > 30 else ""
@@ -88,7 +107,8 @@ def check_names(table: Table, columns: list[Column]) -> None:
         return
     for name, count in Counter(column.name for column in columns).items():
         if count > 1:
-            raise ValueError(f"{table.sheet.where(table.header)}: {count} columns are named {quote(name)}; rename them")
+            where = table.sheet.where(table.header.line)
+            raise ValueError(f"{where}: {count} columns are named {quote(name)}; rename them")
     if not table.sheet.decoded and (guessed := [column.name for column in columns if not column.name.isascii()]):
         warnings.warn(
             f"the file is not in UTF-8, so the name {quote(guessed[0])} was read in the code page cp1252 (Western "

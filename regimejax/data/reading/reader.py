@@ -3,12 +3,14 @@
 import operator
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from regimejax.data.reading.cells import Kinds
 from regimejax.data.reading.frame import Options, build_frame
+from regimejax.data.reading.frequencies import by_frequency
 from regimejax.data.reading.layout import find_tables, is_note
 from regimejax.data.reading.selection import select
 from regimejax.data.reading.source import load_sheets
@@ -36,7 +38,8 @@ def read_table(
     Args:
         path: The file, of at most 512 MiB when unpacked. Its format is told from its content.
         table: Which table: its number from 0, counting through all sheets, or its title or sheet name, or a part of
-            one that no other table has.
+            one that no other table has. Several frequencies in one column are tables called "annual", "quarterly",
+            "monthly" and so on.
         columns: The names of the columns to read. No value in the others can then refuse the file.
         dates: The name of the column of dates, "auto" to find it, or "none" to read no dates.
         dayfirst: Whether 01/02/1990 is 1 February. None tells from the other dates.
@@ -66,10 +69,13 @@ def read_table(
     file = Path(path).expanduser()
     kinds = Kinds(missing or ())
     try:
-        tables = [found for sheet in load_sheets(file, encoding, decimal) for found in find_tables(sheet, kinds)]
+        sheets = [replace(sheet, kinds=kinds) for sheet in load_sheets(file, encoding, decimal)]
+        tables = [found for sheet in sheets for found in find_tables(sheet)]
         if not tables:
             raise ValueError("the file has no rows of numbers")
-        chosen = select([found for found in tables if not is_note(found, kinds)] or tables, choice)
-        return build_frame(chosen, kinds, Options(columns, dates, dayfirst, decimal, missing, groups))
+        parts = [by_frequency(found, dates) for found in [each for each in tables if not is_note(each)] or tables]
+        # Further frequencies come last, so that a table's number does not depend on what the others hold.
+        tables = [each[0] for each in parts] + [found for each in parts for found in each[1:]]
+        return build_frame(select(tables, choice), Options(columns, dates, dayfirst, decimal, missing, groups))
     except ValueError as error:
         raise ValueError(" ".join(f"{file.name}: {error}".splitlines())) from error.__cause__

@@ -2,7 +2,8 @@
 
 import re
 
-from regimejax.data.reading.grid import Table, quote
+from regimejax.data.reading.grid import quote
+from regimejax.data.reading.table import Table
 
 
 def select(tables: list[Table], choice: int | str) -> Table:

@@ -1,50 +1,58 @@
-"""Refusing tables whose cells do not line up with their columns."""
+"""Refusing tables whose cells do not line up with their columns. The bulk of a file does so by construction."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
-from regimejax.data.reading.cells import VALUES, Kind, Kinds
-from regimejax.data.reading.grid import WORKBOOK, Column, Row, Table, quote
+import numpy as np
+
+from regimejax.data.reading.cells import VALUES, Kind
+from regimejax.data.reading.grid import WORKBOOK, Row, quote
+from regimejax.data.reading.table import Column, Table, plain
 from regimejax.data.reading.values import holds_numbers
 
 
-def check_orientation(table: Table, first: Row, kinds: Kinds) -> None:
+def _check_orientation(table: Table, row: Row) -> None:
     """Refuse dates that run along the first row of series without names, which would otherwise pass for data."""
-    row = table.header or first
+    kinds = table.sheet.kinds
     cells = [cell for cell in row.cells if kinds[cell] in VALUES]
     years = [int(cell) for cell in cells if re.fullmatch(r"(1[89]|20)\d\d", cell)]
     are_years = not table.header and len(years) == len(cells) and all(b - a == 1 for a, b in pairwise(years))
     least = 2 if are_years and kinds[row.cells[0]] is Kind.TEXT else 3
     if len(set(cells)) >= least and (are_years or all(kinds[cell] is Kind.DATE for cell in cells)):
         raise ValueError(
-            f"{table.sheet.where(row)}: the dates ({quote(cells[0])}, {quote(cells[1])}, ...) run across "
+            f"{table.sheet.where(row.line)}: the dates ({quote(cells[0])}, {quote(cells[1])}, ...) run across "
             "the columns; transpose the table so that each date has a row"
         )
 
 
-def first_remarks(columns: list[Column], names: Sequence[str] | None, kinds: Kinds) -> int | None:
+def _first_remarks(columns: list[Column], names: Sequence[str] | None) -> int | None:
     """The position of a column of text after all that were asked for. A separator within it shifts none of those."""
-    wanted = {name.casefold() for name in names or ()}
-    positions = [column.position for column in columns if column.name.casefold() in wanted]
+    wanted = set(map(plain, names or ()))
+    positions = [column.position for column in columns if column.key in wanted]
     if not wanted or len(positions) < len(wanted):
         return None
     later = (column for column in columns if column.position > max(positions) and column.named)
-    return next((column.position for column in later if not holds_numbers(column, kinds)), None)
+    return next((column.position for column in later if not holds_numbers(column)), None)
 
 
-def check_shapes(table: Table, rows: list[Row], kinds: Kinds, remarks: int | None) -> None:
+def check_shapes(table: Table, names: Sequence[str] | None) -> None:
     """Refuse lines of text among the data, and rows whose cells do not line up with the columns."""
-    sheet = table.sheet
-    if sheet.is_table:
+    sheet, kinds = table.sheet, table.sheet.kinds
+    if not any(column.look for column in table.columns):
+        raise ValueError(f"the table at {sheet.where(table.line)} has no rows of numbers")
+    rows = [row for row in table.rows if any(kinds[cell] is not Kind.MISSING for cell in row.cells)]
+    _check_orientation(table, table.header or table.rows[0])
+    if not rows:
         return
     width = len(table.header.cells) if table.header else Counter(len(r.cells) for r in rows).most_common(1)[0][0]
     # Remarks and empty cells may be left off the end of a line, but a number may not.
     needed = max(at + 1 for row in rows[:200] for at, c in enumerate(row.cells) if at == 0 or kinds[c] in VALUES)
+    remarks = _first_remarks(table.columns, names)
     for row in rows:
         text = ""
-        if not any(kinds[cell] in VALUES for cell in row.cells) and len(row.filled) < min(needed, width):
+        if len(row.filled) < min(needed, width) and not any(kinds[cell] in VALUES for cell in row.cells):
             text = "is text in the middle of a table; delete it or start it with #"
         elif remarks is not None and len(row.cells) > width and kinds[row.cells[remarks]] is Kind.TEXT:
             continue
@@ -53,13 +61,31 @@ def check_shapes(table: Table, rows: list[Row], kinds: Kinds, remarks: int | Non
             text = f"has {len(row.cells)} cell(s) where {model} {width}; look for a lost or extra separator"
         if text:
             separator = " " if sheet.separator == WORKBOOK else sheet.separator
-            raise ValueError(f"{sheet.where(row)}: {quote(separator.join(row.cells).strip())} {text}")
+            line = table.line if table.sources else row.line
+            raise ValueError(f"{sheet.where(line)}: {quote(separator.join(row.cells).strip())} {text}")
 
 
 def check_spill(column: Column) -> None:
     """Lines that end in a separator leave room for a split number to push its neighbours along."""
-    filled = [] if column.named else [index for index, cell in enumerate(column.cells) if cell]
-    if 2 * len(filled) < len(column.cells):
-        for index in filled:
-            if column.rows[index].cell(column.position - 1):
-                raise ValueError(f"{column.cite(index)} has no name above it; look for an extra separator")
+    table = column.table
+    for left in table.columns if table.header and not column.named and table.sheet.separator != WORKBOOK else ():
+        if left.position == column.position - 1 and 2 * (filled := column.cells != "").sum() < len(filled):
+            for row in np.flatnonzero(filled & (left.cells != "")):
+                raise ValueError(f"{column.cite(row)} has no name above it; look for an extra separator")
+
+
+def empty_rows(table: Table, missing: Sequence[str] | None) -> list[int]:
+    """The lines of an undated table that are missing observations. Dropping one would shift all later ones in time."""
+    blank = [row for row in table.rows if not any(row.cells)]
+    is_wide = len(table.columns) > 1 and table.sheet.separator != WORKBOOK
+    lines = [row.line for row in blank if len(row.cells) > 1 or not is_wide]
+    if not lines or "" in (missing or ()):
+        return lines
+    filled = table.columns[0].cells.index
+    is_filled = filled.union([row.line for row in blank]).isin(filled)
+    if len(is_filled) > 4 and np.diff(is_filled).all():  # the file is double-spaced
+        return []
+    raise ValueError(
+        f"{table.sheet.where(lines[0])} is empty in a table without dates; "
+        "delete it, or pass missing=[''] if it is a missing observation"
+    )

@@ -3,8 +3,9 @@
 import gzip
 import io
 import zipfile
-import zlib
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import IO
 
 from regimejax.data.reading import limits
 from regimejax.data.reading.decoding import decode
@@ -17,8 +18,6 @@ _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _GZIP = b"\x1f\x8b"
 _XLS = b"\xd0\xcf\x11\xe0"
 _DATA_SUFFIXES = {".csv", ".tsv", ".txt", ".prn", ".dat", ".xls", ".xlsx", ".xlsm", ".dta", ".parquet"}
-# zipfile raises RuntimeError for a password.
-_ARCHIVE_ERRORS = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError)
 
 
 def load_sheets(path: Path, encoding: str | None, decimal: str | None) -> list[Sheet]:
@@ -26,12 +25,8 @@ def load_sheets(path: Path, encoding: str | None, decimal: str | None) -> list[S
     limits.check_bytes(path.stat().st_size)
     with path.open("rb") as stream:
         content = _read_bounded(stream, "the file")
-    try:
-        content = _unpack(content)
-        is_xlsx = content.startswith(_ZIP) and "xl/workbook.xml" in _open_zip(content).namelist()
-    except _ARCHIVE_ERRORS as error:
-        raise ValueError(f"the archive is damaged, cut short or protected by a password ({error})") from error
-    if is_xlsx:
+    content = _unpack(content)
+    if content.startswith(_ZIP) and "xl/workbook.xml" in _open_zip(content).namelist():
         return read_xlsx(content)
     if content.startswith((*_ZIP, _GZIP)):
         raise ValueError("the archive holds another archive; unpack it first")
@@ -41,25 +36,20 @@ def load_sheets(path: Path, encoding: str | None, decimal: str | None) -> list[S
         return [read_stata(content)]
     if is_parquet(content):
         return [read_parquet(content)]
-    text, decoded = decode(content, encoding)
-    sheet = split_text(text, decimal)
-    sheet.decoded = decoded
-    return [sheet]
+    content, decoded = decode(content, encoding)
+    return [replace(split_text(content, decimal), decoded=decoded)]
 
 
-def _read_bounded(stream: io.BufferedIOBase, what: str) -> bytes:
+def _read_bounded(stream: IO[bytes] | gzip.GzipFile, what: str) -> bytes:
     """All of `stream`, whose length may be unknown (a pipe) or misstated (an archive)."""
-    chunks, size = [], 0
-    while chunk := stream.read(2**20):
-        size += len(chunk)
-        limits.check_bytes(size, what)
-        chunks.append(chunk)
-    return b"".join(chunks)
+    limits.check_bytes(len(content := stream.read(limits.MAX_BYTES + 1)), what)
+    return content
 
 
 def _open_zip(content: bytes) -> zipfile.ZipFile:
     """The archive in `content`, once its members are known to fit within the limit."""
-    archive = zipfile.ZipFile(io.BytesIO(content))
+    with limits.opening("archive"):
+        archive = zipfile.ZipFile(io.BytesIO(content))
     limits.check_bytes(sum(member.file_size for member in archive.infolist()), "the unpacked file")
     for member in archive.infolist():
         # zipfile bounds the output of these two methods only.
@@ -71,7 +61,8 @@ def _open_zip(content: bytes) -> zipfile.ZipFile:
 def _unpack(content: bytes) -> bytes:
     """The data file inside a zip or gzip archive; anything else as it is."""
     if content.startswith(_GZIP):
-        return _read_bounded(gzip.GzipFile(fileobj=io.BytesIO(content)), "the unpacked file")
+        with limits.opening("archive"):
+            return _read_bounded(gzip.GzipFile(fileobj=io.BytesIO(content)), "the unpacked file")
     if not content.startswith(_ZIP):
         return content
     archive = _open_zip(content)
@@ -89,6 +80,5 @@ def _unpack(content: bytes) -> bytes:
     if len(names) > 1:
         listed = ", ".join(map(quote, names[:5]))
         raise ValueError(f"the archive holds {len(names)} files ({listed}); unpack it and read one of them")
-    with archive.open(names[0]) as stream:
-        assert isinstance(stream, io.BufferedIOBase)
+    with limits.opening("archive"), archive.open(names[0]) as stream:
         return _read_bounded(stream, "the unpacked file")

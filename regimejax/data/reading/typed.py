@@ -1,23 +1,17 @@
-"""The cells of Stata and Parquet files, which hold one table with named and typed columns."""
+"""Stata and Parquet files, which hold one table with named and typed columns."""
 
 import io
 import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from decimal import Decimal
 
 import pandas as pd
+import pyarrow as pa
 
+from regimejax.data.calendar.labels import times_of
 from regimejax.data.reading import limits
-from regimejax.data.reading.grid import WORKBOOK, Row, Sheet
-from regimejax.data.reading.workbook import cell_text
+from regimejax.data.reading.grid import WORKBOOK, Row, Sheet, cell_text
 
 # Before Stata 13 a file begins with its format's number, its byte order and a one.
 _STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01")
-_PARQUET = b"PAR1"
-_ROWS_AT_ONCE = 65_536
-_MISSING = "NA"
 
 
 def is_stata(content: bytes) -> bool:
@@ -26,66 +20,59 @@ def is_stata(content: bytes) -> bool:
 
 def is_parquet(content: bytes) -> bool:
     """A text file may begin with the same four letters, but has no zero bytes."""
-    return content.startswith(_PARQUET) and b"\0" in content[:4096]
+    return content.startswith(b"PAR1") and b"\0" in content[:4096]
 
 
-@contextmanager
-def _reading(kind: str) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UnicodeWarning)  # of text, which is not returned
-            yield
-    except (limits.TooLargeError, MemoryError):
-        raise
-    except Exception as error:
-        raise ValueError(f"the {kind} file is damaged or cut short ({error})") from error
-
-
-def _texts(values: pd.Series | pd.Index) -> list[str]:
-    """Each distinct value is converted once, so that a long text which is repeated costs its memory once."""
+def _cells(values: pd.Series | pd.Index) -> pd.api.extensions.ExtensionArray:
+    """Numbers and timestamps as they are, and the rest as text, of which each distinct value is held once."""
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return values.array.to_timestamp()
+    if values.dtype.kind == "M" or (values.dtype.kind in "iu" and not values.hasnans):
+        return values.array
+    if values.dtype.kind in "biuf" or pd.api.types.infer_dtype(values) in ("boolean", "decimal"):
+        return values.array.astype(float, copy=False)
     codes, distinct = pd.factorize(values)
-    if isinstance(distinct, pd.PeriodIndex):
-        distinct = distinct.to_timestamp()
-    texts = [cell_text(float(each) if isinstance(each, bool | Decimal) else each) for each in distinct.tolist()]
-    texts.append(_MISSING)
-    return [texts[code] for code in codes.tolist()]
+    if len(distinct) and (found := pd.Index(distinct.tolist())).dtype.kind in "biufM":
+        return _cells(pd.Series(found).reindex(codes))
+    texts = pa.array([*(cell_text(each)[:1000] for each in distinct.tolist()), ""])
+    return pd.arrays.ArrowExtensionArray(texts.take(codes % len(texts)))
 
 
-def _add_rows(sheet: Sheet, frame: pd.DataFrame) -> None:
-    """Add a part of the table. Any index but the count of rows comes first."""
-    levels = [] if isinstance(frame.index, pd.RangeIndex) else range(frame.index.nlevels)
-    columns = [*map(frame.index.get_level_values, levels), *(frame.iloc[:, at] for at in range(frame.shape[1]))]
-    limits.check_grid(rows := len(sheet.rows) + len(frame), rows * len(columns))
-    if not sheet.rows:
-        names = [column.name if isinstance(column.name, tuple) else [column.name] for column in columns]
-        sheet.rows.append(Row(0, [" ".join(filter(None, map(cell_text, name))) for name in names]))
-    cells = zip(*map(_texts, columns), strict=True)
-    sheet.rows += [Row(line, list(row)) for line, row in enumerate(cells, len(sheet.rows))]
+def _counts_rows(level: pd.Index) -> bool:
+    """Whether an index is the numbers that pandas gave the rows, which a filter leaves with gaps."""
+    if level.name is None and isinstance(level, pd.RangeIndex):
+        return True
+    is_count = isinstance(level, pd.RangeIndex) or (level.name is None and level.dtype.kind in "iu")
+    return is_count and not times_of(level[:: len(level) // 1000 + 1]).is_dated
 
 
+def _sheet(frame: pd.DataFrame) -> Sheet:
+    limits.check_grid(len(frame), frame.size)
+    *levels, last = map(frame.index.get_level_values, range(frame.index.nlevels))
+    columns = [*levels, *([] if _counts_rows(last) else [last]), *(each for _, each in frame.items())]
+    names = [column.name if isinstance(column.name, tuple) else [column.name] for column in columns]
+    header = Row(0, [" ".join(filter(None, map(cell_text, name))) for name in names])
+    bulk = pd.DataFrame(dict(enumerate(map(_cells, columns))), range(1, len(frame) + 1), copy=False)
+    return Sheet([header], WORKBOOK, bulk=bulk, is_typed=True)
+
+
+@limits.opening("Stata file")
 def read_stata(content: bytes) -> Sheet:
     """Variables with a date's format are dates, and those with labelled values keep their numbers."""
-    sheet = Sheet([], WORKBOOK, is_table=True)
-    options = {"convert_categoricals": False, "chunksize": _ROWS_AT_ONCE}
-    with _reading("Stata"), pd.read_stata(io.BytesIO(content), **options) as parts:
-        for part in parts:
-            _add_rows(sheet, part.reset_index(drop=True))
-    return sheet
+    with pd.read_stata(io.BytesIO(content), convert_categoricals=False, iterator=True) as file:
+        return _sheet(file.read(limits.MAX_ROWS + 1).reset_index(drop=True))
 
 
+@limits.opening("Parquet file")
 def read_parquet(content: bytes) -> Sheet:
     """Columns of lists and records are left out. The size is checked before anything is unpacked."""
-    import pyarrow
     import pyarrow.parquet
 
-    sheet = Sheet([], WORKBOOK, is_table=True)
-    with _reading("Parquet"):
-        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content))
-        facts, flat = file.metadata, [each.name for each in file.schema_arrow if not pyarrow.types.is_nested(each.type)]
-        limits.check_grid(facts.num_rows, facts.num_rows * len(flat))
-        sizes = (facts.row_group(group).total_byte_size for group in range(facts.num_row_groups))
-        limits.check_bytes(sum(sizes), "the unpacked file")
-        texts = [each.path for each in file.schema if each.physical_type == "BYTE_ARRAY" and each.path in flat]
-        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content), read_dictionary=texts)
-        _add_rows(sheet, file.read(flat, use_pandas_metadata=True).to_pandas())
-    return sheet
+    file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
+    facts, flat = file.metadata, [each.name for each in file.schema_arrow if not pa.types.is_nested(each.type)]
+    limits.check_grid(facts.num_rows, facts.num_rows * len(flat))
+    sizes = (facts.row_group(group).total_byte_size for group in range(facts.num_row_groups))
+    limits.check_bytes(sum(sizes), "the unpacked file")
+    texts = [each.path for each in file.schema if each.physical_type == "BYTE_ARRAY" and each.path in flat]
+    file = pyarrow.parquet.ParquetFile(pa.BufferReader(content), read_dictionary=texts)
+    return _sheet(file.read(flat, use_pandas_metadata=True).to_pandas(date_as_object=False, split_blocks=True))

@@ -3,15 +3,14 @@
 import functools
 import io
 import re
-import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
-from datetime import date, datetime, time
+from collections.abc import Iterable
+from contextlib import closing
+from datetime import datetime, time
 from typing import Any
 
 from regimejax.data.reading import limits
-from regimejax.data.reading.grid import WORKBOOK, Flawed, Row, Sheet, Stored
+from regimejax.data.reading.grid import WORKBOOK, Flawed, Row, Sheet, Stored, cell_text
 
 UNCALCULATED = (
     "is a formula that was never calculated; open the file in a spreadsheet, recalculate everything "
@@ -32,7 +31,7 @@ def read_xlsx(content: bytes) -> list[Sheet]:
         return closing(openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only))
 
     sheets, row_count, cell_count = [], 0, 0
-    with _reading(), load(data_only=True) as book, zipfile.ZipFile(io.BytesIO(content)) as archive:
+    with limits.opening("workbook"), load(data_only=True) as book, zipfile.ZipFile(io.BytesIO(content)) as archive:
         awaits_calculation = _AWAITS_CALCULATION.search(archive.read("xl/workbook.xml")) is not None
         for page in sorted(book.worksheets, key=lambda page: page.sheet_state != "visible"):
             # Many programs record a wrong size for the sheet, which would cut rows off.
@@ -59,12 +58,13 @@ def read_xls(content: bytes) -> list[Sheet]:
 
     def value(cell: Any) -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.time() if 0 <= cell.value < 1 else moment
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    with _reading():
+    with limits.opening("workbook"):
         opened = functools.partial(xlrd.open_workbook, file_contents=content, logfile=io.StringIO(), ragged_rows=True)
         try:
             book = opened(formatting_info=True)  # merged cells are listed among the formats
@@ -79,20 +79,6 @@ def read_xls(content: bytes) -> list[Sheet]:
             _mark_merged(rows, page.merged_cells)
             sheets.append(Sheet(rows, WORKBOOK, page.name, epoch=epoch))
     return sheets
-
-
-@contextmanager
-def _reading() -> Iterator[None]:
-    """Report a workbook that cannot be parsed, for which the libraries raise errors of many kinds."""
-    try:
-        with warnings.catch_warnings():
-            # These are about styles and extensions, which have no bearing on the values.
-            warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-            yield
-    except (limits.TooLargeError, MemoryError):
-        raise
-    except Exception as error:
-        raise ValueError(f"the workbook is damaged or protected by a password ({error})") from error
 
 
 def _mark_formulas(rows: list[Row], values: Any, formulas: Any, awaits_calculation: bool) -> None:
@@ -126,16 +112,3 @@ def _mark_merged(rows: list[Row], ranges: Iterable[tuple[int, int, int, int]]) -
         if top < len(rows) and isinstance(rows[top].cell(left), Stored) and (bottom - top) * (right - left) > 1:
             cells, end = rows[top].cells, min(right, width)
             cells[left:end] = [Flawed(cells[left], _MERGED), *[Flawed("", _MERGED)] * (end - left - 1)]
-
-
-def cell_text(value: object) -> str:
-    """A cell's value as text that gives the same value back."""
-    if value is None:
-        return ""
-    if isinstance(value, bool):
-        return str(value).upper()
-    if isinstance(value, int | float):
-        return Stored(repr(value).removesuffix(".0"))
-    if isinstance(value, date):
-        return value.isoformat().removesuffix("T00:00:00")
-    return " ".join(str(value).split())
