@@ -22,7 +22,7 @@ def stem(column: Column) -> str:
 
 
 def varies(column: Column) -> bool:
-    return len(set(column.some)) > 1
+    return len(set(column.some)) + column.missing.any() > 1
 
 
 def split_dates(columns: list[Column], choice: str) -> tuple[list[Column], list[Column]]:

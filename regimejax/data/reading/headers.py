@@ -90,7 +90,7 @@ class HeaderSearch:
         are_codes = all(_CODE.fullmatch(gap[at][0].cell(position)) for position in self.columns[1:])
         if self._titled(gap[at][0]) or (are_codes and not among_notes):
             return at
-        higher = [up for up in range(0 if among_notes else start, at) if self._fits(self._names(*gap[up]))]
+        higher = [up for up in range(0 if among_notes else start, at) if gap[up][1] is Role.TEXT and self._fits(gap[up][0])]
         labels = {up: gap[up][0].cell(self.columns[0]) for up in higher}
         titled = [up for up in reversed(higher) if is_date_name(labels[up], qualified=False)]
         unlabelled = [up for up in higher if not labels[up] and sum(self.is_labelled(r) for r, _ in gap[up:]) > 2]

@@ -61,6 +61,10 @@ def find_decimal(columns: list[Column]) -> str:
     )
 
 
+def _floats(texts: pa.Array) -> Values:
+    return np.require(np.asarray(texts.cast(pa.float64())), requirements="W")
+
+
 def _usual_numbers(column: Column, decimal: str) -> Values:
     """NaN for the cells that are anything else."""
     if column.cells.dtype.kind in "iuf":
@@ -69,9 +73,9 @@ def _usual_numbers(column: Column, decimal: str) -> Values:
     if decimal == ".":
         with suppress(pa.ArrowInvalid):
             present = pc.if_else(column.missing, None, texts) if column.missing.any() else texts
-            return np.array(present.cast(pa.float64()))
+            return _floats(present)
     texts = pc.if_else(pc.match_substring_regex(texts, _USUAL.format(decimal=decimal, group=group)), texts, None)
-    values = np.array(pc.replace_substring(pc.replace_substring(texts, group, ""), decimal, ".").cast(pa.float64()))
+    values = _floats(pc.replace_substring(pc.replace_substring(texts, group, ""), decimal, "."))
     values[column.are(Stored)] = column.cells[column.are(Stored)].astype(float)
     return values
 
