@@ -32,16 +32,12 @@ def settle_order(cite: Cite, parts: list[Parts], dayfirst: bool | None) -> list[
         return swapped if day_proof is None else parts
     if _is_periodic(parts) != _is_periodic(swapped):
         return parts if _is_periodic(parts) else swapped
-    raise ValueError(
-        f"{cite(telling[0])} may have the day or the month first; pass dayfirst=True or dayfirst=False"
-    )
+    raise ValueError(f"{cite(telling[0])} may have the day or the month first; pass dayfirst=True or dayfirst=False")
 
 
 def _refuse_mixture(cite: Cite, earlier: int, later: int, to_month: bool) -> None:
     first, then = ("day", "month") if to_month else ("month", "day")
-    raise ValueError(
-        f"{cite(earlier)} has the {first} first but {cite(later)} the {then}; write all dates one way"
-    )
+    raise ValueError(f"{cite(earlier)} has the {first} first but {cite(later)} the {then}; write all dates one way")
 
 
 def _is_periodic(parts: list[Parts]) -> bool:

@@ -14,7 +14,7 @@ from jaxtyping import Int
 from pandas.tseries.api import guess_datetime_format
 
 from regimejax.data.calendar.numeric import unix_unit
-from regimejax.data.calendar.parsing import check_distinct, parse_dates
+from regimejax.data.calendar.parsing import first_repeat, parse_dates
 from regimejax.data.calendar.spellings import parse_date, to_ascii
 from regimejax.data.calendar.steps import DAY
 
@@ -96,7 +96,8 @@ def _read_text(texts: list[str]) -> pd.DatetimeIndex | None:
         return f"{texts[row]!r} in row {row}"
 
     def read(dayfirst: bool | None) -> pd.DatetimeIndex:
-        check_distinct(dates := parse_dates(pa.array(texts), cite, dayfirst), cite)
+        if (dates := parse_dates(pa.array(texts), cite, dayfirst)).has_duplicates:
+            raise ValueError(first_repeat(dates, cite))
         return dates
 
     try:

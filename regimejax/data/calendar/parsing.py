@@ -40,11 +40,9 @@ def parse_dates(
     return _index(local)
 
 
-def check_distinct(dates: pd.DatetimeIndex, cite: Cite) -> None:
-    if dates.has_duplicates:
-        row = int(dates.duplicated().argmax())
-        earlier = cite(int((dates == dates[row]).argmax()))
-        raise ValueError(f"{cite(row)} repeats the date of {earlier}")
+def first_repeat(dates: pd.DatetimeIndex, cite: Cite) -> str:
+    row = int(dates.duplicated().argmax())
+    return f"{cite(row)} repeats the date of {cite(int((dates == dates[row]).argmax()))}"
 
 
 def _index(times: Shaped[np.ndarray, " rows"]) -> pd.DatetimeIndex:

@@ -18,6 +18,9 @@ def make_index(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
         regular = bool(np.all(np.diff(starts) == length))
         values = starts.astype("datetime64[M]").astype("datetime64[us]")
         return pd.DatetimeIndex(values, name="date", freq=_FREQUENCIES[length] if regular else None)
+    steps = np.diff(index.asi8)
+    if len(steps) > 2 and (steps == steps[0]).all() and (step := index[1] - index[0]).days == 0:
+        return pd.date_range(index[0], periods=len(index), freq=step, name="date", unit=index.unit)
     # Inference needs three dates, and can propose a frequency that the dates then fail.
     with suppress(ValueError), warnings.catch_warnings():
         # pandas announces a change from a string to an offset, and either will do here.

@@ -2,11 +2,11 @@
 
 from itertools import pairwise
 
+from regimejax.data.calendar.guessing import step_evenly
 from regimejax.data.calendar.numeric import COMPACT
-from regimejax.data.reading.cells import VALUES, Kind, Kinds, mostly
-from regimejax.data.reading.grid import WORKBOOK, Flawed, Row, Sheet
+from regimejax.data.reading.cells import VALUES, Flawed, Kind, Kinds, mostly
+from regimejax.data.reading.grid import WORKBOOK, Row, Sheet, Table
 from regimejax.data.reading.names import is_date_name, telling_apart
-from regimejax.data.reading.table import Table
 
 _SHIFTED = "is in a line with too few or too many cells; look for a lost or extra separator"
 
@@ -14,23 +14,14 @@ _SHIFTED = "is in a line with too few or too many cells; look for a lost or extr
 def _dated_span(row: Row, kinds: Kinds) -> range | None:
     """The positions of a row's values, if they stand together beside its labels and are all dates."""
     positions = [at for at, cell in enumerate(row.cells) if kinds[cell] in VALUES]
-    if len(positions) < 2 or positions[-1] - positions[0] >= len(positions):
-        return None
-    if positions[0] == 0 and not 2 < len(positions) < len(row.filled):
+    is_together = len(positions) > 1 and positions[-1] - positions[0] < len(positions)
+    if not is_together or (positions[0] == 0 and not 2 < len(positions) < len(row.filled)):
         return None
     cells, span = [row.cells[at] for at in positions], range(positions[0], positions[-1] + 1)
-    spelled = sum(kinds[cell] is Kind.DATE for cell in cells)
-    if spelled or not all(COMPACT.fullmatch(cell) for cell in cells):
-        return span if spelled > 1 and all(kinds[c] is Kind.DATE or COMPACT.fullmatch(c) for c in cells) else None
-    steps = [float(later) - float(earlier) for earlier, later in pairwise(cells)]
-    usual = min(steps, key=abs)
-    if len(steps) == 1:
-        return span if abs(usual) == 1 else None
-    return span if all(step * usual > 0 for step in steps) and mostly(step == usual for step in steps) else None
-
-
-def _label_positions(header: Row, span: range) -> range:
-    return range(span.start) or range(span.stop, header.width)
+    digits = [cell for cell in cells if kinds[cell] is not Kind.DATE]
+    if not all(map(COMPACT.fullmatch, digits)):
+        return None
+    return span if len(cells) - len(digits) > 1 or (digits == cells and step_evenly(cells)) else None
 
 
 def _has_series_below(header: Row, span: range, below: list[Row], kinds: Kinds) -> bool:
@@ -38,7 +29,7 @@ def _has_series_below(header: Row, span: range, below: list[Row], kinds: Kinds) 
     below = [row for row in below if any(kinds[row.cell(at)] in VALUES for at in span)]
     if not below or _dated_span(below[0], kinds) == span:
         return False
-    labels = {at: [row.cell(at) for row in below] for at in _label_positions(header, span)}
+    labels = {at: [row.cell(at) for row in below] for at in range(span.start) or range(span.stop, header.width)}
     for at, cells in labels.items():
         own = VALUES if is_date_name(header.cell(at)) else (Kind.DATE,)
         if len(set(cells)) > 1 and mostly(kinds[cell] in own for cell in cells):
@@ -55,17 +46,18 @@ def _is_series(row: Row, span: range, kinds: Kinds) -> bool:
     return is_named and all(kinds[cell] is Kind.MISSING for cell in cells)
 
 
-def _turned(sheet: Sheet, title: str, header: Row, span: range, series: list[Row], kinds: Kinds) -> Table:
-    labels = [[row.cell(at) for row in series] for at in _label_positions(header, span)]
-    labels.sort(key=lambda cells: not mostly(kinds[cell] is Kind.TEXT for cell in cells))
-    labels.sort(key=lambda cells: len(set(cells)) == 1 < len(cells))
+def _turned(sheet: Sheet, title: str, header: Row, span: range, series: list[Row]) -> Table:
+    labels = [[row.cell(at) for row in series] for at in range(span.start) or range(span.stop, header.width)]
+    labels.sort(key=lambda own: (len(set(own)) == 1 < len(own), not mostly(sheet.kinds[c] is Kind.TEXT for c in own)))
     names = telling_apart(labels, list(range(len(labels))))
     columns = [[row.cell(at) for at in span] for row in (header, *series)]
     for row, cells in zip(series, columns[1:], strict=True):
         if sheet.separator != WORKBOOK and (len(row.cells) < span.stop or row.width > header.width):
             cells[0] = Flawed(cells[0], _SHIFTED)
     rows = [Row(at, list(cells)) for at, cells in enumerate(zip(*columns, strict=True))]
-    return Table(sheet, title, Row(header.line, ["date", *names]), rows, sources=[row.line for row in (header, *series)])
+    return Table(
+        sheet, title, Row(header.line, ["date", *names]), rows, sources=[row.line for row in (header, *series)]
+    )
 
 
 def tables_across(sheet: Sheet) -> list[Table]:
@@ -75,18 +67,13 @@ def tables_across(sheet: Sheet) -> list[Table]:
     if first is None or (span := _dated_span(rows[first], kinds)) is None:
         return []
     above = {rows[first - 1].cell(at) for at in span} if first else set()
-    if (len(above) > 1 and all(above)) or not _has_series_below(
-        rows[first], span, rows[first + 1 : first + 200], kinds
-    ):
+    is_named_above = len(above) > 1 and all(above)
+    if is_named_above or not _has_series_below(rows[first], span, rows[first + 1 : first + 200], kinds):
         return []
-    starts = {first: span}
-    for at in range(first + 1, len(rows)):
-        if len(rows[at - 1].filled) < 2 and (span := _dated_span(rows[at], kinds)) is not None:
-            starts[at] = span
-    tables = []
-    for start, end in pairwise([*starts, len(rows)]):
-        series = [row for row in rows[start + 1 : end] if _is_series(row, starts[start], kinds)]
-        title = " ".join(rows[start - 1].filled) if start else ""
-        if series:
-            tables.append(_turned(sheet, title, rows[start], starts[start], series, kinds))
+    later = (at for at in range(first + 1, len(rows)) if len(rows[at - 1].filled) < 2)
+    spans, tables = {at: span for at in (first, *later) if (span := _dated_span(rows[at], kinds))}, []
+    for start, end in pairwise([*spans, len(rows)]):
+        if series := [row for row in rows[start + 1 : end] if _is_series(row, spans[start], kinds)]:
+            title = " ".join(rows[start - 1].filled) if start else ""
+            tables.append(_turned(sheet, title, rows[start], spans[start], series))
     return tables

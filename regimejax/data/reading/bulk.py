@@ -7,19 +7,28 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from jaxtyping import Int
 
+from regimejax.data.reading import limits
 from regimejax.data.reading.grid import WHITESPACE, Row
 
 _NUMBER = r"[-+]?[\d.,]*\d(?:[eE][-+]?\d+)?"
 _BLOCK = 2**22  # bytes, which no line may exceed
+Lines = dict[int, str]  # by their numbers from 1
 
 
 def lines_of(content: bytes) -> pa.LargeStringArray:
     """The lines, each with its end, without a copy."""
-    codes = np.frombuffer(content, np.uint8)
-    ends = [np.flatnonzero(codes[at : at + _BLOCK] == 10) + at + 1 for at in range(0, len(codes), _BLOCK)]
-    offsets = np.concatenate([[0], *ends, [len(codes)]])
+    codes, ends = np.frombuffer(content, np.uint8), [np.zeros(1, np.int64)]
+    for at in range(0, len(codes), _BLOCK):
+        ends.append(np.flatnonzero(codes[at : at + _BLOCK] == ord("\n")) + (at + 1))
+        limits.check_grid(sum(map(len, ends)) - 1, 0)
+    offsets = np.concatenate(ends if content.endswith(b"\n") else [*ends, [len(codes)]])
     return pa.LargeStringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(content))
+
+
+def texts_of(lines: pa.LargeStringArray, chosen: Int[np.ndarray, " lines"]) -> Lines:
+    return dict(zip((chosen + 1).tolist(), pc.ascii_rtrim(lines.take(chosen), "\n").to_pylist(), strict=True))
 
 
 def _routine(model: Row, lead: int, separator: str, pad: str) -> str:
@@ -40,8 +49,9 @@ def _routine(model: Row, lead: int, separator: str, pad: str) -> str:
 def read_bulk(lines: pa.LargeStringArray, model: Row, lead: int, separator: str) -> pd.DataFrame:
     """The cells of the lines that are like `model`, in which the first value stands at `lead`, by line and position."""
     if separator == WHITESPACE:
-        lines = pc.replace_substring_regex(pc.ascii_ltrim(lines, " \t"), r"[ \t]+", " ")
-        lines = pc.replace_substring(lines, " \n", "\n")
+        lines = pc.replace_substring(
+            pc.replace_substring_regex(pc.ascii_ltrim(lines, " \t"), r"[ \t]+", " "), " \n", "\n"
+        )
     separator = separator or "\x1f"  # which no text file holds
     near = "".join(lines[max(model.line - 50, 0) : model.line].to_pylist())
     is_padded = separator != " " and re.search(r'[\n"{0}] | [\n"{0}]'.format(re.escape(separator)), near) is not None

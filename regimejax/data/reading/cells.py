@@ -1,7 +1,8 @@
-"""What a single cell holds: nothing, a number, a date or text."""
+"""A single cell, and what it holds: nothing, a number, a date or text."""
 
 import re
 from collections.abc import Iterable
+from datetime import date
 from enum import Enum
 
 from regimejax.data.calendar.spellings import parse_date, to_ascii
@@ -19,23 +20,31 @@ _DIGITS = {
     )
     for decimal, other, fraction in ((".", ",", r"\d*"), (",", ".", r"\d+"))
 }
+_NEGATIVE = re.compile(r"^(?:\((.*)\)|(.*)-)$")
 _SIMPLE = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 # No small "m" or "b", which are also metres, months and the flags of statistical offices.
 _SUFFIX = re.compile(r"(?<=\d) ?([kKMBT]|mn|bn)$")
 _POWERS = {"k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9, "T": 12}
-_TENOR = re.compile(r"\d+ ?M")
 DECIMAL_NUMBER = re.compile(r"\d[.,]\d")
 _INFINITY = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
 
-
-class Kind(Enum):
-    MISSING = "missing"
-    NUMBER = "number"
-    DATE = "date"
-    TEXT = "text"
-
-
+Kind = Enum("Kind", "MISSING NUMBER DATE TEXT")
 VALUES = (Kind.NUMBER, Kind.DATE)
+
+
+class Stored(str):
+    """The digits of a number that a file stores as a number, so that its point is a decimal point."""
+
+
+class Flawed(str):
+    """A cell that cannot be trusted as a number, whatever it shows. It matters only in a column that is read."""
+
+    problem: str
+
+    def __new__(cls, text: str, problem: str) -> "Flawed":
+        cell = super().__new__(cls, text)
+        cell.problem = problem
+        return cell
 
 
 class Kinds(dict[str, Kind]):
@@ -44,14 +53,15 @@ class Kinds(dict[str, Kind]):
     def __init__(self, missing: Iterable[str] = ()) -> None:
         super().__init__()
         self.markers = _MARKERS | {marker.strip().lower() for marker in missing}
+        # A number that marks a gap still shows that its row holds data.
+        self.gaps = {marker for marker in self.markers if parse_number(marker, ".") is None}
 
     def __missing__(self, cell: str) -> Kind:
-        # A number that marks a gap still shows that its row holds data, so numbers come first.
         if _SIMPLE.fullmatch(cell):
             kind = Kind.NUMBER
-        elif cell.lower() in self.markers and parse_number(cell, ".") is None:
+        elif cell.lower() in self.gaps:
             kind = Kind.MISSING
-        elif parse_number(cell, ".") is not None or parse_number(cell, ",") is not None:
+        elif ":" not in cell and (parse_number(cell, ".") is not None or parse_number(cell, ",") is not None):
             # "3M" and "10K" are more often names than numbers, so only their column can make them numbers.
             kind = Kind.TEXT if has_suffix(cell) and "." not in cell and "," not in cell else Kind.NUMBER
         else:
@@ -69,26 +79,13 @@ def has_suffix(cell: str) -> bool:
     return _SUFFIX.search(cell.rstrip(")")) is not None
 
 
-def may_be_amount(cell: str) -> bool:
-    """Whether a cell that counts as text is a whole number of thousands or more, and no maturity such as 3M."""
-    return has_suffix(cell) and not _TENOR.fullmatch(cell) and parse_number(cell, ".") is not None
-
-
 def parse_number(cell: str, decimal: str) -> float | None:
     """The value of `cell` with `decimal` as its decimal mark, or None if it is not a number that way."""
-    if decimal == "." and _SIMPLE.fullmatch(cell):
-        return float(cell)
     text = _CURRENCY.sub(lambda match: match[1] or "", to_ascii(cell), count=1)
     if _INFINITY.fullmatch(text):
         return float("inf")
-    sign = ""
-    if text.startswith("(") and text.endswith(")"):
-        sign, text = "-", text[1:-1]
-    elif text.startswith(("-", "+")):
-        sign, text = text[0], text[1:]
-    elif text.endswith("-"):
-        sign, text = "-", text[:-1]
-    power = 0
+    text = _NEGATIVE.sub(r"-\1\2", text)
+    sign, text, power = (text[0], text[1:], 0) if text.startswith(("-", "+")) else ("", text, 0)
     if text.endswith("%"):
         text, power = text[:-1].rstrip(), -2
     elif suffix := _SUFFIX.search(text):
@@ -100,3 +97,19 @@ def parse_number(cell: str, decimal: str) -> float | None:
     # Moving the exponent gives the float nearest to 0.0129 for 1.29%, which dividing need not.
     power += int(match["power"] or 0)
     return float(f"{sign}{whole}.{match['fraction'] or ''}e{power}")
+
+
+def cell_text(value: object) -> str:
+    """A stored value as text that gives the same value back."""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int | float):
+        return Stored(str(value).removesuffix(".0"))
+    if isinstance(value, date):
+        return value.isoformat().removesuffix("T00:00:00")
+    return "" if value is None else " ".join(str(value).split())
+
+
+def quote(text: str) -> str:
+    """`text` in quotes, short enough for a message of one line."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")

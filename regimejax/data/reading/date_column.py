@@ -1,121 +1,101 @@
-"""Finding the column that holds a table's dates."""
+"""Finding the columns that hold a table's dates and times of day."""
 
 import re
 from dataclasses import replace
-from itertools import pairwise
 
 import pandas as pd
 
-from regimejax.data.calendar.clocks import day_of_digits
-from regimejax.data.calendar.numeric import CALENDAR_STEPS, COMPACT, DOTTED, LEAST_LAST_SERIAL, SERIAL, unit_of_counts
-from regimejax.data.calendar.spellings import MONTHS
+from regimejax.data.calendar import guessing
+from regimejax.data.calendar.clocks import parse_clock
+from regimejax.data.calendar.numeric import LEAST_LAST_SERIAL
+from regimejax.data.calendar.spellings import MONTHS, to_ascii
 from regimejax.data.reading.cells import Kind, mostly
+from regimejax.data.reading.grid import HEAD, TEXT, Column
 from regimejax.data.reading.names import find_column, is_date_name
-from regimejax.data.reading.table import HEAD, TEXT, Column
 
 LIKE_A_DATE = re.compile(r"(?<!\d)(1[89]|20)\d\d(?!\d)|\d[-/.]\w+[-/.]\d")
 
 
-def stem(column: Column) -> str:
-    """The name without the number that tells copies apart, as in Date.1."""
-    return column.key.rstrip("0123456789 ._") if column.named else ""
-
-
-def varies(column: Column) -> bool:
-    return len(set(column.some)) + column.missing.any() > 1
-
-
 def split_dates(columns: list[Column], choice: str) -> tuple[list[Column], list[Column]]:
     """The columns of dates, beginning with the chosen or likeliest one, and the other columns."""
-    if choice == "none":
-        return [], columns
+    spelled = [column for column in columns if 2 * len(column.rows_of(Kind.DATE)) > len(column.seen)]
     # The date of the download, repeated on every row, does not date the rows.
-    spelled = [column for column in columns if mostly(kind is Kind.DATE for kind in column.kinds)]
-    spelled.sort(key=lambda column: not varies(column))
-    main: Column | None
-    if choice != "auto":
-        main = find_column(columns, "dates", choice)
-    elif spelled and (len(spelled[0].cells) == 1 or varies(spelled[0])):
-        first, main = columns[0], spelled[0]
-        # A first column of years or the like that is called the date wins over dates that are called something else.
-        is_likelier = is_date_name(first.name) and main.named and not is_date_name(main.name)
-        if is_likelier and are_numeric_dates(first) and first.cells.is_unique:
-            main = first
-    else:
-        main = _find_numeric(columns) or next(iter(spelled), None)
-    if main is None:
-        _refuse_unread_dates(columns)
+    spelled.sort(key=lambda column: not column.varies)
+    if choice == "none" or not columns:
         return [], columns
-    twins = [column for column in columns if stem(column) == stem(main) != ""]
-    if main.key in ("year", "yr", "yyyy") and len(twins) == 1:
+    if (main := _likeliest(columns, spelled) if choice == "auto" else find_column(columns, "dates", choice)) is None:
+        return [], columns
+    twins = [column for column in columns if column.stem == main.stem != "" and column is not main]
+    if main.key in ("year", "yr", "yyyy") and not twins:
         return _join_fields(main, [column for column in columns if column is not main])
-    dated = list(dict.fromkeys([main, *spelled, *filter(are_numeric_dates, twins)]))
-    return [main, *filter(varies, dated[1:])], [column for column in columns if column not in dated]
+    dated = list(dict.fromkeys([main, *spelled, *(twin for twin in twins if guessing.may_be_dates(twin.look))]))
+    return [main, *(column for column in dated[1:] if column.varies)], [c for c in columns if c not in dated]
 
 
-def are_numeric_dates(column: Column) -> bool:
-    forms = (COMPACT.fullmatch, DOTTED.fullmatch, SERIAL.fullmatch, day_of_digits)
-    return mostly(any(form(cell) for form in forms) for cell in column.some) or bool(unit_of_counts(column.some[:HEAD]))
+def is_called_dates(column: Column) -> bool:
+    return is_date_name(column.name) and guessing.may_be_dates(column.look)
 
 
-def is_dated_by_digits(column: Column) -> bool:
-    """Whether numbers are times whatever their name: counts since 1970 that step as a clock does, or 202401020930."""
-    cells = column.some[:HEAD]
-    return bool(unit_of_counts(cells, by_steps=True)) or (len(set(cells)) > 3 and all(map(day_of_digits, cells)))
+def _likeliest(columns: list[Column], spelled: list[Column]) -> Column | None:
+    """Dates such as 199001 are told from numbers only by their name or their order. What may be dates is refused."""
+    first, cells = columns[0], columns[0].look[:HEAD]
+    if spelled and (len(first.cells) == 1 or spelled[0].varies):
+        is_misnamed = spelled[0].named and not is_date_name(spelled[0].name)
+        return first if is_misnamed and is_called_dates(first) and first.cells.is_unique else spelled[0]
+    found = list(filter(is_called_dates, columns))
+    if len(columns) > 1 and not found:
+        found = [column for column in columns if guessing.are_times(column.look[:HEAD])]
+        found += [first] if guessing.run_as_dates(cells, first.named) else []
+        if not found and guessing.step_as_days(cells):
+            is_late = max(int(cell) for cell in first.look if cell.isdecimal()) >= LEAST_LAST_SERIAL
+            advice = f"pass dates={first.name!r} for dates" if is_late else "write dates like 1990-01-31"
+            cited = first.cite(first.seen[0])
+            raise ValueError(f"{cited} may be a serial date or a number; {advice}, or pass dates='none' for numbers")
+    for column in () if found or spelled else columns:
+        like = re.compile(r"\d") if (is_named := is_date_name(column.name)) else LIKE_A_DATE
+        unread = [row for row in column.rows_of(Kind.TEXT) if like.search(column.cells.iloc[row])]
+        if unread and 2 * len(unread) >= len(column.seen) and (is_named or (column is first and column.varies)):
+            raise ValueError(
+                f"{column.cite(unread[0])} is not a date in a known form; "
+                "write dates like 1990-01-31, or pass dates='none' if the rows run from oldest to newest"
+            )
+    return next(iter(found + spelled), None)
 
 
-def _find_numeric(columns: list[Column]) -> Column | None:
-    """The column of dates such as 199001, which only a name or their order tells from numbers."""
-    found = [column for column in columns if is_date_name(column.name) and are_numeric_dates(column)]
-    if found or len(columns) < 2 or (found := list(filter(is_dated_by_digits, columns))):
-        return next(iter(found), None)
-    first, cells = columns[0], columns[0].some[:HEAD]
-    numbers = [int(float(cell)) for cell in cells if COMPACT.fullmatch(cell) or (len(cell) == 5 and cell.isdecimal())]
-    steps = [later - earlier for earlier, later in pairwise(numbers)]
-    if mostly(COMPACT.fullmatch(cell) for cell in cells):
-        if numbers[0] < 10_000:
-            is_yearly = mostly(abs(step) == 1 for step in steps)
-            return first if is_yearly or (not first.named and len(set(steps)) <= 1) else None
-        is_calendar = mostly(n < 10_000 or 1 <= (n if n < 10**6 else n // 100) % 100 <= 12 for n in numbers)
-        # Twenty amounts do not all end in a month by chance, but a few may.
-        sure = not first.named or len(numbers) >= 20 or mostly(abs(step) <= 100 for step in steps)
-        return first if is_calendar and sure else None
-    if len(steps) >= max(3, len(cells) / 2) and mostly(abs(step) in CALENDAR_STEPS for step in steps):
-        as_dates = f"pass dates={first.name!r}" if max(numbers) >= LEAST_LAST_SERIAL else "write it like 1990-01-31"
-        raise ValueError(
-            f"{first.cite(min(first.look))} may be a serial date or a number; "
-            f"{as_dates} for a date, or pass dates='none' for a number"
-        )
-    return None
-
-
-def _refuse_unread_dates(columns: list[Column]) -> None:
-    """Refuse to call a table undated when a column seems to hold dates in an unknown spelling."""
-    for column in columns:
-        if (is_named := is_date_name(column.name)) or column is columns[0]:
-            texts = [row for row, kind in zip(column.look, column.kinds, strict=True) if kind is Kind.TEXT]
-            unread = [row for row in texts if re.search(r"\d" if is_named else LIKE_A_DATE, column.look[row])]
-            if unread and len(unread) >= len(column.look) / 2 and (is_named or varies(column)):
-                raise ValueError(
-                    f"{column.cite(unread[0])} is not a date in a known form; "
-                    "write dates like 1990-01-31, or pass dates='none' if the rows run from oldest to newest"
-                )
+def _text(column: Column) -> pd.Series:
+    return column.cells.astype(TEXT).fillna("")
 
 
 def _join_fields(years: Column, others: list[Column]) -> tuple[list[Column], list[Column]]:
     """One column of dates out of separate ones for the year and the quarter, month or day."""
     named = {column.key: column for column in others}
     month, day, quarter = named.get("month"), named.get("day"), named.get("quarter") or named.get("qtr")
-
-    def text(column: Column) -> pd.Series:
-        return column.cells.astype(TEXT).fillna("")
-
     if month:
-        months = text(month).str.lower().replace({name: str(number) for name, number in MONTHS.items()})
-        cells = text(years) + "-" + months + "-" + (text(day) if day else "1")
+        months = _text(month).str.lower().replace({name: str(number) for name, number in MONTHS.items()})
+        cells = _text(years) + "-" + months + "-" + (_text(day) if day else "1")
     elif quarter:
-        cells = text(years) + "Q" + text(quarter).str.lstrip("Qq")
+        cells = _text(years) + "Q" + _text(quarter).str.lstrip("Qq")
     else:
         return [years], others
-    rest = [column for column in others if column not in (month, day, quarter)]
-    return [replace(years, cells=cells.mask(years.missing, ""))], rest
+    return [replace(years, cells=cells.mask(years.missing, ""))], [c for c in others if c not in (month, day, quarter)]
+
+
+def _as_clock(column: Column) -> Column | None:
+    """The column as text if it holds times of day: 09:30, or under a name that says so 93000, 930 or 9."""
+    if column.stem in ("time", "hour") and column.look and all(cell.isdecimal() for cell in column.look):
+        longest = max(_text(column).str.len().max(), 2 if column.stem == "hour" else 4)
+        column = replace(column, cells=_text(column).str.rjust(9 if longest > 6 else longest + longest % 2, "0"))
+    elif 2 * len(column.rows_of(Kind.TEXT)) <= len(column.seen):
+        return None
+    return column if mostly(parse_clock(to_ascii(cell)) for cell in column.look) else None
+
+
+def clocks_of(dated: list[Column], others: list[Column], groups: Column | None) -> dict[int, Column]:
+    """The nearest times of day for each column of dates that needs them to tell its rows apart, by its position."""
+    clocks, found = [clock for column in others if (clock := _as_clock(column))], {}
+    for dates in dated if clocks else ():
+        clock = min(clocks, key=lambda clock: abs(clock.position - dates.position - 0.25))
+        keys = pd.concat([each.cells for each in (dates, groups) if each], axis=1, ignore_index=True)[~dates.missing]
+        if not re.search("[1-9]", "".join(clock.look)) or keys.duplicated().any():
+            found[dates.position] = clock
+    return found

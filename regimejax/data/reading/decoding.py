@@ -4,13 +4,8 @@ import codecs
 import re
 
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
+_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _PRINTABLE = bytes([*range(9, 14), 26, *range(32, 256)])
 # A name in angle brackets, such as <DATE>, has no closing tag.
 _MARKUP = re.compile(rb'\s*(<[!?][a-z]|<[a-z]+[\s>].*?(</|/>)|[{\[]\s*["{\[]|%PDF)', re.IGNORECASE | re.DOTALL)
@@ -18,7 +13,7 @@ _MARKUP = re.compile(rb'\s*(<[!?][a-z]|<[a-z]+[\s>].*?(</|/>)|[{\[]\s*["{\[]|%PD
 
 def decode(content: bytes, encoding: str | None) -> tuple[bytes, bool]:
     """The text in UTF-8 with "\\n" for line ends, and whether its encoding is known rather than assumed."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     chosen, known = marked or encoding or _unmarked_utf16(content), True
     try:
         if chosen or not content.isascii():
@@ -40,7 +35,9 @@ def decode(content: bytes, encoding: str | None) -> tuple[bytes, bool]:
         raise ValueError("the file is empty")
     if _MARKUP.match(content):
         raise ValueError("the file holds HTML, XML, JSON or PDF, not a table; download or save it as CSV")
-    return content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n"), known
+    for end in (b"\r\r\n", b"\r\n", b"\r"):
+        content = content.replace(end, b"\n") if b"\r" in content else content
+    return content, known
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

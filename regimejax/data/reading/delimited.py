@@ -5,55 +5,44 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Int
 
 from regimejax.data.calendar.clocks import day_of_digits
 from regimejax.data.reading import limits
 from regimejax.data.reading.across import tables_across
-from regimejax.data.reading.bulk import lines_of, read_bulk
-from regimejax.data.reading.cells import VALUES, Kind, Kinds
-from regimejax.data.reading.grid import WHITESPACE, Row, Sheet, quote
+from regimejax.data.reading.bulk import Lines, lines_of, read_bulk, texts_of
+from regimejax.data.reading.cells import VALUES, Kind, Kinds, quote
+from regimejax.data.reading.grid import HEAD, WHITESPACE, Row, Sheet
 from regimejax.data.reading.roles import value_columns
 
 # In order of preference: commas and spaces also occur inside numbers and dates.
 _SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)
 _DECLARATION = re.compile(rb'"?sep=(.)"?[ \t]*$', re.IGNORECASE | re.MULTILINE)
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
-_SAMPLE = 200  # lines at the top, and lines spread over the file
 _NEIGHBOURS = 60  # more lines than the search for a header reads
-
-Lines = dict[int, str]
 
 
 def split_text(content: bytes, decimal: str | None) -> Sheet:
     """The cells of a text, split at the separator that leaves the most digits in numbers and dates."""
-    limits.check_grid(content.count(b"\n"), 0)
     declared = _DECLARATION.match(content)
     lines, kinds = lines_of(content[declared.end() :] if declared else content), Kinds()
-    filled = np.flatnonzero(~np.asarray(pc.ascii_is_space(lines)) & (np.asarray(pc.binary_length(lines)) > 0))
-    head, spread = _texts(lines, np.arange(min(len(lines), _SAMPLE))), filled[:: len(filled) // _SAMPLE + 1]
-    separator = declared[1].decode() if declared else _find_separator(head, _texts(lines, spread), kinds, decimal)
-    limits.check_grid(0, content.count(separator.encode() or b"\n"))
+    filled = np.flatnonzero(~np.asarray(pc.ascii_is_space(lines)))
+    head, spread = texts_of(lines, np.arange(min(len(lines), HEAD))), filled[:: len(filled) // HEAD + 1]
+    separator = declared[1].decode() if declared else _find_separator(head, texts_of(lines, spread), kinds, decimal)
+    limits.check_grid(0, content.count(separator.encode()) if separator and len(content) > limits.MAX_CELLS else 0)
     split = _split_at_spaces if separator == WHITESPACE else _split_at
     sheet, is_seen = Sheet(list(split(head, separator, kinds)), separator), np.ones(len(lines), bool)
     lead = min(value_columns(sheet.rows, kinds), default=0)
     models = [row for row in sheet.rows if kinds[row.cell(lead)] in VALUES]
-    if len(filled) > 3 * _SAMPLE and models and lead < 100 and separator != '"' and not tables_across(sheet):
+    if len(filled) > 3 * HEAD and models and lead < 100 and separator != '"' and not tables_across(sheet):
         sheet.bulk = read_bulk(lines, models[-1], lead, separator)
         is_seen[sheet.bulk.index.to_numpy(int) - 1] = False
         odd = np.r_[np.flatnonzero(is_seen[filled]), len(filled)]
         for shift in range(-_NEIGHBOURS, _NEIGHBOURS + 1):
             is_seen[filled[np.clip(odd + shift, 0, len(filled) - 1)]] = True
-        is_seen[:_SAMPLE] = is_seen[spread] = True
-    sheet.rows = list(split(_texts(lines, np.flatnonzero(is_seen)), separator, kinds))
+        is_seen[:HEAD] = is_seen[spread] = True
+    sheet.rows = list(split(texts_of(lines, np.flatnonzero(is_seen)), separator, kinds))
     return sheet
-
-
-def _texts(lines: pa.Array, chosen: Int[np.ndarray, " lines"]) -> Lines:
-    """By their numbers from 1."""
-    return dict(zip((chosen + 1).tolist(), pc.ascii_rtrim(lines.take(chosen), "\n").to_pylist(), strict=True))
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -65,47 +54,35 @@ def _cells(line: str, separator: str) -> list[str]:
     return [" ".join(cell.split()) for cell in next(reader, [])]
 
 
-def _digits(cells: list[str], kinds: Kinds) -> int:
-    return sum(sum(map(str.isdigit, cell)) for cell in cells if kinds[cell] in VALUES)
-
-
-def _has_tabs_between_values(sample: list[str], kinds: Kinds) -> bool:
-    """Whether tabs split each line of values as well as spaces do, which then gain only from names and notes."""
-    found = []
-    for line in sample:
-        spaced, tabbed = _cells(line, WHITESPACE), _cells(line, "\t")
-        if 2 * sum(kinds[cell] in VALUES for cell in spaced) > len(spaced):
-            found.append(len(tabbed) > 1 and _digits(tabbed, kinds) >= _digits(spaced, kinds))
-    return bool(found) and all(found)
-
-
 def _find_separator(head: Lines, spread: Lines, kinds: Kinds, decimal: str | None) -> str:
     """The separator, or "" for a single column."""
+
+    def digits(cells: list[str]) -> int:
+        return sum(sum(map(str.isdigit, cell)) for cell in cells if kinds[cell] in VALUES)
+
+    def share(cells: list[str]) -> float:
+        return sum(kinds[cell] in VALUES for cell in cells) / max(len(cells), 1)
+
     sample = [line[:2000] for line in spread.values()]
-    scores = {}
-    for separator in ("", *_SEPARATORS):
-        split = [_cells(line, separator) for line in sample]
-        # A separator in a title or a note says nothing about the data.
-        data = [cells for cells in split if 3 * sum(kinds[cell] in VALUES for cell in cells) >= len(cells)]
-        if separator == WHITESPACE and not any(len(cells) > 1 for cells in data):
-            continue
-        values = [cell for cells in split if separator or len(cells) == 1 for cell in cells]
-        if not separator or any(len(cells) > 1 for cells in split):
-            # The line "20240102 1234" is a day and a value, and not a time.
-            scores[separator] = _digits([cell for cell in values if separator or not day_of_digits(cell) or cell.isdigit()], kinds)
-    whole = scores.pop("")
+    splits = {separator: [_cells(line, separator) for line in sample] for separator in ("", *_SEPARATORS)}
+    # The line "20240102 1234" is a day and a value, and not a time.
+    whole = digits([cells[0] for cells in splits[""] if cells[0].isdigit() or not day_of_digits(cells[0])])
+    scores = {at: sum(map(digits, splits[at])) for at in _SEPARATORS if any(len(cells) > 1 for cells in splits[at])}
+    # A space in a title or a note says nothing about the data.
+    if not any(len(cells) > 1 and 3 * share(cells) >= 1 for cells in splits[WHITESPACE]):
+        scores.pop(WHITESPACE, None)
     best = max(scores, key=scores.__getitem__, default="")
-    if best == WHITESPACE and "\t" in scores and _has_tabs_between_values(sample, kinds):
+    # Where tabs split each line of values as well as spaces do, those gain only from names and notes.
+    pairs = [pair for pair in zip(splits["\t"], splits[WHITESPACE], strict=True) if share(pair[1]) > 0.5]
+    if best == WHITESPACE and pairs and all(len(tabs) > 1 and digits(tabs) >= digits(spaces) for tabs, spaces in pairs):
         return "\t"
     if not best or scores[best] < whole:
         return ""
-    numbers = [line for line in sample if kinds[_cells(line, "")[0]] is Kind.NUMBER]
-    cut = [line for line in numbers if len(_cells(line, best)) > 1]
-    if not cut:
+    is_number = [kinds[cells[0]] is Kind.NUMBER for cells in splits[""]]
+    if not (cut := [at for at, cells in enumerate(splits[best]) if is_number[at] and len(cells) > 1]):
         # Most lines being whole numbers, the separator belongs to the text around them.
         return "" if whole > scores[best] / 2 else best
-    others = [line for line in sample if line not in numbers]
-    if scores[best] > 2 * whole or any(all(kinds[cell] in VALUES for cell in _cells(line, best)) for line in others):
+    if scores[best] > 2 * whole or any(share(own) == 1 and not is_number[at] for at, own in enumerate(splits[best])):
         return best
     # What is left is whether lines like "1,25" are one number or two.
     if decimal:
@@ -118,7 +95,7 @@ def _find_separator(head: Lines, spread: Lines, kinds: Kinds, decimal: str | Non
     if header and best == "," and ", " not in header:
         return best
     raise ValueError(
-        f"line {list(spread)[sample.index(cut[0])]}: {quote(cut[0].strip())} may be one number or several; "
+        f"line {list(spread)[cut[0]]}: {quote(sample[cut[0]].strip())} may be one number or several; "
         "pass decimal=',' for one or decimal='.' for several"
     )
 

@@ -9,22 +9,21 @@ MAX_ROWS = 5_000_000
 MAX_CELLS = 100_000_000
 
 
-class TooLargeError(ValueError):
-    """A file is beyond one of the limits."""
+class RefusedError(ValueError):
+    """A file is sound, but beyond a limit or of a kind that is not read."""
 
 
 def check_bytes(size: int, what: str = "the file") -> None:
-    """Refuse more than MAX_BYTES bytes."""
     if size > MAX_BYTES:
-        raise TooLargeError(f"{what} is larger than the limit of {MAX_BYTES / 2**20:g} MiB")
+        raise RefusedError(f"{what} is larger than the limit of {MAX_BYTES / 2**20:g} MiB")
 
 
 def check_grid(rows: int, cells: int) -> None:
-    """Refuse more than MAX_ROWS rows or MAX_CELLS cells, which cost far more memory than their bytes."""
+    """Rows and cells can cost far more memory than their bytes."""
     if rows > MAX_ROWS:
-        raise TooLargeError(f"the file has more than the limit of {MAX_ROWS:,} rows")
+        raise RefusedError(f"the file has more than the limit of {MAX_ROWS:,} rows")
     if cells > MAX_CELLS:
-        raise TooLargeError(f"the file has more than the limit of {MAX_CELLS:,} cells")
+        raise RefusedError(f"the file has more than the limit of {MAX_CELLS:,} cells")
 
 
 @contextmanager
@@ -34,7 +33,7 @@ def opening(what: str) -> Iterator[None]:
         # Their warnings are about styles, extensions and text, which have no bearing on the values.
         with warnings.catch_warnings(action="ignore"):
             yield
-    except (TooLargeError, MemoryError):
+    except (RefusedError, MemoryError):
         raise
     except Exception as error:
         raise ValueError(f"the {what} is damaged, cut short or protected by a password ({error})") from error

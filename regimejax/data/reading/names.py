@@ -5,10 +5,10 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import takewhile
+from itertools import accumulate, takewhile
 
-from regimejax.data.reading.grid import Row, quote
-from regimejax.data.reading.table import Column, Table, plain
+from regimejax.data.reading.cells import quote
+from regimejax.data.reading.grid import Column, Table, plain
 
 _DATE_NAME = re.compile(
     r"(?P<qualifier>.*[ _.])?(dates?|datum|fecha)([ _.(].*)?|(time[ _]?)?period|time|timestamp|datetime|"
@@ -36,35 +36,21 @@ def telling_apart(parts: list[list[str]], order: list[int]) -> list[str]:
     return joined(chosen)
 
 
-def _by_groups(captions: list[Row], header: int, columns: list[Column]) -> list[str]:
-    """A name in another row holds until the next one, as a ticker does over its fields."""
-    parts = []
-    for at, row in enumerate(captions):
-        cells = [row.cell(position) for position in range(columns[-1].position + 1)]
-        if at != header:
-            for position in range(1, len(cells)):
-                cells[position] = cells[position] or cells[position - 1]
-        parts.append([cells[column.position] for column in columns])
-    return telling_apart(parts, sorted(range(len(parts)), key=lambda at: abs(at - header)))
-
-
-def _by_stacks(captions: list[Row], header: int, columns: list[Column], repeated: set[str]) -> list[str]:
-    """A long name is wrapped over the cells above it."""
-
-    def whole(column: Column) -> str:
-        above = takewhile(bool, (row.cell(column.position) for row in reversed(captions[:header])))
-        return " ".join([*reversed(list(above)), column.name])
-
-    return [whole(column) if column.name in repeated else column.name for column in columns]
-
-
 def with_full_names(table: Table, columns: list[Column]) -> list[Column]:
     """The columns, with names that the header repeats completed from the rows around it."""
     repeated = {name for name, count in Counter(column.name for column in columns).items() if count > 1}
     if not repeated or table.header is None or len(table.captions) < 2:
         return columns
     header = [row.line for row in table.captions].index(table.header.line)
-    ways = [_by_stacks(table.captions, header, columns, repeated), _by_groups(table.captions, header, columns)]
+    # A long name may be wrapped over the cells above it.
+    above = [[*takewhile(bool, (row.cell(c.position) for row in table.captions[header::-1]))] for c in columns]
+    stacks = [" ".join(up[::-1]) if c.name in repeated else c.name for c, up in zip(columns, above, strict=True)]
+    # Or a name in another row may hold until the next one, as a ticker does over its fields.
+    parts = []
+    for at, row in enumerate(table.captions):
+        held = list(accumulate(map(row.cell, range(columns[-1].position + 1)), lambda last, cell: cell or last))
+        parts.append([row.cell(column.position) if at == header else held[column.position] for column in columns])
+    ways = [stacks, telling_apart(parts, sorted(range(len(parts)), key=lambda at: abs(at - header)))]
     if 2 * sum(column.name in repeated for column in columns) >= len(columns):
         ways.reverse()
     names = max(ways, key=lambda names: len(set(names)))
@@ -86,15 +72,12 @@ def choose(names: Sequence[str], numeric: list[Column], others: list[Column], da
     """The named columns, in the order of the names. The dates may be among them, and are read in any case."""
     chosen: list[Column] = []
     for name in names:
-        if matches := _matching(name, numeric) or _matching(name, others):
-            if len({column.name for column in matches}) > 1:
-                raise ValueError(
-                    f"{quote(name)} matches {[column.name for column in matches]}; give it in its own case"
-                )
-            chosen += [column for column in matches if column not in chosen]
-        elif plain(name) not in dates:
-            known = [column.name for column in numeric]
-            known.sort(key=lambda each: name.casefold() not in each.casefold())
+        matches = _matching(name, numeric) or _matching(name, others)
+        chosen += [column for column in matches if column not in chosen]
+        if len({column.name for column in matches}) > 1:
+            raise ValueError(f"{quote(name)} matches {[column.name for column in matches]}; give it in its own case")
+        if not matches and plain(name) not in dates:
+            known = sorted((column.name for column in numeric), key=lambda each: plain(name) not in each.casefold())
             more = f" and {len(known) - 30} more" if len(known) > 30 else ""
             raise ValueError(f"no column is named {quote(name)}; the file's columns are {known[:30]}{more}")
     if not chosen:
@@ -103,10 +86,8 @@ def choose(names: Sequence[str], numeric: list[Column], others: list[Column], da
 
 
 def check_names(table: Table, columns: list[Column]) -> None:
-    if table.header is None:
-        return
     for name, count in Counter(column.name for column in columns).items():
-        if count > 1:
+        if count > 1 and table.header:
             where = table.sheet.where(table.header.line)
             raise ValueError(f"{where}: {count} columns are named {quote(name)}; rename them")
     if not table.sheet.decoded and (guessed := [column.name for column in columns if not column.name.isascii()]):

@@ -10,9 +10,8 @@ import pandas as pd
 
 from regimejax.data.reading.cells import Kinds
 from regimejax.data.reading.frame import Options, build_frame
-from regimejax.data.reading.frequencies import by_frequency
 from regimejax.data.reading.layout import find_tables, is_note
-from regimejax.data.reading.selection import select
+from regimejax.data.reading.selection import by_frequency, select
 from regimejax.data.reading.source import load_sheets
 
 
@@ -57,8 +56,6 @@ def read_table(
         raise ValueError(f"dates must be the name of a column, 'auto' or 'none', not {dates!r}")
     if not isinstance(groups, str | None):
         raise ValueError(f"groups must be the name of a column, not {groups!r:.60}")
-    if dayfirst is not None:
-        dayfirst = bool(dayfirst)
     if missing is not None:
         missing = [missing] if isinstance(missing, str) else [str(marker) for marker in missing]
     if columns is not None:
@@ -66,8 +63,7 @@ def read_table(
         if not columns or not all(isinstance(name, str) for name in columns):
             raise ValueError(f"columns must be a list of one or more names as text, not {columns!r:.60}")
     choice = table if isinstance(table, str) else operator.index(table)
-    file = Path(path).expanduser()
-    kinds = Kinds(missing or ())
+    file, kinds = Path(path).expanduser(), Kinds(missing or ())
     try:
         sheets = [replace(sheet, kinds=kinds) for sheet in load_sheets(file, encoding, decimal)]
         tables = [found for sheet in sheets for found in find_tables(sheet)]

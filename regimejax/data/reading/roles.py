@@ -17,21 +17,14 @@ _SUMMARY = re.compile(
 _COMMENT = re.compile(r"```|#(?!\S+[!?]$|[A-Z/]+$|(?i:n/a)|#{2,}$)")
 
 
-class Role(Enum):
-    BLANK = "blank"
-    DATA = "data"
-    # Values without the first one: a damaged data row, a header of numbers or a labelled note.
-    PARTIAL = "partial"
-    TEXT = "text"
-    COMMENT = "comment"
-    SUMMARY = "summary"
+# PARTIAL is values without the first one: a damaged data row or a header of numbers. If words stand in its place and
+# the row lies above dated ones, it is a NOTE, such as codes or the day of a release.
+Role = Enum("Role", "BLANK DATA PARTIAL NOTE TEXT COMMENT SUMMARY")
 
 
 def value_columns(rows: list[Row], kinds: Kinds) -> list[int]:
     """The positions at which rows with values mostly hold values rather than text."""
-    values: Counter[int] = Counter()
-    texts: Counter[int] = Counter()
-    filled = [row for row in rows if any(row.cells)]
+    values, texts, filled = Counter[int](), Counter[int](), [row for row in rows if any(row.cells)]
     for row in filled[:: len(filled) // 1000 + 1]:
         found = [kinds[cell] for cell in row.cells]
         if Kind.NUMBER in found or Kind.DATE in found:
@@ -47,33 +40,21 @@ def role(row: Row, columns: list[int], kinds: Kinds) -> Role:
     """The role of `row` in a sheet whose values stand in `columns`."""
     if not any(row.cells):
         return Role.BLANK
-    lead = kinds[row.cell(columns[0])]
-    if lead in VALUES and row.cells[0] and kinds[row.cells[0]] in VALUES and kinds[row.cells[-1]] in VALUES:
-        return Role.DATA
-    if _COMMENT.match(row.cells[0]) and lead not in VALUES:
-        return Role.COMMENT
     found = [kinds[row.cell(position)] for position in columns]
     values, texts = sum(kind in VALUES for kind in found), found.count(Kind.TEXT)
-    if values and Kind.DATE not in found[:1] and _is_summary(row, columns, found):
+    if _COMMENT.match(row.cells[0]) and found[0] not in VALUES:
+        return Role.COMMENT
+    # A label such as "Total" stands first, or else where the dates do at the end of the row.
+    is_last = found[0] is not Kind.DATE and row.cell(columns[-1]).lower() in ("total", "sum", "mean", "average")
+    if values and (is_summary_label(row.cell(columns[0])) if found[0] is Kind.TEXT else is_last):
         return Role.SUMMARY
-    if lead in VALUES:
+    if found[0] in VALUES:
         return Role.DATA
-    if not texts:
-        has_label = any(kinds[cell] is Kind.TEXT for cell in row.cells)
-        if values or not has_label or any(row.cell(position) for position in columns):
-            return Role.PARTIAL
-        return Role.PARTIAL if any(kinds[cell] in VALUES for cell in row.cells) else Role.TEXT
-    return Role.PARTIAL if values >= texts else Role.TEXT
+    others = {kinds[cell] for cell in row.cells} - {Kind.MISSING}
+    is_title = others == {Kind.TEXT} and not any(row.cell(position) for position in columns)
+    return Role.TEXT if values < texts or is_title else Role.PARTIAL
 
 
 def is_summary_label(cell: str) -> bool:
     """Whether `cell` introduces a statistic or a remark, as "Total" and "Source:" do."""
     return cell.endswith(":") or _SUMMARY.fullmatch(cell) is not None
-
-
-def _is_summary(row: Row, columns: list[int], found: list[Kind]) -> bool:
-    """Whether a label such as "Total" stands first, or else where the dates do at the end of the row."""
-    if found[0] is Kind.TEXT:
-        return is_summary_label(row.cell(columns[0]))
-    last = row.cell(columns[-1]).lower()
-    return found[-1] is Kind.TEXT and last in ("total", "sum", "mean", "average")

@@ -7,9 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from regimejax.data.reading.cells import VALUES, Kind
-from regimejax.data.reading.grid import WORKBOOK, Row, quote
-from regimejax.data.reading.table import Column, Table, plain
+from regimejax.data.reading.cells import VALUES, Kind, quote
+from regimejax.data.reading.grid import WORKBOOK, Column, Row, Table, plain
 from regimejax.data.reading.values import holds_numbers
 
 
@@ -30,21 +29,19 @@ def _check_orientation(table: Table, row: Row) -> None:
 def _first_remarks(columns: list[Column], names: Sequence[str] | None) -> int | None:
     """The position of a column of text after all that were asked for. A separator within it shifts none of those."""
     wanted = set(map(plain, names or ()))
-    positions = [column.position for column in columns if column.key in wanted]
-    if not wanted or len(positions) < len(wanted):
-        return None
-    later = (column for column in columns if column.position > max(positions) and column.named)
-    return next((column.position for column in later if not holds_numbers(column)), None)
+    found = [at for at, column in enumerate(columns) if column.key in wanted]
+    later = columns[found[-1] + 1 :] if 0 < len(wanted) <= len(found) else []
+    return next((column.position for column in later if column.named and not holds_numbers(column)), None)
 
 
 def check_shapes(table: Table, names: Sequence[str] | None) -> None:
     """Refuse lines of text among the data, and rows whose cells do not line up with the columns."""
     sheet, kinds = table.sheet, table.sheet.kinds
-    if not any(column.look for column in table.columns):
-        raise ValueError(f"the table at {sheet.where(table.line)} has no rows of numbers")
+    if not any(column.seen for column in table.columns):
+        raise ValueError("the table has no rows of numbers")
     rows = [row for row in table.rows if any(kinds[cell] is not Kind.MISSING for cell in row.cells)]
     _check_orientation(table, table.header or table.rows[0])
-    if not rows:
+    if not rows or table.sources:
         return
     width = len(table.header.cells) if table.header else Counter(len(r.cells) for r in rows).most_common(1)[0][0]
     # Remarks and empty cells may be left off the end of a line, but a number may not.
@@ -61,17 +58,17 @@ def check_shapes(table: Table, names: Sequence[str] | None) -> None:
             text = f"has {len(row.cells)} cell(s) where {model} {width}; look for a lost or extra separator"
         if text:
             separator = " " if sheet.separator == WORKBOOK else sheet.separator
-            line = table.line if table.sources else row.line
-            raise ValueError(f"{sheet.where(line)}: {quote(separator.join(row.cells).strip())} {text}")
+            raise ValueError(f"{sheet.where(row.line)}: {quote(separator.join(row.cells).strip())} {text}")
 
 
-def check_spill(column: Column) -> None:
+def check_spill(table: Table, numeric: list[Column]) -> None:
     """Lines that end in a separator leave room for a split number to push its neighbours along."""
-    table = column.table
-    for left in table.columns if table.header and not column.named and table.sheet.separator != WORKBOOK else ():
-        if left.position == column.position - 1 and 2 * (filled := column.cells != "").sum() < len(filled):
-            for row in np.flatnonzero(filled & (left.cells != "")):
-                raise ValueError(f"{column.cite(row)} has no name above it; look for an extra separator")
+    unnamed = {column for column in numeric if not column.named}
+    for left, column in pairwise(table.columns if table.header and table.sheet.separator != WORKBOOK else ()):
+        if column in unnamed and left.position == column.position - 1:
+            filled = (column.cells != "").to_numpy(bool)
+            if filled.mean() < 0.5 and len(rows := np.flatnonzero(filled & (left.cells != ""))):
+                raise ValueError(f"{column.cite(rows[0])} has no name above it; look for an extra separator")
 
 
 def empty_rows(table: Table, missing: Sequence[str] | None) -> list[int]:

@@ -1,26 +1,14 @@
 """Stata and Parquet files, which hold one table with named and typed columns."""
 
 import io
-import re
 
 import pandas as pd
 import pyarrow as pa
 
 from regimejax.data.calendar.labels import times_of
 from regimejax.data.reading import limits
-from regimejax.data.reading.grid import WORKBOOK, Row, Sheet, cell_text
-
-# Before Stata 13 a file begins with its format's number, its byte order and a one.
-_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01")
-
-
-def is_stata(content: bytes) -> bool:
-    return _STATA.match(content) is not None
-
-
-def is_parquet(content: bytes) -> bool:
-    """A text file may begin with the same four letters, but has no zero bytes."""
-    return content.startswith(b"PAR1") and b"\0" in content[:4096]
+from regimejax.data.reading.cells import cell_text
+from regimejax.data.reading.grid import WORKBOOK, Row, Sheet
 
 
 def _cells(values: pd.Series | pd.Index) -> pd.api.extensions.ExtensionArray:

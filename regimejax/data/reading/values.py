@@ -1,55 +1,59 @@
 """Turning columns into floats: at once where the cells are usual numbers, and by Python for each distinct other."""
 
-import math
+import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from itertools import chain, takewhile
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
-from regimejax.data.reading.cells import Kind, has_suffix, may_be_amount, parse_number
-from regimejax.data.reading.grid import Flawed, Stored, quote
-from regimejax.data.reading.table import Column, Mask
+from regimejax.data.reading.cells import Flawed, Kind, Stored, has_suffix, parse_number, quote
+from regimejax.data.reading.grid import Column
 from regimejax.data.reading.workbook import UNCALCULATED
 
 Values = Float[np.ndarray, " rows"]
 # French's codes for a missing value.
 _CODES = (-99.99, -999.0)
+# A formula, or a whole number of thousands or more that is no maturity such as 3M.
+_MEANT_AS_NUMBER = re.compile(r"=|(?!\d+ ?M$)[-+($€£¥]*\d[\d ']*([kKMBT]|mn|bn)\)?$")
 _USUAL = r"^[-+]?(\d+|[1-9]\d{{0,2}}([{group}]\d{{3}})+)([{decimal}]\d+)?([eE][-+]?\d{{1,3}})?$"
 
 
 def holds_numbers(column: Column) -> bool:
     """Whether `column` is numbers but for a few cells, or for a few marks that it repeats. An empty one is."""
-    counts, kinds = Counter(column.some), column.table.sheet.kinds
-    numbers = [cell for cell in counts if kinds[cell] is Kind.NUMBER or cell.startswith("=") or may_be_amount(cell)]
+    counts, kinds = Counter(column.look), column.table.sheet.kinds
+    numbers = [cell for cell in counts if kinds[cell] is Kind.NUMBER or _MEANT_AS_NUMBER.match(cell)]
     return 2 * len(numbers) > len(counts) or 2 * sum(counts[cell] for cell in numbers) >= counts.total()
 
 
-def _marked_cells(columns: list[Column], proof: dict[str, str]) -> Iterator[tuple[Column, int, str]]:
-    """The cells that were looked at, and then until there is a proof all the others with a point or a comma."""
-    columns = [column for column in columns if column.cells.dtype.kind not in "iufM"]
-    yield from ((column, row, cell) for column in columns for row, cell in column.look.items())
-    for column in columns:
-        for row in () if proof else np.flatnonzero(pc.match_substring_regex(column.whole, "[.,]")):
-            if not proof:
-                yield column, row, column.cells.array[row]
+def find_decimal(chosen: list[Column], numeric: list[Column]) -> str:
+    """Columns that were not asked for can settle the decimal mark, but cannot contest it."""
+    with suppress(ValueError):
+        return _decimal_of(list(dict.fromkeys(chosen + numeric)))
+    return _decimal_of(chosen)
 
 
-def find_decimal(columns: list[Column]) -> str:
+def _decimal_of(columns: list[Column]) -> str:
     """The decimal mark of a table: the one under which all of its cells are numbers."""
     proof, doubtful, sheet = dict[str, str](), dict[str, tuple[Column, int]](), columns[0].table.sheet
-    for column, row, cell in _marked_cells(columns, proof):
-        is_telling = "," in cell or cell.count(".") > ("." in proof)
-        if is_telling and not isinstance(cell, Stored) and sheet.kinds[cell] is Kind.NUMBER:
-            point, comma = parse_number(cell, "."), parse_number(cell, ",")
-            if (point is None or comma is None) and (mark := "," if point is None else ".") not in proof:
-                proof[mark] = column.cite(row)
-            elif None not in (point, comma) and point != comma:
-                doubtful.setdefault("," if "," in cell else ".", (column, row))
+    texts = [column for column in columns if column.cells.dtype.kind not in "iufM"]
+    seen = ((column, *pair) for column in texts for pair in zip(column.seen, column.look, strict=True))
+    # The cells that were not looked at matter only until one gives a proof.
+    marked = ((own, np.flatnonzero(pc.match_substring_regex(own.whole, "[.,]"))) for own in texts if not proof)
+    unseen = ((column, row, column.cells.array[row]) for column, rows in marked for row in rows)
+    for column, row, cell in chain(seen, takewhile(lambda _: not proof, unseen)):
+        if isinstance(cell, Stored) or ("," not in cell and cell.count(".") <= ("." in proof)):
+            continue
+        point, comma = parse_number(cell, "."), parse_number(cell, ",")
+        if sheet.kinds[cell] is Kind.NUMBER and None not in (point, comma) and point != comma:
+            doubtful.setdefault("," if "," in cell else ".", (column, row))
+        elif (point is None) != (comma is None) and (mark := "," if point is None else ".") not in proof:
+            proof[mark] = column.cite(row)
     if len(proof) == 2:
         raise ValueError(f"{proof[',']} needs decimal=',' but {proof['.']} needs decimal='.'; correct one of them")
     # Where commas separate the cells, a point is a decimal point.
@@ -61,30 +65,25 @@ def find_decimal(columns: list[Column]) -> str:
     )
 
 
-def _floats(texts: pa.Array) -> Values:
-    return np.require(np.asarray(texts.cast(pa.float64())), requirements="W")
-
-
-def _usual_numbers(column: Column, decimal: str) -> Values:
-    """NaN for the cells that are anything else."""
-    if column.cells.dtype.kind in "iuf":
-        return column.cells.to_numpy(float, copy=True)
-    texts, group = column.whole.cast(pa.string()), "," if decimal == "." else "."
+def _usual_numbers(column: Column, decimal: str) -> pa.Array:
+    """Null for the cells that are anything else."""
+    texts, group = column.whole, "," if decimal == "." else "."
     if decimal == ".":
         with suppress(pa.ArrowInvalid):
-            present = pc.if_else(column.missing, None, texts) if column.missing.any() else texts
-            return _floats(present)
+            return (pc.if_else(column.missing, None, texts) if column.missing.any() else texts).cast(pa.float64())
     texts = pc.if_else(pc.match_substring_regex(texts, _USUAL.format(decimal=decimal, group=group)), texts, None)
-    values = _floats(pc.replace_substring(pc.replace_substring(texts, group, ""), decimal, "."))
-    values[column.are(Stored)] = column.cells[column.are(Stored)].astype(float)
-    return values
+    return pc.replace_substring(pc.replace_substring(texts, group, ""), decimal, ".").cast(pa.float64())
 
 
 def parse_column(column: Column, decimal: str, missing: Sequence[str] | None, coded: bool) -> Values:
     """The floats of `column`, NaN where missing. `coded` says that the file uses French's codes."""
     for row in np.flatnonzero(column.are(Flawed)):
         raise ValueError(f"{column.cite(row)} {column.cells.iloc[row].problem}")
-    values = _usual_numbers(column, decimal)
+    if column.cells.dtype.kind == "M":
+        raise ValueError(f"{column.cite(0)} is a date, and not a number; leave it out of the columns")
+    values = np.asarray(column.cells if column.cells.dtype.kind in "iuf" else _usual_numbers(column, decimal), float)
+    values = values if values.flags.writeable and not column.table.sheet.is_typed else values.copy()
+    values[column.are(Stored)] = column.cells[column.are(Stored)].tolist()
     rows = np.flatnonzero(~np.isfinite(values) & ~column.missing)
     codes, distinct = pd.factorize(column.cells.iloc[rows].astype(str))
     cells = zip(distinct.tolist(), rows[np.unique(codes, return_index=True)[1]], strict=True)
@@ -93,9 +92,10 @@ def parse_column(column: Column, decimal: str, missing: Sequence[str] | None, co
         for mark in {decimal, decimal if "," in marker else "."}:
             values[values == parse_number(marker.strip(), mark)] = np.nan
     is_code = (values == _CODES[0]) | (values == _CODES[1])
-    for check, has_form in ((_check_percentages, lambda cell: "%" in cell), (_check_suffixes, has_suffix)):
-        if len(found := rows[np.array([has_form(cell) for cell in distinct], bool)[codes]]):
-            check(column, np.where(is_code, np.nan, values), np.isin(np.arange(len(values)), found))
+    if len(rows):
+        forms = np.full(len(values), "")
+        forms[rows] = np.array(["%" if "%" in cell else "K" * has_suffix(cell) for cell in distinct])[codes]
+        _check_scales(column, np.where(is_code, np.nan, np.abs(values)), forms)
     # No return in percent lies below -100, but a trade balance can, and then can be -999 too.
     if is_code.any() and not coded and (values[~is_code] < -100).any():
         if missing is not None:
@@ -110,8 +110,8 @@ def parse_column(column: Column, decimal: str, missing: Sequence[str] | None, co
 
 def _parse_cell(column: Column, row: int, cell: str, decimal: str) -> float:
     if cell.lower() in column.table.sheet.kinds.markers:
-        return math.nan
-    if (value := parse_number(cell, decimal)) is not None and math.isfinite(value):
+        return np.nan
+    if (value := parse_number(cell, decimal)) is not None and np.isfinite(value):
         return value
     problem = f"is not a {'' if value is None else 'finite '}number; correct it"
     if cell.startswith("="):
@@ -126,19 +126,13 @@ def _parse_cell(column: Column, row: int, cell: str, decimal: str) -> float:
     raise ValueError(f"{column.cite(row)} {problem}")
 
 
-def _check_percentages(column: Column, values: Values, is_percent: Mask) -> None:
-    """Refuse a column in which only some numbers have a percent sign, as their scales may differ."""
-    is_percent, is_plain = is_percent & ~np.isnan(values), ~is_percent & (np.abs(values) > 0)
-    if is_percent.any() and is_plain.any():
+def _check_scales(column: Column, sizes: Values, forms: Shaped[np.ndarray, " rows"]) -> None:
+    """Refuse percent signs on only some numbers, and a rare suffix that dwarfs the others, as a flag or a slip does."""
+    is_percent, is_scaled = (forms == "%") & (sizes >= 0), (forms == "K") & (sizes > 0)
+    if is_percent.any() and (is_plain := ~is_percent & (sizes > 0)).any():
         percent = quote(column.cells.iloc[is_percent.argmax()])
         raise ValueError(f"{column.cite(is_plain.argmax())} has no percent sign, unlike {percent}; use one form")
-
-
-def _check_suffixes(column: Column, values: Values, is_scaled: Mask) -> None:
-    """Refuse a rare suffix that dwarfs the plain numbers around it, and so is more likely a flag or a slip."""
-    scaled = np.where(is_scaled & (np.abs(values) > 0), np.abs(values), np.inf)
-    others = values[~is_scaled & ~np.isnan(values)]
-    is_rare = 0 < len(np.unique(scaled[scaled < np.inf])) <= len(np.unique(others))
-    if is_rare and 0 < 100 * np.abs(others).max() < scaled.min():
-        cited = column.cite(scaled.argmin())
+    others = np.unique(sizes[(forms == "") & (sizes >= 0)]) if is_scaled.any() else sizes[:0]
+    if 0 < len(np.unique(sizes[is_scaled])) <= len(others) and 0 < 100 * others.max() < sizes[is_scaled].min():
+        cited = column.cite(np.where(is_scaled, sizes, np.inf).argmin())
         raise ValueError(f"{cited} has a suffix, unlike the far smaller numbers beside it; write it out")

@@ -10,7 +10,8 @@ from datetime import datetime, time
 from typing import Any
 
 from regimejax.data.reading import limits
-from regimejax.data.reading.grid import WORKBOOK, Flawed, Row, Sheet, Stored, cell_text
+from regimejax.data.reading.cells import Flawed, Stored, cell_text
+from regimejax.data.reading.grid import WORKBOOK, Row, Sheet
 
 UNCALCULATED = (
     "is a formula that was never calculated; open the file in a spreadsheet, recalculate everything "
@@ -22,6 +23,7 @@ _FORMULA = re.compile(rb"<(\w+:)?f[\s>/]")
 _MERGE = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]{1,3}\d+:[A-Z]{1,3}\d+)""")
 
 
+@limits.opening("workbook")
 def read_xlsx(content: bytes) -> list[Sheet]:
     """The sheets of an .xlsx workbook, hidden ones last."""
     import openpyxl
@@ -31,7 +33,7 @@ def read_xlsx(content: bytes) -> list[Sheet]:
         return closing(openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only))
 
     sheets, row_count, cell_count = [], 0, 0
-    with limits.opening("workbook"), load(data_only=True) as book, zipfile.ZipFile(io.BytesIO(content)) as archive:
+    with load(data_only=True) as book, zipfile.ZipFile(io.BytesIO(content)) as archive:
         awaits_calculation = _AWAITS_CALCULATION.search(archive.read("xl/workbook.xml")) is not None
         for page in sorted(book.worksheets, key=lambda page: page.sheet_state != "visible"):
             # Many programs record a wrong size for the sheet, which would cut rows off.
@@ -52,6 +54,7 @@ def read_xlsx(content: bytes) -> list[Sheet]:
     return sheets
 
 
+@limits.opening("workbook")
 def read_xls(content: bytes) -> list[Sheet]:
     """The sheets of an .xls workbook, hidden ones last."""
     import xlrd
@@ -64,42 +67,35 @@ def read_xls(content: bytes) -> list[Sheet]:
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    with limits.opening("workbook"):
-        opened = functools.partial(xlrd.open_workbook, file_contents=content, logfile=io.StringIO(), ragged_rows=True)
-        try:
-            book = opened(formatting_info=True)  # merged cells are listed among the formats
-        except Exception:  # some writers' formats are beyond xlrd, and their values are not
-            book = opened()
-        pages = sorted(book.sheets(), key=lambda page: page.visibility != 0)
-        limits.check_grid(sum(page.nrows for page in pages), sum(page.nrows * page.ncols for page in pages))
-        epoch = datetime(1904, 1, 1) if book.datemode else Sheet.epoch
-        sheets = []
-        for page in pages:
-            rows = [Row(at + 1, [cell_text(value(cell)) for cell in page.row(at)]) for at in range(page.nrows)]
-            _mark_merged(rows, page.merged_cells)
-            sheets.append(Sheet(rows, WORKBOOK, page.name, epoch=epoch))
+    opened = functools.partial(xlrd.open_workbook, file_contents=content, logfile=io.StringIO(), ragged_rows=True)
+    try:
+        book = opened(formatting_info=True)  # merged cells are listed among the formats
+    except Exception:  # some writers' formats are beyond xlrd, and their values are not
+        book = opened()
+    pages, sheets = sorted(book.sheets(), key=lambda page: page.visibility != 0), []
+    limits.check_grid(sum(page.nrows for page in pages), sum(page.nrows * page.ncols for page in pages))
+    for page in pages:
+        rows = [Row(at + 1, [cell_text(value(cell)) for cell in page.row(at)]) for at in range(page.nrows)]
+        _mark_merged(rows, page.merged_cells)
+        sheets.append(Sheet(rows, WORKBOOK, page.name, epoch=datetime(1904, 1, 1) if book.datemode else Sheet.epoch))
     return sheets
 
 
 def _mark_formulas(rows: list[Row], values: Any, formulas: Any, awaits_calculation: bool) -> None:
-    """Put in the formulas that were never calculated, which would otherwise pass for missing values or zeros.
-
-    XlsxWriter stores 0 as each one's result, and asks for a calculation on opening. A column of such a workbook has
-    true results only if its writer supplied them, and then they are not all zero.
-    """
+    """Put in the formulas that were never calculated, which would otherwise pass for missing values or zeros."""
     formulas.reset_dimensions()
     zeros, supplied = [], set()
     for row, results, sources in zip(rows, values.iter_rows(), formulas.iter_rows(), strict=True):
-        for position, (result, source) in enumerate(zip(results, sources, strict=True)):
-            if source.data_type != "f":
-                continue
-            text = Flawed(source.value if isinstance(source.value, str) else "=...", UNCALCULATED)
+        for position in (at for at, source in enumerate(sources) if source.data_type == "f"):
+            result, source = results[position], sources[position].value
+            text = Flawed(source if isinstance(source, str) else "=...", UNCALCULATED)
             if result.value is None and result.data_type == "n":
                 row.cells[position] = text
-            elif awaits_calculation and (result.value == 0 or result.value == time()):
+            elif awaits_calculation and result.value in (0, time()):
                 zeros.append((row, position, text))
             else:
                 supplied.add(position)
+    # XlsxWriter stores 0 as each result, unless the true ones were supplied, and then they are not all zero.
     for row, position, text in zeros:
         if position not in supplied:
             row.cells[position] = text

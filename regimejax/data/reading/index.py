@@ -2,48 +2,45 @@
 
 import unicodedata
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
-from regimejax.data.calendar.parsing import check_distinct
+from regimejax.data.calendar.parsing import first_repeat, parse_dates
 from regimejax.data.calendar.periods import make_index
-from regimejax.data.reading.dating import read_dates
-from regimejax.data.reading.grid import cell_text, quote
-from regimejax.data.reading.table import Column
+from regimejax.data.reading.cells import cell_text, quote
+from regimejax.data.reading.grid import Column
+
+
+def read_dates(column: Column, dayfirst: bool | None, clock: Column | None = None) -> pd.DatetimeIndex:
+    clocks = clock and replace(clock, cells=clock.cells.loc[column.cells.index]).whole
+    return parse_dates(column.whole, column.cite, dayfirst, column.table.sheet.epoch, clocks).tz_localize(None)
 
 
 def by_date(values: pd.DataFrame, dates: Column, clock: Column | None, dayfirst: bool | None) -> pd.DataFrame:
-    index = read_dates(dates, dayfirst, clock)
-    try:
-        check_distinct(index, dates.cite)
-    except ValueError as error:
-        raise ValueError(f"{error}; {_for_repeats(dates, index)}") from None
-    return values.set_axis(index).sort_index()
+    if (index := read_dates(dates, dayfirst, clock)).is_unique:
+        return values.set_axis(index).sort_index()
+    advice = "dates='none' to read the rows in the file's order"
+    for column in reversed(dates.table.columns):
+        labels = column.cells.loc[dates.cells.index]
+        is_label = 2 * labels.nunique() <= len(index) and (labels != "").all()
+        if is_label and pd.MultiIndex.from_arrays([labels, index]).is_unique:
+            advice = f"groups={column.name!r} (--groups) if that column names several sequences"
+    raise ValueError(f"{first_repeat(index, dates.cite)}; keep one row for each date, or pass {advice}")
 
 
-def _for_repeats(dates: Column, index: pd.DatetimeIndex) -> str:
-    for column in dates.table.columns:
-        labels = column.only(column.cells.index.isin(dates.cells.index))
-        is_label = 2 * labels.cells.nunique() <= len(index) and not (labels.cells == "").any()
-        if is_label and not pd.MultiIndex.from_arrays([labels.cells, index]).has_duplicates:
-            return f"keep one row for each date, or pass groups={column.name!r} (--groups) if that names sequences"
-    return "keep one row for each date, or pass dates='none' to read the rows in the file's order"
-
-
-def _groups(column: Column) -> tuple[np.ndarray, pd.Index]:
+def _groups(column: Column) -> tuple[Int[np.ndarray, " rows"], pd.Index]:
     codes, cells = pd.factorize(column.cells, use_na_sentinel=False)
     texts = ["NA" if pd.isna(cell) else unicodedata.normalize("NFC", str(cell_text(cell))) for cell in cells.tolist()]
     if "" in texts:
         line = column.cells.index[(codes == texts.index("")).argmax()]
         raise ValueError(f"{column.table.sheet.where(line)} has no group; give every row its label")
     numbers, names = pd.factorize(pd.Index(texts))
-    seen: dict[str, str] = {}
-    for name in names:
-        if (other := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
-            message = f"{quote(other)} and {quote(name)} are read as two groups; if they are one, spell them alike"
-            warnings.warn(message, stacklevel=5)
-            break
+    if (keys := names.str.normalize("NFKC").map(str.casefold).str.rstrip(".")).has_duplicates:
+        alike = " and ".join(map(quote, names[keys == keys[keys.duplicated()][0]][:2]))
+        warnings.warn(f"{alike} are read as two groups; if they are one, spell them alike", stacklevel=5)
     is_whole = all(name.isascii() and name.isdecimal() and len(name) < 19 and str(int(name)) == name for name in names)
     return numbers[codes], (names.astype(int) if is_whole else names).rename(column.name)
 
