@@ -10,6 +10,7 @@ import pandas as pd
 from regimejax._warnings import warn
 from regimejax.data.calendar.written import label
 from regimejax.data.reading import read_table
+from regimejax.data.reading.grid import plain
 
 Options = dict[str, Any]
 """The flags that were given. Each function takes out those that it uses."""
@@ -50,7 +51,7 @@ def columns(table: pd.DataFrame, names: list[str], flag: str) -> pd.DataFrame:
     """Columns by name. Case is ignored where that is not ambiguous."""
     found = []
     for name in names:
-        matches = [name] if name in table else [column for column in table if column.casefold() == name.casefold()]
+        matches = [name] if name in table else [column for column in table if plain(column) == plain(name)]
         if len(matches) != 1:
             raise ValueError(f"{flag} names {name!r}, but the file's columns are {list(table.columns)}")
         found += matches

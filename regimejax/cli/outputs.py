@@ -4,6 +4,8 @@ import json
 import math
 import os
 import pathlib
+import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -37,7 +39,7 @@ def check_targets(targets: Mapping[str, str], sources: Iterable[str]) -> None:
 
 def write_text(path: str, text: str) -> None:
     with replacing(path) as file:
-        file.write(text.encode())
+        file.write(text.encode(errors="backslashreplace"))
 
 
 def _plain(value: Any) -> Any:
@@ -79,14 +81,17 @@ def fit_as_json(fit: Fit) -> str:
 def _inert(name: Any) -> str:
     """A name that a spreadsheet shows as text and does not run as a formula."""
     text = str(name)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
+    is_formula = unicodedata.normalize("NFKC", text).lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if is_formula or text.startswith(("\t", "\r")) else text
 
 
 def as_csv(table: pd.DataFrame) -> str:
     if table.index.nlevels > 1:
         table = table.rename(index=_inert, level=0)
     names = [_inert(name or "period") for name in table.index.names]
-    return table.rename(columns=_inert).to_csv(index_label=names, lineterminator="\n")
+    # Python quotes a line break in a name only if it is part of the line's end, so both kinds are at first.
+    text = table.rename(columns=_inert).to_csv(index_label=names, lineterminator="\r\n")
+    return re.sub(r'("[^"]*")|\r(\n)', r"\1\2", text)
 
 
 def with_inert_rows(table: pd.DataFrame) -> pd.DataFrame:

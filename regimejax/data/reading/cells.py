@@ -101,10 +101,8 @@ def parse_number(cell: str, decimal: str) -> float | None:
 
 def cell_text(value: object) -> str:
     """A stored value as text that gives the same value back."""
-    if isinstance(value, bool):
-        return str(value).upper()
     if isinstance(value, int | float):
-        return Stored(str(value).removesuffix(".0"))
+        return str(value).upper() if isinstance(value, bool) else Stored(str(value).removesuffix(".0"))
     if isinstance(value, date):
         return value.isoformat().removesuffix("T00:00:00")
     return "" if value is None else " ".join(str(value).split())

@@ -14,15 +14,12 @@ from regimejax.data.reading.index import read_dates
 
 def contains(periods: Column, dates: Column, dayfirst: bool | None) -> bool:
     """Whether each row's period, where it has one, holds its date or is that date."""
-    for rows in (np.array(periods.seen, int), ~periods.missing) if periods.seen else ():
-        with suppress(ValueError):
-            starts, times = (read_dates(column.only(rows), dayfirst).to_numpy() for column in (periods, dates))
-            days = (times - starts) / np.timedelta64(1, "D")
-            holds = bool(((days == 0) | ((days > 0) & (days < days_in(periods.look[0])))).all())
-            # The rows that were seen can only refute it.
-            if not holds or rows.dtype == bool:
-                return holds
-    return periods.cells[~periods.missing].equals(dates.cells[~periods.missing])
+    periods, dates = periods.only(~periods.missing), dates.only(~periods.missing)
+    with suppress(ValueError):
+        lags = read_dates(dates, dayfirst).to_numpy() - read_dates(periods, dayfirst).to_numpy()
+        days = lags / np.timedelta64(1, "D")
+        return bool(((days == 0) | ((days > 0) & (days < days_in("".join(periods.look[:1]))))).all())
+    return periods.cells.equals(dates.cells)
 
 
 def without_respellings(dated: list[Column], dayfirst: bool | None, is_given: bool) -> list[Column]:
@@ -64,8 +61,6 @@ def dates_of(chosen: list[Column], numeric: list[Column], dated: list[Column], i
         return [main] * len(chosen)
     row = next((row for row in rivals[0].seen if rivals[0].cells.iloc[row] != main.cells.iloc[row]), 0)
     choices = f"pass dates={main.name!r} or dates={rivals[0].name!r} if one of them dates the whole row"
-    raise ValueError(
-        f"{rivals[0].cite(row)} is a second date in its row; "
-        + ("delete the one that does not date the values" if main.name == rivals[0].name else choices)
-        + ", or give them one name, each before its own series, if they date different ones"
-    )
+    advice = "delete the one that does not date the values" if main.name == rivals[0].name else choices
+    otherwise = "give them one name, each before its own series, if they date different ones"
+    raise ValueError(f"{rivals[0].cite(row)} is a second date in its row; {advice}, or {otherwise}")

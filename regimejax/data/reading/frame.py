@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -68,17 +69,16 @@ def build_frame(table: Table, options: Options) -> pd.DataFrame:
         lines = chosen[0].cells.index.union(empty_rows(table, options.missing))
         return frame_of(chosen).reindex(lines).reset_index(drop=True)
     owners, parts = dates_of(chosen, numeric, dated, is_given), []
-    for column in dated if options.columns is None and not is_given else ():
-        if column not in owners and column is not dated[0]:
-            warnings.warn(f"{column.cite(column.seen[0])} and the dates below it are left out", stacklevel=3)
+    for column in set(dated[1:]) - set(owners) if options.columns is None and not is_given else ():
+        warnings.warn(f"{column.cite(column.seen[0])} and the dates below it are left out", stacklevel=3)
     for owner in dict.fromkeys(owners):
         dates, *own = _without_idle_rows([owner, *(c for c, o in zip(chosen, owners, strict=True) if o is owner)])
         parts.append(by_date(frame_of(own), dates, clocks.get(owner.position), options.dayfirst))
     # Months move to their starts only if every series is monthly, and so on.
     if len(parts) > 1 and len({period_length(part.index) for part in parts}) == 1:
         parts = [part.set_axis(make_index(part.index)) for part in parts]
-    whole = parts[0] if len(parts) == 1 else pd.concat(parts, axis=1, sort=True)[[column.name for column in chosen]]
-    return whole.set_axis(make_index(whole.index))
+    whole = reduce(lambda left, right: left.join(right, how="outer"), parts)
+    return whole.set_axis(make_index(whole.index))[[column.name for column in chosen]]
 
 
 def _numbers_rows(column: Column, is_dated: bool) -> bool:
@@ -117,7 +117,7 @@ def _all_series(numeric: list[Column], texts: list[Column], dated: list[Column],
 def _without_idle_rows(columns: list[Column]) -> list[Column]:
     """The columns, less the rows in which only others have anything."""
     idle = np.logical_and.reduce([column.missing for column in columns])
-    return [column.only(~idle) for column in columns] if idle.any() and not idle.all() else columns
+    return [column.only(~idle) for column in columns] if not idle.all() else columns
 
 
 def _uses_codes(table: Table, dated: list[Column]) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -131,19 +131,20 @@ class Column:
     @cached_property
     def seen(self) -> list[int]:
         """A bounded number of the rows that are not missing."""
-        rows = np.flatnonzero(~self.missing) if self.missing.any() else range(len(self.cells))
+        rows: Any = np.flatnonzero(~self.missing) if self.missing.any() else range(len(self.cells))
         return [*rows[:HEAD], *rows[HEAD :: len(rows) // HEAD + 1]]
 
     @cached_property
     def look(self) -> list[str]:
         """The cells in those rows, from which the column's type is told."""
-        cells = self.cells.iloc[self.seen].tolist()
-        return list(map(cell_text, cells)) if self.table.sheet.is_typed else cells
+        if self.cells.dtype == TEXT:  # a take would first join Arrow's chunks
+            return [self.whole[row].as_py() for row in self.seen]
+        return [cell if isinstance(cell, str) else cell_text(cell) for cell in self.cells.iloc[self.seen]]
 
     def rows_of(self, kind: Kind) -> list[int]:
         """Among those seen."""
-        if self.cells.dtype.kind in "iufM":
-            return self.seen if kind is (Kind.DATE if self.cells.dtype.kind == "M" else Kind.NUMBER) else []
+        if self.cells.dtype.kind == "M":
+            return self.seen if kind is Kind.DATE else []
         return [row for row, cell in zip(self.seen, self.look, strict=True) if self.table.sheet.kinds[cell] is kind]
 
     @property
@@ -157,13 +158,13 @@ class Column:
 
     def cite(self, row: int) -> str:
         """The place and value of a cell, to open a message with."""
-        line, place = self.cells.index[row], f"column {quote(self.name)}"
+        line, cell, place = self.cells.index[row], self.cells.iloc[row], f"column {quote(self.name)}"
         if self.table.sources:
             line, place = self.table.sources[self.position], f"under {quote(self.table.rows[line].cells[0])}"
-        return f"{self.table.sheet.where(line)}, {place}: {quote(cell_text(self.cells.iloc[row : row + 1].item()))}"
+        return f"{self.table.sheet.where(line)}, {place}: {quote(cell_text(cell))}"
 
     def only(self, rows: Shaped[np.ndarray, " rows"]) -> "Column":
-        return replace(self, cells=self.cells.iloc[rows])
+        return self if rows.dtype == bool and rows.all() else replace(self, cells=self.cells.iloc[rows])
 
 
 def plain(name: str) -> str:

@@ -74,7 +74,7 @@ class HeaderSearch:
         fitting = [at for at, row in rows.items() if self._fits(row) and (adjacent or not self._is_prose(row))]
         for at in fitting:
             if at == fitting[-1] or not self._describes(rows[at], rows.get(at - 1)):
-                at = self._above_notes(start, at) if self._is_labelled(rows[at]) else at
+                at = self._above_notes(start, at) if self.dated else at
                 return at, self._names(*gap[at])
         # Names that do not match the data are reported later, rather than taken for a title.
         if first and adjacent and rows and gap[at := max(rows)][1] is Role.TEXT and len(rows[at].filled) > 1:
@@ -84,7 +84,8 @@ class HeaderSearch:
     def _above_notes(self, start: int, at: int) -> int:
         """The row of names, if the one `at` is only one more note, such as "Unit, Index"."""
         rows, among_notes = [row for row, _ in self.gap], any(role is Role.NOTE for _, role in self.gap[at:])
-        if self._titled(rows[at]) or (not among_notes and all(map(_CODE.fullmatch, self._cells(rows[at])))):
+        may_be_note = self._is_labelled(rows[at]) and not all(map(_CODE.fullmatch, self._cells(rows[at])))
+        if self._titled(rows[at]) or not (among_notes or may_be_note):
             return at
         texts = [up for up in range(0 if among_notes else start, at) if self.gap[up][1] is Role.TEXT]
         higher = [up for up in texts[-100:] if self._fits(rows[up])]

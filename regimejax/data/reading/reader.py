@@ -66,8 +66,7 @@ def read_table(
     file, kinds = Path(path).expanduser(), Kinds(missing or ())
     try:
         sheets = [replace(sheet, kinds=kinds) for sheet in load_sheets(file, encoding, decimal)]
-        tables = [found for sheet in sheets for found in find_tables(sheet)]
-        if not tables:
+        if not (tables := [found for sheet in sheets for found in find_tables(sheet)]):
             raise ValueError("the file has no rows of numbers")
         parts = [by_frequency(found, dates) for found in [each for each in tables if not is_note(each)] or tables]
         # Further frequencies come last, so that a table's number does not depend on what the others hold.

@@ -34,8 +34,7 @@ def select(tables: list[Table], choice: int | str) -> Table:
         wanted = _words(choice)
         labels = [[*map(_words, (t.title, t.sheet.name, t.frequency, _label(t)))] for t in tables]
         matches = [at for at, names in enumerate(labels) if wanted and wanted in names]
-        if not matches and re.fullmatch(r"-?[0-9]{1,3}", choice):
-            # A number from a command line arrives as text.
+        if not matches and re.fullmatch(r"-?[0-9]{1,3}", choice):  # as a number from a command line arrives
             return select(tables, int(choice))
         matches = matches or [at for at, names in enumerate(labels) if wanted and wanted in names[-1]]
         if len(matches) == 1:

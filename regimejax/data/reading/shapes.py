@@ -20,10 +20,8 @@ def _check_orientation(table: Table, row: Row) -> None:
     are_years = not table.header and len(years) == len(cells) and all(b - a == 1 for a, b in pairwise(years))
     least = 2 if are_years and kinds[row.cells[0]] is Kind.TEXT else 3
     if len(set(cells)) >= least and (are_years or all(kinds[cell] is Kind.DATE for cell in cells)):
-        raise ValueError(
-            f"{table.sheet.where(row.line)}: the dates ({quote(cells[0])}, {quote(cells[1])}, ...) run across "
-            "the columns; transpose the table so that each date has a row"
-        )
+        dates = f"{table.sheet.where(row.line)}: the dates ({quote(cells[0])}, {quote(cells[1])}, ...)"
+        raise ValueError(f"{dates} run across the columns; transpose the table so that each date has a row")
 
 
 def _first_remarks(columns: list[Column], names: Sequence[str] | None) -> int | None:
@@ -82,7 +80,5 @@ def empty_rows(table: Table, missing: Sequence[str] | None) -> list[int]:
     is_filled = filled.union([row.line for row in blank]).isin(filled)
     if len(is_filled) > 4 and np.diff(is_filled).all():  # the file is double-spaced
         return []
-    raise ValueError(
-        f"{table.sheet.where(lines[0])} is empty in a table without dates; "
-        "delete it, or pass missing=[''] if it is a missing observation"
-    )
+    advice = "delete it, or pass missing=[''] if it is a missing observation"
+    raise ValueError(f"{table.sheet.where(lines[0])} is empty in a table without dates; {advice}")

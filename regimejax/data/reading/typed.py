@@ -4,6 +4,7 @@ import io
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from regimejax.data.calendar.labels import times_of
 from regimejax.data.reading import limits
@@ -12,26 +13,26 @@ from regimejax.data.reading.grid import WORKBOOK, Row, Sheet
 
 
 def _cells(values: pd.Series | pd.Index) -> pd.api.extensions.ExtensionArray:
-    """Numbers and timestamps as they are, and the rest as text, of which each distinct value is held once."""
+    """Numbers and timestamps as they are, and the rest as text."""
     if isinstance(values.dtype, pd.PeriodDtype):
         return values.array.to_timestamp()
     if values.dtype.kind == "M" or (values.dtype.kind in "iu" and not values.hasnans):
         return values.array
     if values.dtype.kind in "biuf" or pd.api.types.infer_dtype(values) in ("boolean", "decimal"):
         return values.array.astype(float, copy=False)
-    codes, distinct = pd.factorize(values)
-    if len(distinct) and (found := pd.Index(distinct.tolist())).dtype.kind in "biufM":
-        return _cells(pd.Series(found).reindex(codes))
-    texts = pa.array([*(cell_text(each)[:1000] for each in distinct.tolist()), ""])
-    return pd.arrays.ArrowExtensionArray(texts.take(codes % len(texts)))
+    codes, distinct = (levels := pd.Categorical(values)).codes, levels.categories
+    if distinct.dtype.kind in "biufM":
+        return _cells(pd.Series(distinct).reindex(codes))
+    texts = pa.array(distinct if distinct.inferred_type == "string" else map(cell_text, distinct), pa.string())
+    # A long text that is stored once must not fill the memory when it is repeated.
+    texts = pc.utf8_slice_codeunits(pc.utf8_trim_whitespace(texts), 0, limits.MAX_BYTES // (len(codes) + 1))
+    return pd.arrays.ArrowExtensionArray(texts.take(pa.array(codes, mask=codes < 0)).fill_null("NA"))
 
 
 def _counts_rows(level: pd.Index) -> bool:
     """Whether an index is the numbers that pandas gave the rows, which a filter leaves with gaps."""
-    if level.name is None and isinstance(level, pd.RangeIndex):
-        return True
-    is_count = isinstance(level, pd.RangeIndex) or (level.name is None and level.dtype.kind in "iu")
-    return is_count and not times_of(level[:: len(level) // 1000 + 1]).is_dated
+    signs = isinstance(level, pd.RangeIndex), level.name is None and level.dtype.kind in "iu"
+    return all(signs) or (any(signs) and not times_of(level[:: len(level) // 1000 + 1]).is_dated)
 
 
 def _sheet(frame: pd.DataFrame) -> Sheet:

@@ -60,9 +60,8 @@ def _decimal_of(columns: list[Column]) -> str:
     if proof or not doubtful or ("," not in doubtful and sheet.separator == ","):
         return next(iter(proof), ".")
     column, row = doubtful.get(",") or doubtful["."]
-    raise ValueError(
-        f"{column.cite(row)} may have a decimal mark or a thousands separator; pass decimal='.' or decimal=','"
-    )
+    advice = "pass decimal='.' or decimal=','"
+    raise ValueError(f"{column.cite(row)} may have a decimal mark or a thousands separator; {advice}")
 
 
 def _usual_numbers(column: Column, decimal: str) -> pa.Array:
@@ -84,17 +83,17 @@ def parse_column(column: Column, decimal: str, missing: Sequence[str] | None, co
     values = np.asarray(column.cells if column.cells.dtype.kind in "iuf" else _usual_numbers(column, decimal), float)
     values = values if values.flags.writeable and not column.table.sheet.is_typed else values.copy()
     values[column.are(Stored)] = column.cells[column.are(Stored)].tolist()
-    rows = np.flatnonzero(~np.isfinite(values) & ~column.missing)
-    codes, distinct = pd.factorize(column.cells.iloc[rows].astype(str))
-    cells = zip(distinct.tolist(), rows[np.unique(codes, return_index=True)[1]], strict=True)
-    values[rows] = np.array([_parse_cell(column, row, cell, decimal) for cell, row in cells])[codes]
+    forms = np.full(len(values), "")
+    if len(rows := np.flatnonzero(~np.isfinite(values) & ~column.missing)):
+        codes, cells = pd.factorize(column.cells.iloc[rows].astype(str))
+        firsts = zip(rows[np.unique(codes, return_index=True)[1]], cells, strict=True)
+        values[rows] = np.array([_parse_cell(column, row, cell, decimal) for row, cell in firsts])[codes]
+        forms[rows] = np.array(["%" if "%" in cell else "K" * has_suffix(cell) for cell in cells])[codes]
     for marker in missing or ():
-        for mark in {decimal, decimal if "," in marker else "."}:
+        for mark in {decimal} if "," in marker else {decimal, "."}:
             values[values == parse_number(marker.strip(), mark)] = np.nan
     is_code = (values == _CODES[0]) | (values == _CODES[1])
     if len(rows):
-        forms = np.full(len(values), "")
-        forms[rows] = np.array(["%" if "%" in cell else "K" * has_suffix(cell) for cell in distinct])[codes]
         _check_scales(column, np.where(is_code, np.nan, np.abs(values)), forms)
     # No return in percent lies below -100, but a trade balance can, and then can be -999 too.
     if is_code.any() and not coded and (values[~is_code] < -100).any():

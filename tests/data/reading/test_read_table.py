@@ -41,16 +41,6 @@ CLEAN = "date,a,b\n2000-01-01,1.5,-2.25\n2000-02-01,1234.5,0.5\n2000-03-01,-3,4\
 VALUES = [[1.5, -2.25], [1234.5, 0.5], [-3, 4]]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *args, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, *args, **options)
-
-    return read
-
-
 def check(frame, values, start=None, freq=None, columns=None):
     np.testing.assert_array_equal(frame.to_numpy(), np.array(values, dtype=float).reshape(len(values), -1))
     assert (frame.dtypes == np.float64).all()

@@ -1,6 +1,7 @@
 """Properties of the reader over generated files."""
 
 import csv
+import gzip
 import io
 
 import numpy as np
@@ -18,11 +19,6 @@ SPELLINGS = {
     "QS": ["%Y-%m-%d", "%Y%m", "%d/%m/%Y"],
     "YS": ["%Y-%m-%d", "%Y"],
 }
-
-
-@pytest.fixture(scope="module")
-def path(tmp_path_factory):
-    return tmp_path_factory.mktemp("generated") / "data.csv"
 
 
 @st.composite
@@ -54,6 +50,10 @@ def test_any_dialect_gives_the_table_back(path, table, data):
     rows.insert(data.draw(st.integers(0, len(rows))), pick([], [""] * len(rows[0])))
     above = pick([], [["Returns, 1990 to 2020"], []], [["Source:", "a bank"]])
     below = pick([], [[], ["Copyright 2024 A. Author"]])
+    width = frame.shape[1]
+    notes = pick([], [["Einheit", *["Stück"] * width], ["Stand vom", *["29.03.2022"] * width]])
+    if not frame.iloc[[0, -1]].isna().any(axis=None):
+        notes = pick(notes, [["factors", *["1"] * width], ["transform", *["5"] * width]])
     text = io.StringIO()
     writer = csv.writer(
         text,
@@ -61,7 +61,7 @@ def test_any_dialect_gives_the_table_back(path, table, data):
         lineterminator=pick("\n", "\r\n"),
         quoting=pick(csv.QUOTE_MINIMAL, csv.QUOTE_ALL),
     )
-    writer.writerows([*above, [pick("date", ""), *frame.columns], *rows, *below])
+    writer.writerows([*above, [pick("date", ""), *frame.columns], *notes, *rows, *below])
     path.write_bytes(text.getvalue().encode(pick("utf-8", "utf-8-sig", "utf-16")))
     try:
         found = read_table(path)
@@ -111,6 +111,10 @@ PIECES = [
 @settings(quick, max_examples=300)
 @given(st.binary(max_size=40) | st.lists(st.sampled_from(PIECES), max_size=30).map("".join).map(str.encode))
 def test_any_file_gives_floats_or_a_message_of_one_line(path, content):
+    check_floats_or_one_line(path, content)
+
+
+def check_floats_or_one_line(path, content):
     path.write_bytes(content)
     try:
         frame = read_table(path)
@@ -121,3 +125,30 @@ def test_any_file_gives_floats_or_a_message_of_one_line(path, content):
         assert (frame.dtypes == np.float64).all()
         assert frame.index.is_monotonic_increasing
         assert frame.index.is_unique
+
+
+def samples():
+    frame = pd.DataFrame({"a": np.arange(700) / 8, "name": "x"}, pd.date_range("2000", periods=700, freq="h"))
+    stata, workbook = io.BytesIO(), io.BytesIO()
+    frame[:9].to_stata(stata, time_stamp=frame.index[0])
+    frame[:9].to_excel(workbook)
+    text = frame.to_csv().encode()
+    return [
+        text,
+        text[:300],
+        gzip.compress(text, mtime=0),
+        frame[:9].to_parquet(),
+        stata.getvalue(),
+        workbook.getvalue(),
+    ]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", range(6))
+def test_a_mutated_file_gives_floats_or_a_message_of_one_line(path, kind):
+    rng, sound = np.random.default_rng(kind), samples()[kind]
+    for _ in range(25):
+        content = bytearray(sound)
+        for at in rng.integers(0, len(sound), rng.integers(1, 4)):
+            content[at : at + rng.choice([1, 1, 0, 9])] = [rng.choice([*b',"\n-9x', rng.integers(256)])]
+        check_floats_or_one_line(path, content)

@@ -18,20 +18,6 @@ from regimejax.data.reading import limits
 NAN = np.nan
 
 
-@pytest.fixture(scope="module")
-def path(tmp_path_factory):
-    return tmp_path_factory.mktemp("vendors") / "data"
-
-
-@pytest.fixture(scope="module")
-def read(path):
-    def read(content, **options):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **options)
-
-    return read
-
-
 def check(frame, dates, **columns):
     assert list(frame.index) == list(pd.to_datetime(dates.split()))
     assert [name.replace(" ", "_") for name in frame.columns] == list(columns)
