@@ -1,5 +1,7 @@
 """The command line."""
 
+import csv
+import io
 import json
 from typing import Literal
 
@@ -11,6 +13,7 @@ from own_parts import Laplace
 
 import regimejax as rj
 from regimejax.cli import arguments, inputs, main, models
+from regimejax.cli.outputs import as_csv
 from regimejax.parts import catalogue
 from regimejax.parts.structure import setting
 
@@ -81,6 +84,21 @@ def test_a_name_cannot_become_a_formula(folder):
     rj.gdp_growth().rename("=1+1").to_csv("formula.csv")
     assert main(["fit", "formula.csv", "--probabilities", "out.csv"]) == 0
     assert (folder / "out.csv").read_text().startswith("date,'=1+1,")
+
+
+@pytest.mark.parametrize("name", ["calm\r=1+1", "a\r\nb", "a\nb", 'a"\r"b', "\n=1", "\uff1d1", "a,=1"])
+def test_a_name_stays_one_cell_of_text(name):
+    table = pd.DataFrame({name: [1.5, 2.5]}, pd.MultiIndex.from_product([[name], [0, 1]], names=[name, "row"]))
+    header, *rows = csv.reader(io.StringIO(text := as_csv(table), newline=""))
+    written = f"'{name}" if name in ("\n=1", "\uff1d1") else name
+    assert header == [written, "row", written]
+    assert rows == [[written, "0", "1.5"], [written, "1", "2.5"]]
+    assert text.endswith("2.5\n")
+
+
+def test_names_in_angle_brackets_need_none_on_the_command_line(folder):
+    rj.gdp_growth().rename("<CLOSE>").rename_axis("<DATE>").to_csv("bars.csv")
+    assert main(["fit", "bars.csv", "--y", "close"]) == 0
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ _SPELLINGS = [
         (r"{Y}[-/:]{m}", "period"),
         (r"{Y}[-: ]?m{m}", ""),
         (r"{m}[-/]{Y}", "period"),
-        (r"{Y}[-/:. ]?q{q}", ""),
+        (r"{Y}[-/:. ]?[qt]0?{q}", ""),  # T is for trimestre
         (r"{Y} \[yr\d{{4}}\]", ""),  # the World Bank's DataBank
         (r"q{q}{s}{y}", ""),
         (r"{q}q{s}{y}", ""),

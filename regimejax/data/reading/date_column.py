@@ -70,11 +70,13 @@ def _join_fields(years: Column, others: list[Column]) -> tuple[list[Column], lis
     """One column of dates out of separate ones for the year and the quarter, month or day."""
     named = {column.key: column for column in others}
     month, day, quarter = named.get("month"), named.get("day"), named.get("quarter") or named.get("qtr")
+    if not month and (period := named.get("period")) and mostly(re.fullmatch(r"[MQ]\d\d?", c) for c in period.look):
+        quarter = quarter or period
     if month:
         months = _text(month).str.lower().replace({name: str(number) for name, number in MONTHS.items()})
         cells = _text(years) + "-" + months + "-" + (_text(day) if day else "1")
     elif quarter:
-        cells = _text(years) + "Q" + _text(quarter).str.lstrip("Qq")
+        cells = _text(years) + _text(quarter).str.replace(r"^(\d)", r"Q\1", regex=True)
     else:
         return [years], others
     return [replace(years, cells=cells.mask(years.missing, ""))], [c for c in others if c not in (month, day, quarter)]

@@ -8,7 +8,7 @@ _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.B
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _PRINTABLE = bytes([*range(9, 14), 26, *range(32, 256)])
 # A name in angle brackets, such as <DATE>, has no closing tag.
-_MARKUP = re.compile(rb'\s*(<[!?][a-z]|<[a-z]+[\s>].*?(</|/>)|[{\[]\s*["{\[]|%PDF)', re.IGNORECASE | re.DOTALL)
+_MARKUP = re.compile(rb'\s*(<[!?][a-z]|<html|<[a-z]+[\s>].*?(</|/>)|[{\[]\s*["{\[]|%PDF)', re.IGNORECASE | re.DOTALL)
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[bytes, bool]:

@@ -149,14 +149,14 @@ class Column:
 
     @property
     def varies(self) -> bool:
-        return len(set(self.look)) + self.missing.any() > 1
+        return len(set(self.look)) + bool(self.missing.any()) > 1
 
     def are(self, kind: type[str]) -> Mask:
         """Only cells that Python holds can be Stored or Flawed."""
         is_held = self.cells.dtype == object
         return np.array([isinstance(c, kind) for c in self.cells], bool) if is_held else np.zeros(len(self.cells), bool)
 
-    def cite(self, row: int) -> str:
+    def cite(self, row: int | np.integer) -> str:
         """The place and value of a cell, to open a message with."""
         line, cell, place = self.cells.index[row], self.cells.iloc[row], f"column {quote(self.name)}"
         if self.table.sources:

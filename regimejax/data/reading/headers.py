@@ -56,8 +56,9 @@ class HeaderSearch:
             return False
         if all(self.kinds[cell] is Kind.DATE for cell in values):
             return self._is_labelled(row) or not self.label(row)
-        has_decimals = any(DECIMAL_NUMBER.search(cell) for each in self.below for cell in self._cells(each))
-        are_codes = (has_decimals or (at and gap[at - 1][1] is role)) and not any(map(DECIMAL_NUMBER.search, values))
+        below, longest = [cell for each in self.below for cell in self._cells(each) if cell], max(map(len, values))
+        is_unlike = any(map(DECIMAL_NUMBER.search, below)) or all(len(cell) > longest + 1 for cell in below)
+        are_codes = (is_unlike or (at and gap[at - 1][1] is role)) and not any(map(DECIMAL_NUMBER.search, values))
         return self._is_labelled(row) and bool(at < len(gap) - 1 or are_codes)
 
     def find(self, first: bool) -> tuple[int, Row] | None:
@@ -83,12 +84,14 @@ class HeaderSearch:
 
     def _above_notes(self, start: int, at: int) -> int:
         """The row of names, if the one `at` is only one more note, such as "Unit, Index"."""
-        rows, among_notes = [row for row, _ in self.gap], any(role is Role.NOTE for _, role in self.gap[at:])
+        rows, roles = zip(*self.gap, strict=True)
+        is_inside = at + 1 < len(rows) and self._is_labelled(rows[-1]) and not any(self._cells(rows[-1]))
+        among_notes = Role.NOTE in roles[start if is_inside else at :]
         may_be_note = self._is_labelled(rows[at]) and not all(map(_CODE.fullmatch, self._cells(rows[at])))
         if self._titled(rows[at]) or not (among_notes or may_be_note):
             return at
-        texts = [up for up in range(0 if among_notes else start, at) if self.gap[up][1] is Role.TEXT]
-        higher = [up for up in texts[-100:] if self._fits(rows[up])]
+        earlier = range(0 if among_notes else start, at)[-100:]
+        higher = [up for up in earlier if roles[up] is Role.TEXT and self._fits(rows[up])]
         titled = [up for up in reversed(higher) if is_date_name(self.label(rows[up]), qualified=False)]
         unlabelled = [up for up in higher if not self.label(rows[up]) and sum(map(self._is_labelled, rows[up:])) > 2]
         return [*titled, *unlabelled, *(up for up in higher if among_notes and up >= start), at][0]

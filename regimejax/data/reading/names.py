@@ -48,7 +48,7 @@ def with_full_names(table: Table, columns: list[Column]) -> list[Column]:
     # Or a name in another row may hold until the next one, as a ticker does over its fields.
     parts = []
     for at, row in enumerate(table.captions):
-        held = list(accumulate(map(row.cell, range(columns[-1].position + 1)), lambda last, cell: cell or last))
+        held: list[str] = [*accumulate(map(row.cell, range(columns[-1].position + 1)), lambda last, cell: cell or last)]
         parts.append([row.cell(column.position) if at == header else held[column.position] for column in columns])
     ways = [stacks, telling_apart(parts, sorted(range(len(parts)), key=lambda at: abs(at - header)))]
     if 2 * sum(column.name in repeated for column in columns) >= len(columns):

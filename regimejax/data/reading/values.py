@@ -42,10 +42,10 @@ def _decimal_of(columns: list[Column]) -> str:
     """The decimal mark of a table: the one under which all of its cells are numbers."""
     proof, doubtful, sheet = dict[str, str](), dict[str, tuple[Column, int]](), columns[0].table.sheet
     texts = [column for column in columns if column.cells.dtype.kind not in "iufM"]
-    seen = ((column, *pair) for column in texts for pair in zip(column.seen, column.look, strict=True))
+    seen = ((column, row, cell) for column in texts for row, cell in zip(column.seen, column.look, strict=True))
     # The cells that were not looked at matter only until one gives a proof.
     marked = ((own, np.flatnonzero(pc.match_substring_regex(own.whole, "[.,]"))) for own in texts if not proof)
-    unseen = ((column, row, column.cells.array[row]) for column, rows in marked for row in rows)
+    unseen = ((column, int(row), column.cells.array[row]) for column, rows in marked for row in rows)
     for column, row, cell in chain(seen, takewhile(lambda _: not proof, unseen)):
         if isinstance(cell, Stored) or ("," not in cell and cell.count(".") <= ("." in proof)):
             continue

@@ -24,6 +24,8 @@ def check(frame, name, values=VALUES):
         "sasdate,Kurs\nfactors,0\ntransform,5",
         "Tag,Kurs\nCode 2,5",
         "Title,Kurs\nCDID,AB12\nPreUnit,\nUnit,Index\nRelease date,19-01-2022\nNext,16 February 2022\nNotes,",
+        "Title,Kurs\nRelease date,19-01-2022\nNext release,To be announced\nImportant notes,",
+        "Title,A title\nExported,2024-01-03\nTag,Kurs",
         "Title,Kurs\nSource ID,MM23\nRelease date,19-01-2022",
         ",Kurs\n,Ein Titel\nDezimalstellen,4\nEinheit,USD\nKommentar,Um 14.15 Uhr\nStand vom,29.03.2022 10:00:00 Uhr",
         ",Kurs\nunit,USD\nmultiplier,one\nsource,A bank",
@@ -40,6 +42,15 @@ def check(frame, name, values=VALUES):
 def test_a_note_is_neither_an_observation_nor_a_name(read, above, spelling):
     check(read(text := f"{above}\n{body(spelling)}"), "Kurs")
     assert read(text, dates="none")["Kurs"].tolist() == list(VALUES)
+
+
+def test_codes_above_larger_whole_numbers_are_a_note(read):
+    check(read("date,a\ntransform,5\n" + body(values=range(500, 524))), "a", range(500, 524))
+
+
+def test_a_year_beside_its_period(read):
+    check(read("Year,Period,a\n" + body("%Y,M%m")), "a")
+    assert list(read("Year,Period,a\n2019,Q04,1\n2020,Q01,2\n").index.month) == [10, 1]
 
 
 def test_codes_under_notes_are_the_names(read):
@@ -92,6 +103,7 @@ def test_further_frequencies_do_not_move_the_later_tables(read):
     [
         ("ME", lambda day: f"{day:%Y%b}"),
         ("QE", lambda day: f"{day.year}Q{day.quarter}"),
+        ("QE", lambda day: f"{day.year}-T{day.quarter}"),
         ("2QE", lambda day: f"{day.year}-S{(day.quarter + 1) // 2}"),
         ("YE", lambda day: day.year),
         ("W-FRI", lambda day: f"{day:%G-W%V}"),
