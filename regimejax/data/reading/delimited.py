@@ -94,10 +94,8 @@ def _find_separator(head: Lines, spread: Lines, kinds: Kinds, decimal: str | Non
     # "Return, %" may well be a single name.
     if header and best == "," and ", " not in header:
         return best
-    raise ValueError(
-        f"line {list(spread)[cut[0]]}: {quote(sample[cut[0]].strip())} may be one number or several; "
-        "pass decimal=',' for one or decimal='.' for several"
-    )
+    cited = f"line {list(spread)[cut[0]]}: {quote(sample[cut[0]].strip())}"
+    raise ValueError(f"{cited} may be one number or several; pass decimal=',' for one or decimal='.' for several")
 
 
 def _split_at(lines: Lines, separator: str, kinds: Kinds) -> Iterator[Row]:

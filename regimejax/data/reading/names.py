@@ -5,7 +5,9 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate, takewhile
+from itertools import takewhile
+
+import pandas as pd
 
 from regimejax.data.reading.cells import quote
 from regimejax.data.reading.grid import Column, Table, plain
@@ -48,8 +50,8 @@ def with_full_names(table: Table, columns: list[Column]) -> list[Column]:
     # Or a name in another row may hold until the next one, as a ticker does over its fields.
     parts = []
     for at, row in enumerate(table.captions):
-        held: list[str] = [*accumulate(map(row.cell, range(columns[-1].position + 1)), lambda last, cell: cell or last)]
-        parts.append([row.cell(column.position) if at == header else held[column.position] for column in columns])
+        held = pd.Series([row.cell(position) or None for position in range(columns[-1].position + 1)], dtype="string")
+        parts.append((held if at == header else held.ffill()).fillna("")[[c.position for c in columns]].tolist())
     ways = [stacks, telling_apart(parts, sorted(range(len(parts)), key=lambda at: abs(at - header)))]
     if 2 * sum(column.name in repeated for column in columns) >= len(columns):
         ways.reverse()
