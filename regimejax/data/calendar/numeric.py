@@ -95,7 +95,9 @@ def since_1970(counts: Real[np.ndarray, " rows"], unit: str) -> Shaped[np.ndarra
     counts = np.where(is_sound, counts, 0)
     if counts.dtype.kind == "f":
         counts, unit = np.round(counts * (1e6 / _A_SECOND[unit])), "us"
-    return np.where(is_sound, counts.astype(np.int64).view(f"datetime64[{unit}]"), np.array("NaT", f"datetime64[{unit}]"))
+    return np.where(
+        is_sound, counts.astype(np.int64).view(f"datetime64[{unit}]"), np.array("NaT", f"datetime64[{unit}]")
+    )
 
 
 def _dotted(cells: list[str]) -> list[Parts | None]:
