@@ -11,6 +11,7 @@ from regimejax.hypotheses.switching import switching_test
 from regimejax.hypotheses.wald import wald
 from regimejax.models.base import Model
 from regimejax.models.breaks import MarkovBreaks
+from regimejax.models.observations.correlations import Correlations
 from regimejax.models.observations.counts import Bernoulli, NegativeBinomial, Poisson
 from regimejax.models.observations.custom import CustomDensity, CustomObservation
 from regimejax.models.observations.panel import FactorPanel
@@ -53,6 +54,7 @@ __all__ = [
     "VAR",
     "Bernoulli",
     "ChangePoint",
+    "Correlations",
     "CustomDensity",
     "CustomObservation",
     "CustomTransition",

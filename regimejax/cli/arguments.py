@@ -15,7 +15,8 @@ _FIT = """\
   regimejax fit GDPC1.csv --transform log-growth --lags 4 --form mean --shared ar sigma --exclude 2020
   regimejax fit factors.csv -y Mkt-RF --model latent --from 1990 --probabilities regimes.csv
   regimejax fit factors.csv -y HML -x Mkt-RF --model breaks --k 24 --json hml.json
-  regimejax fit factors.csv -y SMB HML --observation var --regimes 3
+  regimejax fit factors.csv -y SMB HML --observation var --regimes 3 --errors t
+  regimejax fit prices.csv -y DAX SMI CAC --transform log-growth --observation correlations --gjr --errors t
 """
 _FIT_MANY = """\
   regimejax fit-many prices.csv --transform log-growth --csv regimes.csv --save universe.fits
@@ -174,6 +175,7 @@ def _add_backtest(command: argparse.ArgumentParser) -> None:
     add("--window", choices=("fixed", "rolling", "expanding"), help="default: expanding")
     add("--refit-every", type=int, metavar="N", help="the periods between estimations (default: 1)")
     add("--level", type=float, default=0.05, help="that of the value at risk (default: %(default)s)")
+    add("--tail", choices=("lower", "upper"), help="whether a loss is a fall or a rise (default: lower)")
     models.add_flags(command)
     _add_estimation(command, with_inference=False)
     _add_reading(command)

@@ -12,8 +12,8 @@ from regimejax.data.calendar.labels import times_of
 from regimejax.data.calendar.written import label
 from regimejax.hypotheses.breaks import break_tests
 from regimejax.hypotheses.switching import switching_test
-from regimejax.results.forecast import lower_level
 from regimejax.results.loading import opened
+from regimejax.results.risk import Risk
 from regimejax.workflows import fitting, fitting_many, selection
 from regimejax.workflows.backtest import backtest as run_backtest
 
@@ -153,7 +153,7 @@ def _test_inputs(options: Options, *flags: str) -> tuple[Options, Inputs]:
 
 def backtest(options: Options) -> None:
     targets, data = _test_inputs(options, "csv", "json", "plot", "checkpoint")
-    level, train = lower_level(options.pop("level")), options.pop("train")
+    (level, tail), train = Risk.of(options.pop("level"), options.pop("tail", "lower")), options.pop("train")
     settings = take(options, "window", "refit_every", "starts", "seed", "order", "names", "workers", "exclude")
     settings |= {name: dict(options.pop(name, ())) for name in ("fixed", "bounds")}
     settings |= {"train": int(train) if train.isdecimal() else train, "checkpoint": targets.get("checkpoint")}
@@ -162,20 +162,21 @@ def backtest(options: Options) -> None:
         result = run_backtest(models.model(options, data.y.shape[1]), *data, groups=data.groups, **settings)
     print(result.summary())
     try:
-        coverage = result.coverage(level).reset_index()
-        print(f"\nThe value at risk at {100 * level:g}%\n")
+        coverage = result.coverage(level, tail).reset_index()
+        print(f"\nThe value at risk at {100 * level:g}%{' in the upper tail' * (tail == 'upper')}\n")
         print(coverage.to_string(index=False, float_format="{:.4g}".format))
     except ValueError as error:
         coverage = pd.DataFrame()
         warn("few_breaches", str(error))
     if "csv" in targets:
-        outputs.write_text(targets["csv"], outputs.as_csv(outputs.forecasts(result, data.y, level)))
+        outputs.write_text(targets["csv"], outputs.as_csv(outputs.forecasts(result, data.y, level, tail)))
     if "json" in targets:
-        found = {"scores": result.table().to_dict("index"), "level": level, "coverage": coverage.to_dict("records")}
+        found = {"scores": result.table().to_dict("index"), "level": level, "tail": tail}
+        found["coverage"] = coverage.to_dict("records")
         outputs.write_text(targets["json"], outputs.as_json(found | outputs.warnings_of(result)))
     if "plot" in targets:
         _without_window()
-        result.plot(targets["plot"], level=level)
+        result.plot(targets["plot"], level=level, tail=tail)
 
 
 def breaks(options: Options) -> None:

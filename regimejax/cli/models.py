@@ -25,9 +25,9 @@ def _parts_for(field: dataclasses.Field) -> dict[str, type[Structure]]:
     return choices(*(each for each in _alternatives(field) if isinstance(each, type) and issubclass(each, Structure)))
 
 
-def _flagged(kind: type[Structure]) -> dict[str, tuple[dataclasses.Field, Flag]]:
+def _flagged(kind: type[Structure], note: str = "flag") -> dict[str, tuple[dataclasses.Field, Flag]]:
     """The settings that have flags, by the name under which argparse keeps their values."""
-    flags = ((field, field.metadata.get("flag")) for field in dataclasses.fields(kind))
+    flags = ((field, field.metadata.get(note)) for field in dataclasses.fields(kind))
     return {flag.name or field.name: (field, flag) for field, flag in flags if flag is not None}
 
 
@@ -74,9 +74,12 @@ def add_flags(command: argparse.ArgumentParser) -> None:
                 if "choices" in options:  # parts that share a flag may each allow other values
                     known["choices"] = tuple(dict.fromkeys((*known["choices"], *options["choices"])))
                 owners.setdefault(spelling, []).append(owner)
-        for setting_name, name, part in inner:
-            if name not in _flagged(part):
-                add(f"--{name}", dest=name, action="store_true", help=f"{owner}: {setting_name} by {part.__name__}")
+        switches = {name: f"{key} by {part.__name__}" for key, name, part in inner if name not in _flagged(part)}
+        for name, text in (
+            switches | {name: flag.help for name, (_, flag) in _flagged(kind, "without").items()}
+        ).items():
+            arguments[spelling := f"--{name.replace('_', '-')}"] = {"dest": name, "action": "store_true", "help": text}
+            owners.setdefault(spelling, []).append(owner)
     for spelling, options in arguments.items():
         options["help"] = f"{', '.join(dict.fromkeys(owners[spelling]))}: {options['help']}"
         add(spelling, **options)
@@ -90,6 +93,9 @@ def _built(kind: type[Structure], options: Options) -> Any:
             settings[field.name] = value if flag.convert is None else flag.convert(value)
         elif field.default is dataclasses.MISSING:
             settings[field.name] = flag.absent
+    for name, (field, _) in _flagged(kind, "without").items():
+        if options.pop(name, False):
+            settings[field.name] = None
     for setting_name, name, part in _inner_parts(kind):
         if name in options and setting_name not in settings:
             settings[setting_name] = _built(part, options)

@@ -16,6 +16,7 @@ from regimejax.data.calendar.written import label
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
 from regimejax.results.many import Fits
+from regimejax.results.risk import Side
 from regimejax.results.storage.archives import replacing
 from regimejax.results.storage.models import encode_model
 from regimejax.workflows.backtest import Backtest
@@ -113,13 +114,13 @@ def probabilities(fit: Fit) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(sample.data.y, sample.index, list(sample.y_names)), *kinds], axis=1)
 
 
-def forecasts(test: Backtest, y: pd.DataFrame, level: float) -> pd.DataFrame:
+def forecasts(test: Backtest, y: pd.DataFrame, level: float, tail: Side) -> pd.DataFrame:
     """Each test period's outcome, what was forecast of it, and the regimes as they were predicted."""
     measures = {
         "mean": test.predictions,
         "variance": test.prediction_variance,
-        "value_at_risk": test.value_at_risk(level),
-        "expected_shortfall": test.expected_shortfall(level),
+        "value_at_risk": test.value_at_risk(level, tail),
+        "expected_shortfall": test.expected_shortfall(level, tail),
         "pit": test.pit,
     }
     columns = [

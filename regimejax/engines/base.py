@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from regimejax._warnings import Diagnostic
 from regimejax.engines.labels import Labels
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State
-from regimejax.engines.predictive import Predictive
+from regimejax.engines.predictive import Joint, Predictive
 from regimejax.engines.specification import Specification
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parts.capabilities.common import Nested
@@ -33,6 +33,15 @@ class Outlook(NamedTuple):
     predictive: Predictive
     """Exact for the first `Specification.exact_horizon` periods."""
     paths: dict[str, Float[Array, "T ..."]]
+
+
+class SecondMoments(NamedTuple):
+    """What only some models know of the periods after a state."""
+
+    each: Float[Array, "T N N"] | None
+    """The covariance in every period, where the predictive law is exact only in the first."""
+    across: Float[Array, "T N N"] | None
+    """What the covariance of the sum up to each period has beyond the sum of the periods' own."""
 
 
 class Engine(Static, abc.ABC):
@@ -83,6 +92,18 @@ class Engine(Static, abc.ABC):
     @abc.abstractmethod
     def predictive(self, params: Params, data: Data, state: State | None) -> Predictive:
         """Each row's distribution given the rows before it. It is NaN where lags or x are missing."""
+
+    def joint(self, params: Params, data: Data, state: State | None) -> Joint:
+        """The same for all the series together, where there are several. See `Specification.exact_joint`."""
+        raise ValueError("this model has one series, and so no joint law")
+
+    def by_regime(self, params: Params, data: Data) -> list[Predictive]:
+        """Each row's distribution given the rows before it, were each regime to hold. It is `Joint` for several series."""
+        raise ValueError("this model's regimes have no laws of their own; use fit.volatility")
+
+    def second_moments(self, params: Params, data: Data, state: State, added: Float[Array, " T"]) -> SecondMoments:
+        """For rows that are all missing, of which a sum includes those in which `added` is one."""
+        return SecondMoments(None, None)
 
     @abc.abstractmethod
     def outlook(self, params: Params, data: Data, state: State) -> Outlook:

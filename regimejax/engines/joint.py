@@ -12,7 +12,7 @@ from regimejax.engines.base import check_cells
 from regimejax.engines.finite import FiniteEngine
 from regimejax.engines.outputs import Smoothed, State, with_smoothed
 from regimejax.engines.pair import Pair
-from regimejax.engines.predictive import DRAWS, Mixture, Points, Predictive, Tilted
+from regimejax.engines.predictive import DRAWS, Joint, Mixture, Points, Predictive, Tilted
 from regimejax.numerics.arrays import categorical, pick
 from regimejax.numerics.chains import joint_names, unbroken
 from regimejax.parameters.declaration import Params
@@ -60,6 +60,9 @@ class JointEngine(FiniteEngine):
 
     def predictive(self, params: Params, data: Data, state: State | None) -> Predictive:
         return self._marginals(params, data, state) if self._has_marginals else self._points(params, data, state)
+
+    def joint(self, params: Params, data: Data, state: State | None) -> Joint:
+        return self._points(params, data, state)
 
     def _marginals(self, params: Params, data: Data, state: State | None) -> Tilted:
         """A component for each pair of a series' own regimes, this period's and the last's."""

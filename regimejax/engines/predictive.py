@@ -1,4 +1,4 @@
-"""The marginal distribution of each series at each period, given what came before.
+"""The distribution of each series at each period given what came before, and where it is known that of all together.
 
 These objects live inside a trace. Results have the shape (N, T).
 """
@@ -18,9 +18,12 @@ from regimejax.numerics.roots import bisect
 from regimejax.numerics.special import log_normal_pdf
 from regimejax.numerics.streams import key_of
 from regimejax.parts.errors import Errors
+from regimejax.parts.laws import NORMAL
 from regimejax.runtime.sizes import draws_at_once
 
 Panel = Float[Array, "N T"]
+Tail = tuple[Panel, Panel, Panel]
+"""The quantile, and the means below and above it. An atom at the quantile counts for as much as fills each side."""
 _Integrals = tuple[Float[Array, "C N T"], Float[Array, "..."]]
 
 DRAWS = 4096
@@ -39,8 +42,22 @@ class Predictive(abc.ABC):
         """The probability integral transform. At an atom, the uniform `ties` spread it over the atom's mass."""
 
     @abc.abstractmethod
-    def tail(self, level: Float[Array, ""]) -> tuple[Panel, Panel]:
-        """The quantile, and the mean below it. An atom at the quantile counts for as much as fills the level."""
+    def tail(self, level: Float[Array, ""]) -> Tail: ...
+
+
+class Joint(Predictive):
+    """A law that also knows how the series move together."""
+
+    @abc.abstractmethod
+    def covariance(self) -> Float[Array, "T N N"]: ...
+
+    @abc.abstractmethod
+    def combined(self, weights: Float[Array, "N #T"]) -> Predictive:
+        """The law of a weighted sum of the series."""
+
+
+def _spread(weights: Float[Array, "C T"], gaps: Float[Array, "C N T"]) -> Float[Array, "T N N"]:
+    return jnp.einsum("cit,cjt->tij", weighted(weights[:, None], gaps), jnp.where(weights[:, None] > 0, gaps, 0.0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,9 +91,12 @@ class Components(Predictive):
         spread = weighted(shares, self.scale + jnp.abs(self.centre - middle)).sum(0)
         return bisect(lambda limit: self.below(limit)[0], level, middle, spread, 56, 64.0)
 
-    def tail(self, level: Float[Array, ""]) -> tuple[Panel, Panel]:
+    def _sides(self, level: Float[Array, ""], quantile: Panel, first: Panel) -> Tail:
+        return quantile, first / level, (self.moments()[0] - first) / (1 - level)
+
+    def tail(self, level: Float[Array, ""]) -> Tail:
         quantile = self.quantile(level)
-        return quantile, self.below(quantile)[1] / level
+        return self._sides(level, quantile, self.below(quantile)[1])
 
     def transform(self, values: Panel, ties: Panel) -> Panel:
         return jnp.clip(self.below(values)[0], 0.0, 1.0)
@@ -108,6 +128,33 @@ class Mixture(Standardised):
 
 
 @dataclasses.dataclass(frozen=True)
+class Correlated(Mixture, Joint):
+    """Components that are elliptical, as the normal and Student's t are."""
+
+    correlation: Float[Array, "C N N #T"]
+
+    def covariance(self) -> Float[Array, "T N N"]:
+        sizes = self.scale[:, None] * self.scale[:, :, None] * self.correlation
+        inflation = jnp.broadcast_to(self.errors.variance(), (len(self.weights), 1, 1))[..., None]
+        within = weighted(self.weights[:, None, None], sizes * jnp.where(sizes == 0, 0.0, inflation)).sum(0)
+        return jnp.moveaxis(within, -1, 0) + _spread(self.weights, self.centre - self.moments()[0])
+
+    def combined(self, weights: Float[Array, "N #T"]) -> Predictive:
+        held = weights * self.scale
+        if self.correlation.shape[-1] == 1:
+            moved = self.correlation[..., 0] @ held
+        else:
+            moved = (self.correlation * held[:, None]).sum(2)
+        scale = jnp.sqrt(jnp.maximum((held * moved).sum(1, keepdims=True), 1e-200))
+        return Mixture(self.weights, sum_of(weights, self.centre), scale, self.errors)
+
+
+def sum_of(weights: Float[Array, "N #T"], values: Float[Array, "*C N T"]) -> Float[Array, "*C 1 T"]:
+    """A series without weight may be unknown."""
+    return (weights * jnp.where(weights == 0, 0.0, values)).sum(-2, keepdims=True)
+
+
+@dataclasses.dataclass(frozen=True)
 class OwnLaws(Components):
     """Components with any laws, which may have atoms. Their centres and scales are their means and deviations."""
 
@@ -125,12 +172,12 @@ class OwnLaws(Components):
     def _hair(self) -> Panel:
         return jnp.full((1, 1), 0.5) if self.whole_numbers else _HAIR * self._sum(self.scale)
 
-    def tail(self, level: Float[Array, ""]) -> tuple[Panel, Panel]:
+    def tail(self, level: Float[Array, ""]) -> Tail:
         quantile = self.quantile(level) + self._hair()
         if self.whole_numbers:
             quantile = jnp.floor(quantile)
         mass, first = self.below(quantile)
-        return quantile, (first - (mass - level) * quantile) / level
+        return self._sides(level, quantile, first - (mass - level) * quantile)
 
     def transform(self, values: Panel, ties: Panel) -> Panel:
         before, through = self.below(values - self._hair())[0], self.below(values)[0]
@@ -175,7 +222,7 @@ class Tilted(Standardised):
 
 
 @dataclasses.dataclass(frozen=True)
-class Points(Standardised):
+class Points(Standardised, Joint):
     """Equal point masses at the centres. The scale only sets the width of a quantile's search."""
 
     outline: Mixture
@@ -192,9 +239,17 @@ class Points(Standardised):
         counted, slack = self.below(values)[0], 0.5 / len(self.weights)
         return jnp.clip(self.outline.transform(values, ties), counted - slack, counted + slack)
 
+    def covariance(self) -> Float[Array, "T N N"]:
+        return _spread(self.weights, self.centre - self.moments()[0])
+
+    def combined(self, weights: Float[Array, "N #T"]) -> Predictive:
+        sums = sum_of(weights, self.centre)
+        mean, scale = sums.mean(0, keepdims=True), sums.std(0, keepdims=True)
+        return Points(self.weights, sums, scale, Mixture(jnp.ones_like(self.weights[:1]), mean, scale, NORMAL))
+
 
 @dataclasses.dataclass(frozen=True)
-class Sampled(Predictive):
+class Sampled(Joint):
     """Components that are known only through their draws."""
 
     weights: Float[Array, "C T"]
@@ -210,9 +265,24 @@ class Sampled(Predictive):
         shape = jax.eval_shape(lambda: function(self.draw(keys[0, 0]))).shape
         return weighted(self.weights[:, None], lax.scan(add, jnp.zeros(shape), keys)[0] / DRAWS).sum(1)
 
+    def _nearby(self) -> Panel:
+        """A value about which to take moments, so that squares do not cancel."""
+        return weighted(self.weights[:, None], self.draw(key_of("one-step draws", 0, 1))).sum(0)
+
+    def covariance(self) -> Float[Array, "T N N"]:
+        def products(draws: Array) -> Float[Array, "1+N C N T"]:
+            gaps = draws - near
+            return jnp.concatenate([gaps[None], jnp.swapaxes(gaps, 0, 1)[:, :, None] * gaps])
+
+        near = self._nearby()
+        found = self._average(products)
+        return jnp.moveaxis(found[1:] - found[0] * found[0][:, None], -1, 0) * DRAWS / (DRAWS - 1)
+
+    def combined(self, weights: Float[Array, "N #T"]) -> Predictive:
+        return Sampled(self.weights, lambda key: sum_of(weights, self.draw(key)))
+
     def moments(self) -> tuple[Panel, Panel]:
-        # Moments are taken about a nearby value, so that squares do not cancel.
-        near = weighted(self.weights[:, None], self.draw(key_of("one-step draws", 0, 1))).sum(0)
+        near = self._nearby()
         first, second = self._average(lambda draws: jnp.stack([draws - near, (draws - near) ** 2]))
         return near + first, (second - first**2) * DRAWS / (DRAWS - 1)
 
@@ -225,9 +295,10 @@ class Sampled(Predictive):
         lower, equal = self._average(compare)
         return (DRAWS * lower + ties * (DRAWS * equal + 1)) / (DRAWS + 1)
 
-    def tail(self, level: Float[Array, ""]) -> tuple[Panel, Panel]:
+    def tail(self, level: Float[Array, ""]) -> Tail:
         draws = jax.vmap(self.draw)(jax.random.split(key_of("one-step draws"), DRAWS))
         shares = jnp.broadcast_to(self.weights[:, None] / DRAWS, draws.shape).reshape(-1, *draws.shape[2:])
         draws, shares = lax.sort_key_val(draws.reshape(shares.shape), shares, 0)
         quantile = jnp.take_along_axis(draws, (jnp.cumsum(shares, 0)[:-1] < level).sum(0, keepdims=True), 0)[0]
-        return quantile, quantile - (shares * jnp.maximum(quantile - draws, 0.0)).sum(0) / level
+        short, excess = ((shares * jnp.maximum(side * (draws - quantile), 0.0)).sum(0) for side in (-1, 1))
+        return quantile, quantile - short / level, quantile + excess / (1 - level)

@@ -65,6 +65,8 @@ class Specification(ObservationTraits):
     """Whether the state has a hypothesis for every row, and so would get one for each padded row too."""
     exact_horizon: float = math.inf
     """For how many periods ahead the predictive law has a closed form."""
+    exact_joint: bool = False
+    """Whether the law of several series together has one too."""
     edges: int | None = None
     """The terms in each row's sum over moves, if that is all that a row costs."""
     knows_holes: bool = False

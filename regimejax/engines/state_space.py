@@ -1,7 +1,7 @@
 """The engine for a linear system whose matrices switch, by Kim's filter."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax._warnings import Diagnostic
-from regimejax.engines.base import Outlook, check_cells
+from regimejax.engines.base import Outlook, SecondMoments, check_cells
 from regimejax.engines.capabilities import Checking, FiniteState, PathQuantiles
 from regimejax.engines.joined import Joined
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State, with_smoothed
 from regimejax.engines.pair_labels import PairLabels
-from regimejax.engines.predictive import Mixture, Predictive
+from regimejax.engines.predictive import Correlated, Mixture, Predictive
 from regimejax.engines.specification import Specification
 from regimejax.engines.systems import first_belief, largest_loadings, simulated
 from regimejax.kernels import diffuse, finite, kim, kim_smoother, paths
 from regimejax.kernels.kim import Belief, Sample
 from regimejax.numerics.arrays import is_traced, safe_log
-from regimejax.numerics.matrices import applied, product
+from regimejax.numerics.matrices import applied, product, standardised
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.common import Nested, diagnostics_of, nested_in
 from regimejax.parts.data import Data, has_holes
@@ -97,6 +97,7 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             few_rows_remedy="if they are outliers, name them in exclude=; otherwise use fewer regimes or more rows",
             finite_state=True,
             exact_horizon=1,
+            exact_joint=True,
             knows_holes=isinstance(parts.observation, Condensing),
         )
         self.is_costly = True
@@ -262,6 +263,21 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
 
     def predictive(self, params: Params, data: Data, state: State | None) -> Predictive:
         return self._predictive(self._run(params, data, state), data)
+
+    def joint(self, params: Params, data: Data, state: State | None) -> Correlated:
+        own = self._predictive(run := self._run(params, data, state), data)
+        covariance = kim.forecasts(kim.before_and_after(run.beliefs)[0], run.sample, whole=True)[1]
+        correlation = standardised(covariance.reshape(data.length, -1, self.dims.y, self.dims.y))[0]
+        return Correlated(own.weights, own.centre, own.scale, own.errors, jnp.moveaxis(correlation, 0, -1))
+
+    def second_moments(self, params: Params, data: Data, state: State, added: Float[Array, " T"]) -> SecondMoments:
+        return SecondMoments(self.joint(params, data, state).covariance() if self.dims.y > 1 else None, None)
+
+    def by_regime(self, params: Params, data: Data) -> list[Predictive]:
+        law: Any = (self.predictive if self.dims.y == 1 else self.joint)(params, data, None)
+        pairs = law.weights.reshape(self.regimes, self.regimes, data.length) + 1e-300
+        given = (pairs / pairs.sum(1, keepdims=True) * each[:, None, None] for each in np.eye(self.regimes))
+        return [dataclasses.replace(law, weights=each.reshape(law.weights.shape)) for each in given]
 
     def outlook(self, params: Params, data: Data, state: State) -> Outlook:
         """With nothing observed, merging loses neither the mean nor the variance."""

@@ -17,15 +17,16 @@ from regimejax.engines.capabilities import Domain, Gaps, Misfits, PathErrors, Re
 from regimejax.engines.outputs import Filtered, Simulated, State
 from regimejax.engines.pair import Conditional, Hidden, Pair, PairState, unknown_in
 from regimejax.engines.pair_labels import PairLabels
-from regimejax.engines.predictive import Mixture, OwnLaws, Predictive, Sampled
+from regimejax.engines.predictive import Correlated, Joint, Mixture, OwnLaws, Predictive, Sampled
 from regimejax.engines.simulation import Origin
 from regimejax.engines.specification import Specification
-from regimejax.numerics.chains import newest
+from regimejax.numerics.chains import newest, unbroken
 from regimejax.numerics.streams import key_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.common import Nested, diagnostics_of, nested_in
 from regimejax.parts.capabilities.observation import (
     Autoregressive,
+    Elliptical,
     HeavyTails,
     Marginals,
     Misfitting,
@@ -36,6 +37,7 @@ from regimejax.parts.capabilities.observation import (
 from regimejax.parts.capabilities.transition import LatentPath, PersistentLatent
 from regimejax.parts.data import Data
 from regimejax.parts.location import LocationScale
+from regimejax.parts.rows import Rows
 from regimejax.parts.structure import is_built_in
 from regimejax.parts.transition import Context
 from regimejax.runtime.programs import program
@@ -54,12 +56,15 @@ def _exact_horizon(pair: Pair) -> float:
     return 1 if pair.dynamic or pair.guesses_missing_shocks else math.inf
 
 
-def _is_uncorrelated(pair: Pair) -> bool:
+def means_ignore_the_past(pair: Pair) -> bool:
     """Only our own linear parts are known to have no other way to move their mean."""
     traits = pair.observation_traits
-    has_one_mean = pair.regimes == 1 or all(np.all(d.shared) for d in pair.own if d.in_mean)
-    is_known = is_built_in(pair.observation.__class__) and traits.linear
-    return is_known and has_one_mean and not traits.lags and not pair.contemporaneous
+    return is_built_in(pair.observation.__class__) and traits.linear and not traits.lags
+
+
+def _is_uncorrelated(pair: Pair) -> bool:
+    has_one_mean = pair.regimes == 1 or all(np.all(d.shared) for d in pair.switching if d.in_mean)
+    return has_one_mean and means_ignore_the_past(pair) and not pair.contemporaneous
 
 
 class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
@@ -86,6 +91,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
             transition_names=pair.transition_names,
             extends_start=pair.extends_start,
             exact_horizon=_exact_horizon(pair),
+            exact_joint=isinstance(pair.observation, Elliptical) and isinstance(pair.observation, LocationScale),
             has_kinks=seen.has_corners or slight,
             kinks_are_slight=slight,
         )
@@ -136,15 +142,34 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
         check_cells(length * width, f"{length:,} periods of {width:,} terms", "use fewer rows, lags or regimes")
 
     def predictive(self, params: Params, data: Data, state: State | None) -> Predictive:
-        weights, law = self._weights(params, data, state)
+        return self._mixed(params, *self._weights(params, data, state))
+
+    def joint(self, params: Params, data: Data, state: State | None) -> Joint:
+        return self._mixed_jointly(params, *self._weights(params, data, state))
+
+    def by_regime(self, params: Params, data: Data) -> list[Predictive]:
+        law, mixed = self._prepare(params, data, None)[0], self._mixed if self.dims.y == 1 else self._mixed_jointly
+        lasting = unbroken(np.eye(self.pair.histories), self.regimes)
+        return [mixed(params, jnp.repeat(each[:, None], data.length, 1), law) for each in lasting]
+
+    def _sampled(self, params: Params, weights: Float[Array, "H T"], rows: Rows) -> Sampled:
+        def draw(key: PRNGKeyArray) -> Float[Array, "H N T"]:
+            return self.pair.by_series(self.pair.observation.draw(params, rows, key), rows, "draw") + unknown_in(rows)
+
+        return Sampled(weights, draw)
+
+    def _mixed_jointly(self, params: Params, weights: Float[Array, "H T"], law: Conditional) -> Joint:
+        if not (self.spec.exact_joint and isinstance(observation := self.pair.observation, Elliptical)):
+            return self._sampled(params, weights, law.rows)
+        own = law.located
+        return Correlated(weights, own.mean, own.scale, own.errors, observation.correlations(params)[..., None])
+
+    def _mixed(self, params: Params, weights: Float[Array, "H T"], law: Conditional) -> Predictive:
         pair, observation, rows = self.pair, self.pair.observation, law.rows
         if isinstance(observation, LocationScale):
             return Mixture(weights, law.located.mean, law.located.scale, law.located.errors)
         if not isinstance(observation, Marginals):
-            return Sampled(
-                weights,
-                lambda key: pair.by_series(observation.draw(params, rows, key), rows, "draw") + unknown_in(rows),
-            )
+            return self._sampled(params, weights, rows)
 
         def below(limit: Array) -> tuple[Array, Array]:
             mass, first = (pair.by_series(each, rows, "below") for each in observation.below(params, rows, limit))

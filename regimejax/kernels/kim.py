@@ -264,21 +264,29 @@ def time_last(tree: Any) -> Any:
     return jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), tree)
 
 
-def forecasts(beliefs: Belief, sample: Sample) -> tuple[Float[Array, "T K K N"], Float[Array, "T K K N"]]:
+def forecasts(
+    beliefs: Belief, sample: Sample, whole: bool = False
+) -> tuple[Float[Array, "T K K N"], Float[Array, "T K K N *N"]]:
     """The mean and variance of each series under each pair of regimes, given the beliefs before the rows.
 
-    The mean is NaN where it depends on an unknown part of the state.
+    If `whole`, their covariance takes the variances' place. The mean is NaN where it depends on an unknown part of the state.
     """
+
+    def crossed(left: Array, right: Array) -> Array:
+        return left @ right.mT if whole else (left * right).sum(-1)
 
     def one(_: None, period: tuple[Belief, Sample]) -> tuple[None, tuple[Array, Array]]:
         belief, row = period
         (mean, covariance, unknown, root), loadings = _predicted(belief, row.system), row.system.loadings[:, None]
         centre = row.system.level[:, None] + applied(loadings, mean)
-        variance = (product(loadings, covariance) * loadings).sum(-1) + row.system.noise[:, None]
+        noise = row.system.noise[:, None]
+        variance = crossed(product(loadings, covariance), loadings) + (
+            noise[..., None] * jnp.eye(noise.shape[-1]) if whole else noise
+        )
         if root is not None:
-            variance += (product(loadings, root) ** 2).sum(-1)
+            variance += crossed(product(loadings, root), product(loadings, root))
         if unknown is not None and row.reach is not None:
             centre = jnp.where(diffuse.shows(unknown[:, :, None], loadings, row.reach), jnp.nan, centre)
-        return None, (centre, jnp.broadcast_to(variance, centre.shape))
+        return None, (centre, jnp.broadcast_to(variance, centre.shape + centre.shape[-1:] * whole))
 
     return over_time(one, None, (time_last(beliefs), sample))[1]

@@ -39,6 +39,15 @@ def standardised(covariance: Float[Array, "*batch n n"]) -> tuple[Float[Array, "
     return covariance / outer(sd, sd), sd
 
 
+def with_variances(covariance: Float[Any, "*batch n n"], variances: Float[Any, "*batch n"]) -> Float[Any, "*batch n n"]:
+    """The matrix with the same correlations and these variances, which may be infinite."""
+    xp = namespace(covariance, variances)
+    own = xp.diagonal(covariance, axis1=-2, axis2=-1)
+    factors = xp.sqrt(variances / xp.where(own > 0, own, 1.0))
+    scaled = covariance * xp.where(covariance == 0, 0.0, outer(factors, factors))
+    return xp.where(np.eye(own.shape[-1], dtype=bool), variances[..., None], scaled)
+
+
 def is_covariance(matrix: Float[Array, "*batch n n"]) -> Bool[Array, "*batch"]:
     """Whether it is finite, symmetric and positive semi-definite, up to rounding."""
     xp = namespace(matrix)

@@ -75,7 +75,7 @@ class WeightRule:
         """Whether the values break each rule whatever the absent ones and the NaN entries turn out to be, and how."""
         xp = namespace(dict(values))
         if self.signed and "alpha" in values and "gamma" in values:
-            on_falls = values["alpha"][:, 0] + values["gamma"]
+            on_falls = xp.ravel(values["alpha"]) + values["gamma"]
             yield (on_falls < -1e-12).any(), lambda: f"{place}alpha + gamma cannot be negative, but is {on_falls}"
         if self.costs is None or (xp is np and any(np.isnan(values.get(name, np.nan)).any() for name in self.needs)):
             return

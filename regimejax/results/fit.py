@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Shaped
+from jaxtyping import Shaped
 
 from regimejax._warnings import Diagnostic, announce
 from regimejax.data.checks import check_sample
@@ -28,7 +28,8 @@ from regimejax.results.classification import Rule, checked_rule, classified
 from regimejax.results.estimates import basis_of
 from regimejax.results.forecast import Forecast
 from regimejax.results.forecasting import DRAWS, forecast
-from regimejax.results.labels import Labelled, by_regime, by_series, labelled_paths
+from regimejax.results.labels import Labelled, by_regime, labelled_paths
+from regimejax.results.predicting import Predicting
 from regimejax.results.profile import Profile, profile
 from regimejax.results.record import Record
 from regimejax.results.responses import Responding
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(Responding):
+class Fit(Responding, Predicting):
     """What `fit`, `evaluate` and `load` return. Everything that runs over time keeps the index of y.
 
     `params` holds the estimates by name, and `table()` and `summary()` show them. The latent paths that the
@@ -222,37 +223,6 @@ class Fit(Responding):
         return dynamics.episodes(
             self.regimes if path is None else path, self.smoothed, self._basis.sample.data.position
         )
-
-    def _by_series(self, values: Float[np.ndarray, "T N"]) -> Labelled:
-        return by_series(values.copy(), self._basis.sample.index, self._basis.sample.y_names)
-
-    @property
-    def predictions(self) -> Labelled:
-        """The mean of each period given the rows before it. It is NaN where lags or x are missing."""
-        return self._by_series(self._basis.one_step.mean)
-
-    @property
-    def prediction_variance(self) -> Labelled:
-        """The variance of each period given the rows before it."""
-        return self._by_series(self._basis.one_step.variance)
-
-    @property
-    def volatility(self) -> Labelled:
-        """The conditional volatility: the square root of `prediction_variance`."""
-        return self._by_series(np.sqrt(self._basis.one_step.variance))
-
-    @property
-    def residuals(self) -> Labelled:
-        """y less `predictions`."""
-        return self._by_series(self._basis.sample.data.y - self._basis.one_step.mean)
-
-    @property
-    def pit(self) -> Labelled:
-        """Probability integral transforms: each value's rank in its own predictive distribution.
-
-        Under the model they are independent and uniform.
-        """
-        return self._by_series(self._basis.one_step.transform)
 
     def diagnostics(self, lags: int = 10) -> pd.DataFrame:
         """Tests of normality and serial correlation in the transforms, mapped to the normal scale.

@@ -1,64 +1,23 @@
 """The distribution of future periods."""
 
 import dataclasses
-import functools
 import os
-from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from regimejax._warnings import warn
 from regimejax.data.sample import Sample
 from regimejax.parts.checks import probability
 from regimejax.results import plots
-from regimejax.results.labels import Labelled, by_series
-from regimejax.results.outcomes import Outcomes
+from regimejax.results.labels import Labelled, by_period_and_series, by_series
+from regimejax.results.laws import Combined, Law, Sums
+from regimejax.results.risk import Risk, Side
+from regimejax.results.weights import as_rule, as_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Tail = Callable[[float], Any]
-"""From a level to the quantile there, and the mean below it, each of shape (T, N)."""
-
-
-def lower_level(level: float) -> float:
-    """A risk measure's level, for which 0.95 means the same as 0.05."""
-    return min(probability(level), 1 - level)
-
-
-def as_shortfall(mean_below: Float[np.ndarray, "T N"]) -> Float[np.ndarray, "T N"]:
-    if np.isinf(mean_below).any():
-        message = "the expected shortfall is infinite where the tails are too heavy for a mean; use value_at_risk()"
-        warn("infinite_moment", message)
-    return 0.0 - mean_below
-
-
-def _as_weights(given: Any, names: tuple) -> Float[np.ndarray, " N"]:
-    if isinstance(given, Mapping | pd.Series):
-        by_name = dict(given)
-        if unknown := [name for name in by_name if name not in names]:
-            raise ValueError(f"weights name {unknown}, but the series are {list(names)}")
-        given = [by_name.get(name, 0.0) for name in names]
-    try:
-        weights = np.asarray(given, float)
-    except (TypeError, ValueError):
-        weights = np.zeros(0)
-    if weights.shape != (len(names),) or not np.isfinite(weights).all() or not weights.any():
-        raise ValueError(
-            f"weights must be a finite number for each of {list(names)}, not all zero, as a list or by name; "
-            f"not {given!r:.60}"
-        )
-    return weights
-
-
-def _tail_of_sums(tail: Tail, due: Bool[np.ndarray, "T N"], sums: Outcomes, level: float) -> Float[np.ndarray, "2 T N"]:
-    found = np.where(due, tail(level), 0.0)
-    if len(due) > 1:
-        found[:, 1:] = sums.periods(slice(1, None)).tail(level)
-    return found
 
 
 class Forecast:
@@ -72,46 +31,55 @@ class Forecast:
         nowcast: For a `DynamicFactor`, the sample's last rows from the first in which a value is not yet published,
             with the expected values filled in. Otherwise None.
         simulated: Which of "probabilities", "moments" and "quantiles" are simulated at some horizon.
+        weights: For a `portfolio`, its weights. Otherwise None.
     """
 
     def __init__(
         self,
         sample: Sample,
-        mean: Float[np.ndarray, "T N"],
-        variance: Float[np.ndarray, "T N"],
+        law: Law,
         probabilities: pd.DataFrame,
         paths: dict[str, Labelled],
-        tail: Tail,
-        simulated: tuple[str, ...],
-        outcomes: Outcomes,
+        drawn: tuple[str, ...],
         nowcast: pd.DataFrame | None = None,
-        due: Bool[np.ndarray, "T calendars"] | None = None,
+        weights: pd.Series | None = None,
     ) -> None:
-        self.nowcast = nowcast
-        # The periods in which each series has a value. A portfolio keeps a column for each calendar that it holds.
-        self._due = np.ones(np.shape(mean), bool) if due is None else due
-        self._sample, self._tail, self._outcomes = sample, tail, outcomes
-        self._mean, self._variance = np.array(mean), np.array(variance)
-        self.probabilities, self.paths, self.simulated = probabilities, paths, simulated
-        self.mean, self.variance = self._labelled(mean), self._labelled(variance)
+        """`drawn` names what is simulated whatever closed forms the law has."""
+        self._sample, self._law, self._drawn = sample, law, drawn
+        self.probabilities, self.paths, self.nowcast, self.weights = probabilities, paths, nowcast, weights
+        self.mean, self.variance = map(self._labelled, law.moments)
+        is_exact = {
+            "probabilities": True,
+            "moments": law.has_exact_moments,
+            "quantiles": law.exact_tails == len(law.due),
+        }
+        self.simulated = tuple(name for name, is_so in is_exact.items() if name in drawn or not is_so)
 
     def _labelled(self, values: Float[np.ndarray, "T N"]) -> Labelled:
         return by_series(np.array(values), self.probabilities.index, self._sample.y_names)
 
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """That of the series in each period, by (period, series) and series. Its diagonal is `variance`."""
+        return by_period_and_series(self._law.covariance, self.probabilities.index, self._sample.y_names)
+
     def quantile(self, level: float) -> Labelled:
         """The value below which each period falls with probability `level`."""
-        return self._labelled(self._tail(probability(level))[0])
+        return self._labelled(self._law.tail(probability(level))[0])
 
-    def value_at_risk(self, level: float = 0.05) -> Labelled:
-        """Each period's loss (minus y) that is exceeded with probability `level`. 0.95 means the same as 0.05."""
-        return self._labelled(0.0 - self._tail(lower_level(level))[0])
+    def value_at_risk(self, level: float = 0.05, tail: Side = "lower") -> Labelled:
+        """Each period's loss that is exceeded with probability `level`. 0.95 means the same as 0.05.
 
-    def expected_shortfall(self, level: float = 0.05) -> Labelled:
-        """The mean loss (minus y) when it exceeds `value_at_risk(level)`."""
-        return self._labelled(as_shortfall(self._tail(lower_level(level))[1]))
+        The loss is minus y, or under `tail="upper"` y itself, as for a short position.
+        """
+        return self._labelled(Risk.of(level, tail).value(self._law.tail))
 
-    def _also_simulated(self, *names: str) -> tuple[str, ...]:
-        return tuple(each for each in ("probabilities", "moments", "quantiles") if each in (*self.simulated, *names))
+    def expected_shortfall(self, level: float = 0.05, tail: Side = "lower") -> Labelled:
+        """The mean loss when it exceeds `value_at_risk(level, tail)`."""
+        law, risk = self._law, Risk.of(level, tail)
+        if "quantiles" in self.simulated:
+            law.outcomes.periods(slice(law.exact_tails, None)).check_shortfall(risk)
+        return self._labelled(risk.shortfall(law.tail))
 
     def cumulative(self) -> "Forecast":
         """The forecast of the sum over periods 1 to h, for each h: of log returns, the return over h periods.
@@ -119,35 +87,26 @@ class Forecast:
         Beyond the first period its quantiles come from the simulated paths. A quarterly series adds only the months
         that end its quarters.
         """
-        if self._due.shape != self._mean.shape:
+        if self._law.due.shape[1] != len(self._sample.y_names):
             raise ValueError("this portfolio mixes months and quarters; call cumulative() first, and then portfolio()")
-        mean, variance = (np.where(self._due, each, 0.0).cumsum(0) for each in (self._mean, self._variance))
-        outcomes, simulated = self._outcomes.summed(self._due), self.simulated
-        if len(variance) > 1:
-            simulated = self._also_simulated("quantiles")
-            if not self._outcomes.uncorrelated:
-                variance[1:] = np.where(np.isinf(variance), np.inf, outcomes.moments()[1])[1:]
-                simulated = self._also_simulated("moments", "quantiles")
-
-        tail = functools.partial(_tail_of_sums, self._tail, self._due, outcomes)
         past = np.nancumsum(self._sample.data.y, axis=0)
         sample = self._sample.with_data(self._sample.data._replace(y=past - past[-1]))
-        return Forecast(sample, mean, variance, self.probabilities, {}, tail, simulated, outcomes)
+        return Forecast(sample, Sums(self._law), self.probabilities, {}, self._drawn, None, self.weights)
 
     def portfolio(self, weights: Any) -> "Forecast":
-        """The forecast of a weighted sum of the series. Its variance and quantiles come from the simulated paths.
+        """The forecast of a weighted sum of the series.
 
         Args:
             weights: A number for each series, in order, or a dict or Series by name in which absent ones are zero.
+                Or "equal", or a rule as in `Backtest.portfolio`, which is applied to the first period and then held.
         """
-        weights = _as_weights(weights, self._sample.y_names)
-        held, outcomes = weights != 0, self._outcomes.combined(weights)
-        data = self._sample.data._replace(y=self._sample.data.y[:, held] @ weights[held, None])
+        names, law = self._sample.y_names, self._law
+        rule = as_rule(weights, names)
+        found = as_weights(weights, names) if rule is None else rule(law.moments[0][0], law.covariance[0])
+        data = self._sample.data._replace(y=self._sample.data.y[:, found != 0] @ found[found != 0, None])
         sample = dataclasses.replace(self._sample, data=data, y_names=("portfolio",))
-        mean, variance = self._mean @ weights[:, None], outcomes.moments()[1]
-        simulated = self._also_simulated("moments", "quantiles")
-        due = np.unique(self._due[:, held], axis=1)
-        return Forecast(sample, mean, variance, self.probabilities, {}, outcomes.tail, simulated, outcomes, None, due)
+        labelled = pd.Series(found.copy(), list(names), name="weight")
+        return Forecast(sample, Combined(law, found.copy()), self.probabilities, {}, self._drawn, None, labelled)
 
     def table(self, level: float = 0.9) -> pd.DataFrame:
         """The mean, standard deviation and central interval of each series, and the regime probabilities."""
@@ -171,7 +130,7 @@ class Forecast:
     ) -> "Figure":
         """Draw a fan chart of one series, after its last `history` rows."""
         column = plots.column_of(self._sample.y_names, series)
-        fan = {q: self._tail(q)[0][:, column] for q in (0.025, 0.1, 0.25, 0.75, 0.9, 0.975)}
+        fan = {q: self._law.tail(q)[0][:, column] for q in (0.025, 0.1, 0.25, 0.75, 0.9, 0.975)}
         mean = np.asarray(self.mean).reshape(len(self.probabilities), -1)[:, column]
         recent = self._sample.rows(slice(-(history or max(4 * len(mean), 40)), None))
         return plots.finish(plots.fan(recent, column, self.probabilities.index, mean, fan, axes), path, axes)

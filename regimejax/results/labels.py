@@ -110,6 +110,13 @@ def by_series(values: Float[np.ndarray, "T N"], index: pd.Index, names: tuple) -
     return pd.DataFrame(values, index, list(names))
 
 
+def by_period_and_series(matrices: Float[np.ndarray, "T N N"], index: pd.Index, names: tuple) -> pd.DataFrame:
+    """A matrix for each period, one below another. With `groups` the index has those first."""
+    series, periods = pd.Index(list(names), name="series"), index.repeat(len(names))
+    levels = [*map(periods.get_level_values, range(index.nlevels)), series[np.tile(np.arange(len(names)), len(index))]]
+    return pd.DataFrame(np.array(matrices).reshape(-1, len(names)), pd.MultiIndex.from_arrays(levels), series)
+
+
 def by_regime(values: Any, index: pd.Index, engine: Engine, columns: Columns) -> pd.DataFrame:
     return pd.DataFrame(np.array(values)[: len(index)], index, pd.Index(regime_labels(engine, columns), name="regime"))
 

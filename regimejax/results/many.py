@@ -13,6 +13,7 @@ from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit, as_stored
 from regimejax.results.forecast import Forecast
 from regimejax.results.forecasting import DRAWS
+from regimejax.results.risk import Side
 from regimejax.results.storage import formats
 
 Result = TypeVar("Result")
@@ -102,13 +103,13 @@ class Forecasts(_BySeries[Forecast]):
         """As in `Forecast`."""
         return self._side_by_side(lambda name: self[name].quantile(level))
 
-    def value_at_risk(self, level: float = 0.05) -> pd.DataFrame:
+    def value_at_risk(self, level: float = 0.05, tail: Side = "lower") -> pd.DataFrame:
         """As in `Forecast`."""
-        return self._side_by_side(lambda name: self[name].value_at_risk(level))
+        return self._side_by_side(lambda name: self[name].value_at_risk(level, tail))
 
-    def expected_shortfall(self, level: float = 0.05) -> pd.DataFrame:
+    def expected_shortfall(self, level: float = 0.05, tail: Side = "lower") -> pd.DataFrame:
         """As in `Forecast`."""
-        return self._side_by_side(lambda name: self[name].expected_shortfall(level))
+        return self._side_by_side(lambda name: self[name].expected_shortfall(level, tail))
 
 
 class Fits(_BySeries[Fit]):

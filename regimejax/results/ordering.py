@@ -13,6 +13,7 @@ from regimejax.engines.base import Engine
 from regimejax.engines.labels import Key
 from regimejax.estimation.labels.symmetries import Symmetries, is_in_order
 from regimejax.parameters.declaration import Params
+from regimejax.parameters.joint import Covariance
 from regimejax.results.labels import Columns, axis_labels
 
 
@@ -92,7 +93,8 @@ def describe(symmetries: Symmetries, params: Params, errors: Params, order: str 
         return f"by rising {next(differing, 'number')}{rest}"
     scale = next((d.name for d in engine.labels.orderable if d.role == "scale"), None)
     if scale is None:
-        return f"by rising volatility{rest}"
+        are_correlations = all(d.constraint == Covariance(correlation=True) for d in engine.labels.switching)
+        return f"by rising {'mean correlation' if are_correlations else 'volatility'}{rest}"
     gaps, noise = np.diff(params[scale], axis=0), np.hypot(errors[scale][1:], errors[scale][:-1])
     hint = ", which hardly differs; choose another with order=" if (np.abs(gaps) < 2 * noise).any() else ""
     return f"by rising {scale}{rest}{hint}"

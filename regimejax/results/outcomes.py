@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from regimejax._warnings import warn
+from regimejax.results.risk import FEWEST_FOR_SHORTFALL, Panel, Risk, Tail
 
 Paths = Float[np.ndarray, "draws T N"]
-Panel = Float[np.ndarray, "T N"]
 
 _FEWEST_BEYOND = 2
+_ROUGH = 0.1  # a shortfall's standard error, as a share of its distance from the median
 
 
 def finite(paths: Paths) -> Paths:
@@ -50,13 +51,9 @@ class Outcomes(NamedTuple):
     """It simulates them when first called."""
     least_df: Float[np.ndarray, "T 1"]
     """The order below which moments exist. A sample's are finite even where those of its law are not."""
-    uncorrelated: bool = False
-    """Whether the periods are known to be so."""
 
     def periods(self, chosen: slice) -> "Outcomes":
-        return Outcomes(
-            _Derived(operator.getitem, self.paths, np.s_[:, chosen]), self.least_df[chosen], self.uncorrelated
-        )
+        return Outcomes(_Derived(operator.getitem, self.paths, np.s_[:, chosen]), self.least_df[chosen])
 
     def summed(self, due: Bool[np.ndarray, "T N"]) -> "Outcomes":
         return Outcomes(_Derived(_sums, self.paths, due), np.minimum.accumulate(self.least_df))
@@ -69,8 +66,12 @@ class Outcomes(NamedTuple):
         with np.errstate(over="ignore"):
             return paths.mean(0), np.where(self.least_df > 2, paths.var(0, ddof=1), np.inf)
 
-    def tail(self, level: float) -> tuple[Panel, Panel]:
-        """The quantile, and the mean below it."""
+    def covariance(self) -> Float[np.ndarray, "T N N"]:
+        gaps = np.moveaxis(self.paths() - self.paths().mean(0), 0, -1)
+        with np.errstate(over="ignore"):
+            return gaps @ gaps.mT / (gaps.shape[-1] - 1)
+
+    def tail(self, level: float) -> Tail:
         paths = self.paths()
         if min(level, 1 - level) * len(paths) < _FEWEST_BEYOND:
             text = (
@@ -78,10 +79,28 @@ class Outcomes(NamedTuple):
             )
             warn("few_draws", text)
         quantile = np.quantile(paths, level, axis=0)
-        below = paths <= quantile
-        mean = (paths * below).sum(0) / below.sum(0)
+        below, above = ((paths * side).sum(0) / side.sum(0) for side in (paths <= quantile, paths >= quantile))
         if (is_whole := (paths == np.round(paths)).all((0, 1))).any():
             whole = np.quantile(paths, level, axis=0, method="inverted_cdf")
             quantile = np.where(is_whole, whole, quantile)
-            mean = np.where(is_whole, whole - np.maximum(whole - paths, 0.0).mean(0) / level, mean)
-        return quantile, np.where(self.least_df > 1, mean, -np.inf)
+            below = np.where(is_whole, whole - np.maximum(whole - paths, 0.0).mean(0) / level, below)
+            above = np.where(is_whole, whole + np.maximum(paths - whole, 0.0).mean(0) / (1 - level), above)
+        return np.array(
+            [quantile, np.where(self.least_df > 1, below, -np.inf), np.where(self.least_df > 1, above, np.inf)]
+        )
+
+    def check_shortfall(self, risk: Risk) -> None:
+        """Warn if it rests on few paths, or on a few that lie far beyond the rest of the tail."""
+        losses = risk.sign * self.paths()
+        middle, edge = np.quantile(losses, [0.5, 1 - risk.level], axis=0)
+        excess = np.maximum(losses - edge, 0.0) / risk.level
+        with np.errstate(over="ignore", invalid="ignore"):
+            errors = excess.std(0) / np.sqrt(len(losses)) / (edge - middle + excess.mean(0))
+        error = np.nanmax(np.where(self.least_df > 1, errors, 0.0), initial=0.0)
+        lacking = max(FEWEST_FOR_SHORTFALL / (risk.level * len(losses)), (error / _ROUGH) ** 2)
+        if lacking > 1:
+            warn(
+                "few_draws",
+                f"this shortfall rests on {risk.level * len(losses):.3g} of {len(losses):,} simulated paths, and may be "
+                f"far off; pass draws={float(f'{2 * lacking * len(losses):.0e}'):.0f} or more to forecast()",
+            )

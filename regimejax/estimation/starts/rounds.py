@@ -45,7 +45,7 @@ def _calmness(engine: Engine, params: Params) -> Float[np.ndarray, " K"] | None:
     if any(d.collapses_with for d in engine.declarations) or (scales := engine.labels.volatilities(params)) is None:
         return None
     linear = engine.dynamics(params, True) if engine.dims.y > 1 and isinstance(engine, Residuals) else None
-    if linear is None:
+    if linear is None or np.isinf(linear[1]).any():
         return scales / scales.max()
     return np.linalg.svd(np.linalg.solve(linear[1][scales.argmax()], linear[1]), compute_uv=False)[:, -1]
 

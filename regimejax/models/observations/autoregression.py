@@ -1,6 +1,7 @@
 """What the linear observations can do in closed form: their resting level, EM's step, and their forecasts."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float
 from regimejax.numerics.chains import widen
 from regimejax.numerics.regression import Design, LeastSquares, least_squares
 from regimejax.parameters.declaration import Params
-from regimejax.parts.capabilities.observation import Moments
+from regimejax.parts.capabilities.observation import Covariances
 from regimejax.parts.linear import LinearMean
 from regimejax.parts.rows import Rows
 
@@ -49,44 +50,54 @@ def weighted_fits(
     return mean, products, jnp.maximum(weights @ design.usable[:, 0], 1e-300)
 
 
-def forecast_moments(
+def forecast_covariances(
     mean_at: Callable[[Float[Array, "r T"]], Float[Array, "H N T"]],
     params: Params,
-    covariance: Float[Array, "K N N"],
+    errors: tuple[Float[Array, "K N N"], Float[Any, "#K 1 1"]],
     rows: Rows,
     start: Float[Array, " S"],
     moves: Float[Array, "K S T"],
-) -> Moments:
-    """The mean and variance of a switching autoregression at every horizon, given its mean at any regressors.
+    added: Float[Array, " T"] | None,
+) -> Covariances:
+    """The moments of a switching autoregression at every horizon, given its mean at any regressors.
 
-    With Z = (1, the lags less the last observation), each edge maps Z linearly and adds noise, so E[Z Z'; state]
-    follows a linear recursion.
+    `errors` is their scale matrix, and the factor that makes it their covariance. With Z = (1, the lags less the last
+    observation, any sum of those), each edge maps Z linearly and adds noise, so E[Z Z'; state] follows a linear recursion.
     """
     regimes, states, _ = moves.shape
     series = len(rows.seen)
     x, recent = rows.regressors[: rows.columns], rows.regressors[rows.columns :, 0].reshape(-1, series)
     lags, last = len(recent), recent[0]
-    size = 1 + lags * series
+    kept = 1 + lags * series
+    size, newest, summed = kept + series * (added is not None), slice(1, 1 + series), slice(kept, None)
     flat = mean_at(jnp.concatenate([x, jnp.tile(last[:, None], (lags, rows.length))]))
     length = round(np.log(regimes * states) / np.log(regimes)) if regimes > 1 else 1
     constants = widen(flat - last[:, None], regimes, 0, length).reshape(regimes, states, series, -1)
     ar = LinearMean(regimes, series, 0, lags).slopes(params)
     shift = np.eye(size, k=-series)
-    shift[:, 0], shift[0, 0] = 0.0, 1.0
-    newest_rows = slice(1, 1 + series)
-    maps = jnp.broadcast_to(shift, (regimes, states, size, size)).at[:, :, newest_rows, 1:].set(ar[:, None])
-    noise = jnp.zeros((regimes, 1, size, size)).at[:, 0, newest_rows, newest_rows].set(covariance)
+    shift[:, 0], shift[0, 0], shift[summed] = 0.0, 1.0, np.eye(size)[summed]
+    maps = jnp.broadcast_to(shift, (regimes, states, size, size)).at[:, :, newest, 1:kept].set(ar[:, None])
+    exists = jnp.isfinite(errors[1]).all()
+    noise = (
+        jnp.zeros((regimes, 1, size, size)).at[:, 0, newest, newest].set(errors[0] * jnp.where(exists, errors[1], 1.0))
+    )
 
-    def step(second: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        move, constant = row
-        linear = maps.at[:, :, newest_rows, 0].set(constant)
+    def covariance(total: Array, own: slice) -> Array:
+        found = total[own, own] - jnp.outer(total[own, 0], total[own, 0])
+        return jnp.where(exists | (found == 0), found, jnp.where(found > 0, jnp.inf, -jnp.inf))
+
+    def step(second: Array, row: tuple[Array, Array, Array | None]) -> tuple[Array, Covariances]:
+        move, constant, counts = row
+        linear = maps.at[:, :, newest, 0].set(constant)
         edges = linear @ second @ jnp.swapaxes(linear, -1, -2) + second[:, :1, :1] * noise
         second = (move[..., None, None] * edges).reshape(states, regimes, size, size).sum(1)
+        if counts is not None:
+            adding = jnp.eye(size).at[summed, newest].set(counts * jnp.eye(series))
+            second = adding @ second @ adding.T
         total = second.sum(0)
-        mean = total[newest_rows, 0]
-        return second, (mean + last, jnp.diag(total)[newest_rows] - mean**2)
+        sums = None if counts is None else covariance(total, summed)
+        return second, Covariances(total[newest, 0] + last, covariance(total, newest), sums)
 
-    z = jnp.concatenate([jnp.ones(1), (recent - last).ravel()])
-    periods = (jnp.moveaxis(moves, -1, 0), jnp.moveaxis(constants, -1, 0))
-    mean, variance = lax.scan(step, start[:, None, None] * jnp.outer(z, z), periods)[1]
-    return mean.T, variance.T
+    z = jnp.concatenate([jnp.ones(1), (recent - last).ravel(), jnp.zeros(size - kept)])
+    periods = (jnp.moveaxis(moves, -1, 0), jnp.moveaxis(constants, -1, 0), added)
+    return lax.scan(step, start[:, None, None] * jnp.outer(z, z), periods)[1]

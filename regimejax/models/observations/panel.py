@@ -10,12 +10,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from regimejax.models.observations.autoregression import series_in
 from regimejax.models.sharing import Shared, share, shared_setting
+from regimejax.numerics.matrices import outer, standardised
 from regimejax.numerics.special import LOG_ROOT_2PI
 from regimejax.parameters.constraints import Positive
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parameters.guess import Guess
 from regimejax.parameters.ranges import Rising
-from regimejax.parts.capabilities.observation import Exchangeable, Reflection, SeveralSeries, SignFree
+from regimejax.parts.capabilities.observation import Elliptical, Exchangeable, Reflection, SeveralSeries, SignFree
 from regimejax.parts.catalogue import Flag, offered
 from regimejax.parts.checks import flag
 from regimejax.parts.data import Dims
@@ -53,7 +54,7 @@ def _starting_sigma(guess: Guess, params: Params) -> Float[np.ndarray, " N"]:
 
 
 @offered("panel")
-class FactorPanel(Feedback, SeveralSeries, Exchangeable, SignFree):
+class FactorPanel(Feedback, SeveralSeries, Elliptical, Exchangeable, SignFree):
     """y_it = intercept_i + coef_i . x_t + loading_i u_t + sigma_i e_it, where all but `sigma` switch.
 
     The common shock u_t is what drives a `LatentFactor`. A period costs O(N), and units may be missing.
@@ -110,6 +111,9 @@ class FactorPanel(Feedback, SeveralSeries, Exchangeable, SignFree):
         log_density = -0.5 * (squares + jnp.log(precision)) - (jnp.log(sigma) + LOG_ROOT_2PI) @ seen.astype(float)
         scale = jnp.sqrt(params["loading"] ** 2 + sigma**2)[..., None]
         return Located(log_density, mean=mean, scale=scale, shock=shock[None], shock_variance=1 / precision)
+
+    def correlations(self, params: Params) -> Float[Array, "H N N"]:
+        return standardised(outer(params["loading"], params["loading"]) + jnp.diag(params["sigma"] ** 2))[0]
 
     def noise(self, params: Params, key: PRNGKeyArray, dims: Dims, length: int) -> Float[Array, "n T"]:
         return jax.random.normal(key, (1 + dims.y, length))

@@ -21,7 +21,8 @@ from regimejax.parts.capabilities.observation import (
     Autoregressive,
     ClosedStep,
     ClosedSteps,
-    ExactForecasts,
+    Covariances,
+    ExactCovariances,
     Exchangeable,
     HeavyTails,
     Moments,
@@ -73,7 +74,7 @@ def _by_regime(part: ErrorLaw | Volatility, declared: Any) -> tuple[Declaration,
 
 @offered("regression")
 class Regression(
-    Feedback, Recursive, Exchangeable, Autoregressive, ExactForecasts, ClosedSteps, HeavyTails, Nesting, Doubting
+    Feedback, Recursive, Exchangeable, Autoregressive, ExactCovariances, ClosedSteps, HeavyTails, Nesting, Doubting
 ):
     """y_t = intercept + coef . x_t + ar . (y_{t-1}, ...) + sigma e_t, with every parameter switching.
 
@@ -228,24 +229,31 @@ class Regression(
             impact = params["sigma"] * np.sqrt(self._errors(params).variance())
         return params["ar"][..., None, None], impact[:, None, None]
 
-    def forecast_moments(
-        self, params: Params, rows: Rows, start: Float[Array, " S"], moves: Float[Array, "K S T"]
-    ) -> Moments | None:
+    def forecast_covariances(
+        self,
+        params: Params,
+        rows: Rows,
+        start: Float[Array, " S"],
+        moves: Float[Array, "K S T"],
+        added: Float[Array, " T"] | None,
+    ) -> Covariances | None:
         def mean_at(regressors: Float[Array, "r T"]) -> Float[Array, "H 1 T"]:
             return self._mean(params, rows, regressors)[:, None]
 
-        if self.volatility is not None:
-            if self.lags:
-                return None
-            means = mean_at(rows.regressors)[:, 0]
-            if all(name in self.shared for name in ("intercept", "coef") if name in params):
-                means = means[:1]
-            return self.volatility.forecast_moments(self._with_constants(params), means, rows.carry, start, moves)
-        variance = params["sigma"] ** 2 * self._errors(params).variance()
-        exists = jnp.isfinite(variance)
-        covariance = jnp.where(exists, variance, params["sigma"] ** 2)[:, None, None]
-        mean, total = autoregression.forecast_moments(mean_at, params, covariance, rows, start, moves)
-        return mean, jnp.where(exists.all(), total, jnp.inf)
+        if self.volatility is not None or not self.lags:
+            return None
+        errors = params["sigma"][:, None, None] ** 2, jnp.reshape(self._errors(params).variance(), (-1, 1, 1))
+        return autoregression.forecast_covariances(mean_at, params, errors, rows, start, moves, added)
+
+    def forecast_moments(
+        self, params: Params, rows: Rows, start: Float[Array, " S"], moves: Float[Array, "K S T"]
+    ) -> Moments | None:
+        if self.volatility is None or self.lags:
+            return super().forecast_moments(params, rows, start, moves)
+        means = self._mean(params, rows, rows.regressors)
+        if all(name in self.shared for name in ("intercept", "coef") if name in params):
+            means = means[:1]
+        return self.volatility.forecast_moments(self._with_constants(params), means, rows.carry, start, moves)
 
     def closed_step(self, balanced: bool) -> ClosedStep | None:
         if not self._is_plain or self._regime_lags or set(self.shared) - {"sigma"}:

@@ -1,66 +1,52 @@
 """A vector autoregression whose coefficients and covariance switch."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from regimejax.models.observations import autoregression
+from regimejax.models.observations import autoregression, elliptical
 from regimejax.models.settings import lags_setting
 from regimejax.models.sharing import Shared, share, shared_setting
-from regimejax.numerics.matrices import cholesky, whiten
-from regimejax.numerics.special import LOG_ROOT_2PI
+from regimejax.numerics.matrices import standardised
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parameters.joint import Covariance
+from regimejax.parts.capabilities.common import Nested, Nesting
 from regimejax.parts.capabilities.observation import (
     Autoregressive,
     ClosedStep,
     ClosedSteps,
-    ExactForecasts,
+    Covariances,
+    Elliptical,
+    ExactCovariances,
     Exchangeable,
-    Moments,
+    HeavyTails,
     SeveralSeries,
 )
 from regimejax.parts.catalogue import offered
 from regimejax.parts.data import Dims
+from regimejax.parts.laws import StudentT
 from regimejax.parts.linear import LinearMean
 from regimejax.parts.location import Located, LocationScale
 from regimejax.parts.observation import ObservationTraits
 from regimejax.parts.rows import Rows
 
-MAX_SERIES = 30
-_FEW_SERIES = 3
-
-
-def _log_density(
-    residuals: Float[Array, "K N T"], covariance: Float[Array, "K N N"], seen: Bool[Array, "N T"]
-) -> Float[Array, "K T"]:
-    """The normal density of the observed part of each row, less the constant."""
-
-    def under(matrices: Float[Array, "N N K #T"]) -> Array:
-        factor, size = cholesky(matrices), len(matrices)
-        if factor.shape[-1] == 1 and size > _FEW_SERIES:  # one product then serves all the rows
-            shocks = jnp.einsum("ikj,kjt->ikt", whiten(factor, jnp.eye(size)[:, None]), residuals)
-        else:
-            shocks = whiten(factor, jnp.swapaxes(residuals, 0, 1))
-        return -0.5 * (shocks**2).sum(0) - jnp.log(jnp.diagonal(factor)).sum(-1)
-
-    matrices = jnp.moveaxis(covariance, 0, -1)[..., None]
-
-    @jax.checkpoint
-    def by_row() -> Array:
-        # An unobserved series is given a unit variance, no covariances and a zero residual.
-        return under(jnp.where((seen[:, None] & seen)[:, :, None], matrices, np.eye(len(seen))[..., None, None]))
-
-    ragged = (seen.any(0) & ~seen.all(0)).any()
-    return lax.cond(ragged, by_row, lambda: under(matrices))
-
 
 @offered("var")
-class VAR(LocationScale, SeveralSeries, Exchangeable, Autoregressive, ExactForecasts, ClosedSteps):
+class VAR(
+    LocationScale,
+    SeveralSeries,
+    Elliptical,
+    Exchangeable,
+    Autoregressive,
+    ExactCovariances,
+    ClosedSteps,
+    HeavyTails,
+    Nesting,
+):
     """y_t = intercept + coef x_t + ar_1 y_{t-1} + ... + e_t with e_t ~ N(0, covariance), all switching.
 
     `ar[k, l, i, j]` is the effect of series j at lag l + 1 on series i in regime k. A row with some series
@@ -69,21 +55,20 @@ class VAR(LocationScale, SeveralSeries, Exchangeable, Autoregressive, ExactForec
     Args:
         lags: The order of the autoregression.
         shared: What does not switch, as in `Regression`.
+        errors: "normal", or "t" with degrees of freedom `df`, in which one draw scales all the series. `covariance` is
+            then the scale matrix, and the errors' own is df / (df - 2) times it.
     """
 
     lags: int = lags_setting(1)
     shared: Shared = shared_setting()
+    errors: elliptical.JointErrors = elliptical.errors_setting(optional=True)
 
     @property
     def traits(self) -> ObservationTraits:
         return ObservationTraits(lags=self.lags, partial_rows=True, linear=True)
 
     def declare(self, dims: Dims, regimes: int) -> Sequence[Declaration]:
-        if dims.y > MAX_SERIES:
-            raise ValueError(
-                f"a VAR takes at most {MAX_SERIES} series, but y has {dims.y} columns; see FactorPanel, or "
-                "if the columns are independent sequences, stack them and pass groups="
-            )
+        elliptical.check_series("a VAR", dims)
         covariance = Declaration(
             "covariance",
             (regimes, dims.y, dims.y),
@@ -92,18 +77,35 @@ class VAR(LocationScale, SeveralSeries, Exchangeable, Autoregressive, ExactForec
             Covariance(),
             unit=lambda data_scale: data_scale.noise[:, None] * data_scale.noise,
             collapses=True,
+            meanings=(f"of {self.errors} errors",),
+            to_deviation=self._inflation,
         )
         mean = LinearMean(regimes, dims.y, dims.x, self.lags).declare(single=False)
-        return share([*mean, covariance], self.shared, dims)
+        tails = StudentT().declare(regimes, needs_variance=False) if self.errors == "t" else ()
+        return share([*mean, covariance, *tails], self.shared, dims)
+
+    def _df(self, params: Params) -> elliptical.Degrees:
+        return params["df"] if self.errors == "t" else None
+
+    def _inflation(self, params: Params) -> Float[Any, "#K 1 1"]:
+        """The errors' covariance over `covariance`. A `df` that `params` lacks has dropped out."""
+        variance: Any = StudentT().variance(params) if self.errors == "t" and "df" in params else np.ones(1)
+        return variance[:, None, None]
 
     def density(self, params: Params, rows: Rows) -> Located:
-        mean = LinearMean.of(rows)(params, rows.regressors)
-        log = _log_density(rows.residuals(mean), params["covariance"], rows.seen) - LOG_ROOT_2PI * rows.seen.sum(0)
-        return Located(log, mean=mean, scale=jnp.sqrt(jnp.diagonal(params["covariance"], axis1=1, axis2=2))[..., None])
+        mean, df = LinearMean.of(rows)(params, rows.regressors), self._df(params)
+        log = elliptical.log_density(rows.residuals(mean), params["covariance"], rows.seen, df)
+        scale = jnp.sqrt(jnp.diagonal(params["covariance"], axis1=1, axis2=2))[..., None]
+        return Located(log, mean=mean, scale=scale, errors=elliptical.marginal_errors(df))
+
+    def correlations(self, params: Params) -> Float[Array, "H N N"]:
+        return standardised(params["covariance"])[0]
+
+    def noise(self, params: Params, key: PRNGKeyArray, dims: Dims, length: int) -> Float[Array, "n T"]:
+        return elliptical.noise(key, dims.y, length, self._df(params))
 
     def emit(self, params: Params, density: Located, noise: Float[Array, "n T"]) -> Float[Array, "H N T"]:
-        factor = jnp.moveaxis(cholesky(jnp.moveaxis(params["covariance"], 0, -1)), -1, 0)
-        return density.mean + factor @ noise
+        return density.mean + elliptical.errors_from(noise, params["covariance"])
 
     def series(self, params: Params, columns: int) -> int:
         return autoregression.series_in(params)
@@ -121,19 +123,34 @@ class VAR(LocationScale, SeveralSeries, Exchangeable, Autoregressive, ExactForec
         covariance = params["covariance"]
         ar = params["ar"] if self.lags else np.zeros((len(covariance), 0, *covariance.shape[1:]))
         if orthogonal:
-            return ar, np.linalg.cholesky(covariance)
+            factor = np.linalg.cholesky(covariance)
+            return ar, factor * np.where(factor == 0, 0.0, np.sqrt(self._inflation(params)))
         return ar, np.broadcast_to(np.eye(autoregression.series_in(params)), covariance.shape)
 
-    def forecast_moments(
-        self, params: Params, rows: Rows, start: Float[Array, " S"], moves: Float[Array, "K S T"]
-    ) -> Moments | None:
+    def forecast_covariances(
+        self,
+        params: Params,
+        rows: Rows,
+        start: Float[Array, " S"],
+        moves: Float[Array, "K S T"],
+        added: Float[Array, " T"] | None,
+    ) -> Covariances | None:
         def mean_at(regressors: Float[Array, "r T"]) -> Float[Array, "K N T"]:
             return LinearMean.of(rows)(params, regressors)
 
-        return autoregression.forecast_moments(mean_at, params, params["covariance"], rows, start, moves)
+        if not self.lags:
+            return None
+        errors = params["covariance"], self._inflation(params)
+        return autoregression.forecast_covariances(mean_at, params, errors, rows, start, moves, added)
+
+    def least_df(self, params: Params) -> float:
+        return StudentT().least_df(params) if self.errors == "t" else math.inf
+
+    def nested(self, dims: Dims) -> list[Nested]:
+        return StudentT().nested(dims) if self.errors == "t" else []
 
     def closed_step(self, balanced: bool) -> ClosedStep | None:
-        if not balanced or set(self.shared) - {"covariance"}:
+        if not balanced or self.errors == "t" or set(self.shared) - {"covariance"}:
             return None
 
         def step(params: Params, rows: Rows, weights: Float[Array, "K T"]) -> Params:

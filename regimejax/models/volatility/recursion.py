@@ -126,7 +126,7 @@ class Recursion(Volatility, Nesting):
     ) -> tuple[Float[Array, "K T"], Pending] | None:
         if not self._has_linear_impact or rows.carry.levels.shape[1] > 1 or self.lookahead:
             return None
-        seen, unused = rows.seen[0], rows.carry.levels[:, 0]
+        seen, unused = rows.seen, rows.carry.levels[:, 0]
 
         def impact(residual: Array) -> Array:
             return self._impact(params, unused, News(residual, residual**2, unused, jnp.array(True)))[:, 0]

@@ -3,7 +3,9 @@
 import abc
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -20,6 +22,17 @@ class SeveralSeries(abc.ABC):
     @abc.abstractmethod
     def series(self, params: Params, columns: int) -> int | None:
         """The number of series that these parameters describe, given the columns of x. None is a single series."""
+
+
+class Elliptical(abc.ABC):
+    """A `LocationScale` observation of several series, any weighted sum of whose errors has their law again.
+
+    Covariances and portfolios are then exact. Without this they come from 4,096 draws of each row.
+    """
+
+    @abc.abstractmethod
+    def correlations(self, params: Params) -> Float[Array, "H N N"]:
+        """Those of the errors."""
 
 
 def share_after_gaps(missing: Bool[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
@@ -157,6 +170,36 @@ class ExactForecasts(abc.ABC):
         self, params: Params, rows: Rows, start: Float[Array, " S"], moves: Float[Array, "K S T"]
     ) -> Moments | None:
         """Those of future rows, given the probabilities of the states before them and of the moves. None simulates."""
+
+
+class Covariances(NamedTuple):
+    """The first two moments of future rows."""
+
+    mean: Float[Array, "T N"]
+    each: Float[Array, "T N N"]
+    sums: Float[Array, "T N N"] | None
+    """The covariance of the sum of the rows up to each."""
+
+
+class ExactCovariances(ExactForecasts):
+    """One of our own autoregressions, whose closed form extends to covariances and to sums of rows."""
+
+    @abc.abstractmethod
+    def forecast_covariances(
+        self,
+        params: Params,
+        rows: Rows,
+        start: Float[Array, " S"],
+        moves: Float[Array, "K S T"],
+        added: Float[Array, " T"] | None,
+    ) -> Covariances | None:
+        """`added` is one in the rows that a sum includes, or None if sums are not wanted."""
+
+    def forecast_moments(
+        self, params: Params, rows: Rows, start: Float[Array, " S"], moves: Float[Array, "K S T"]
+    ) -> Moments | None:
+        found = self.forecast_covariances(params, rows, start, moves, None)
+        return found and (found.mean.T, jnp.diagonal(found.each, axis1=1, axis2=2).T)
 
 
 class Autoregressive(abc.ABC):

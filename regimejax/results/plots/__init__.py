@@ -2,6 +2,7 @@
 
 from regimejax.results.plots.canvas import column_of, finish
 from regimejax.results.plots.charts import breaches, breaks, diagnostics, fan, profile, responses, switching
+from regimejax.results.plots.dependence import correlations
 from regimejax.results.plots.overview import Picture, regimes
 
 __all__ = [
@@ -9,6 +10,7 @@ __all__ = [
     "breaches",
     "breaks",
     "column_of",
+    "correlations",
     "diagnostics",
     "fan",
     "finish",

@@ -104,18 +104,20 @@ def profile(curve: pd.Series, estimate: float, cutoff: float, level: float, give
     return figure
 
 
-def breaches(series: pd.Series, quantiles: dict[str, Float[np.ndarray, " T"]], level: float, given: Any) -> "Figure":
-    """A series, and by forecaster the quantile below which it should fall with a probability of `level`."""
+def breaches(
+    series: pd.Series, quantiles: dict[str, Float[np.ndarray, " T"]], level: float, sign: int, given: Any
+) -> "Figure":
+    """A series, and by forecaster the quantile that it should pass with a probability of `level`, toward `sign`."""
     figure, (axes,) = canvas(given, 1, 1, (10, 4))
     time, values = time_axis(series.index), series.to_numpy()
     axes.plot(time, values, color="#999999", linewidth=0.6)
     for number, (name, quantile) in enumerate(quantiles.items()):
-        lone, below = len(quantiles) == 1, values < quantile
-        title = f"minus the {100 * level:g}% value at risk" if lone else escaped(name)
+        lone, beyond = len(quantiles) == 1, sign * (values - quantile) > 0
+        title = f"{'minus ' * (sign < 0)}the {100 * level:g}% value at risk" if lone else escaped(name)
         axes.plot(time, quantile, color=colour(number), linewidth=1, label=title)
-        count = f"{below.sum()} breaches, {level * np.isfinite(values - quantile).sum():.3g} expected"
+        count = f"{beyond.sum()} breaches, {level * np.isfinite(values - quantile).sum():.3g} expected"
         marker = "ox+sd^"[number % 6]
-        axes.plot(time[below], values[below], marker, color=colour(number + lone), markersize=4, label=count)
+        axes.plot(time[beyond], values[beyond], marker, color=colour(number + lone), markersize=4, label=count)
     axes.set_ylabel(escaped(series.name))
     legend(axes)
     return figure

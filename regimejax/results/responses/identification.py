@@ -35,11 +35,15 @@ def unmixed(factors: Float[np.ndarray, "K N N"], near: Matrix | None = None) -> 
     return impact[:, order] * np.sign(likeness[rows, order]), roots[order] ** 2
 
 
-def _variance_of_gap(basis: Basis, shocks: Float[np.ndarray, "2 N"], ratios: Float[np.ndarray, " 2"]) -> float:
+def _variance_of_gap(
+    basis: Basis, factors: Float[np.ndarray, "K N N"], shocks: Float[np.ndarray, "2 N"], ratios: Float[np.ndarray, " 2"]
+) -> float:
     """The sampling variance of log(L_i / L_j), given those two rows of B's inverse."""
     outers = shocks[:, :, None] * shocks[:, None, :]
     slopes = {name: np.zeros_like(value) for name, value in basis.params.items()}
     slopes["covariance"] = np.stack([outers[1] - outers[0], outers[0] / ratios[0] - outers[1] / ratios[1]])
+    # Under t errors each covariance is a multiple of the parameter, by a factor that cancels from the gap.
+    slopes["covariance"] *= factors[:, :1, :1] ** 2 / basis.params["covariance"][:, :1, :1]
     slope = basis.parameterization.flatten(slopes)
     used = np.flatnonzero(slope)
     variance = float(slope[used] @ basis.record.covariance[np.ix_(used, used)] @ slope[used])
@@ -50,12 +54,13 @@ def _variance_of_gap(basis: Basis, shocks: Float[np.ndarray, "2 N"], ratios: Flo
     return float((4 / np.maximum(rows, 1e-9)).sum())
 
 
-def weak_shocks(basis: Basis, impact: Matrix, ratios: Float[np.ndarray, " N"]) -> list[Diagnostic]:
+def weak_shocks(basis: Basis, factors: Float[np.ndarray, "K N N"]) -> list[Diagnostic]:
     """A warning of the shocks whose variances do not change by clearly different factors.
 
     Two equal entries of L take two restrictions, since any rotation of those shocks then fits as well. So the Wald
     statistic is chi-squared with two degrees of freedom.
     """
+    impact, ratios = unmixed(factors)
     names, inverse, alike = basis.sample.y_names, np.linalg.inv(impact), []
     for i, j in itertools.combinations(range(len(ratios)), 2):
         gap = math.log(ratios[i] / ratios[j])
@@ -64,7 +69,7 @@ def weak_shocks(basis: Basis, impact: Matrix, ratios: Float[np.ndarray, " N"]) -
                 "the variances of two shocks change by the same factor, as when the covariance is shared, so the "
                 "change cannot identify them; let the covariance switch, or use identification='cholesky'"
             )
-        p_value = math.exp(-0.5 * gap**2 / _variance_of_gap(basis, inverse[[i, j]], ratios[[i, j]]))
+        p_value = math.exp(-0.5 * gap**2 / _variance_of_gap(basis, factors, inverse[[i, j]], ratios[[i, j]]))
         if p_value > _SIZE:
             alike.append(f"{names[i]} and {names[j]} ({ratios[i]:.3g} and {ratios[j]:.3g} times, p = {p_value:.2f})")
     if not alike:

@@ -25,9 +25,9 @@ _DRAWS = 1000
 
 class Responding(Estimates):
     def _unmixed(self) -> tuple[Matrix, Float[np.ndarray, " N"]]:
-        impact, ratios = unmixed(dynamics(self._basis, self._basis.params, True)[1])
-        announce(weak_shocks(self._basis, impact, ratios))
-        return impact, ratios
+        factors = dynamics(self._basis, self._basis.params, True)[1]
+        announce(weak_shocks(self._basis, factors))
+        return unmixed(factors)
 
     def _responses(self, question: Question) -> Responses:
         if question.by_volatility:
@@ -53,6 +53,7 @@ class Responding(Estimates):
         *,
         identification: Identification = "cholesky",
         switching: bool = False,
+        cumulative: bool = False,
     ) -> pd.DataFrame:
         """The responses to a shock that falls in each regime, by (regime, horizon) and (impulse, response).
 
@@ -64,8 +65,9 @@ class Responding(Estimates):
                 impact is the same in two regimes but for their size, and names each after a series that it moves.
             switching: If False, the regime lasts. If True, these are the expected responses as it moves on, at the
                 mean of any z.
+            cumulative: Whether to sum the responses up to each horizon, which for growth rates gives the levels'.
         """
-        return self._laid_out(self._responses(Question(horizon, orthogonal, identification, switching)))
+        return self._laid_out(self._responses(Question(horizon, orthogonal, identification, switching, cumulative)))
 
     def variance_decomposition(self, horizon: int = 20, identification: Identification = "cholesky") -> pd.DataFrame:
         """Each shock's share of each series' forecast error variance while a regime lasts, laid out as the responses.
@@ -125,6 +127,7 @@ class Responding(Estimates):
         *,
         identification: Identification = "cholesky",
         switching: bool = False,
+        cumulative: bool = False,
         level: float = 0.95,
         source: Any = None,
         draws: int = _DRAWS,
@@ -133,13 +136,13 @@ class Responding(Estimates):
         """The lower and upper band of each impulse response: its quantiles over draws of the parameters.
 
         Args:
-            horizon, orthogonal, identification, switching: As in `impulse_responses`.
+            horizon, orthogonal, identification, switching, cumulative: As in `impulse_responses`.
             level: The coverage of each interval on its own.
             source: This fit's `bootstrap`, or a posterior of its model and data. By default the parameters are drawn
                 from the estimates' covariance.
             draws, seed: How many are then drawn, and from which seed.
         """
-        question = Question(horizon, orthogonal, identification, switching)
+        question = Question(horizon, orthogonal, identification, switching, cumulative)
         centre = self._responses(question)
         found = self._draws(centre, source, whole_number(draws, "draws", 2, MAX_DRAWS), seed)
         lower, upper = self._bands(question, centre, level, found)
@@ -153,6 +156,7 @@ class Responding(Estimates):
         orthogonal: bool = True,
         identification: Identification = "cholesky",
         switching: bool = False,
+        cumulative: bool = False,
         level: float | None = 0.95,
         source: Any = None,
         impulse: Any = None,
@@ -161,13 +165,13 @@ class Responding(Estimates):
         """Draw each regime's impulse responses and bands, in a row for each series and a column for each shock.
 
         Args:
-            horizon, orthogonal, identification, switching, source: As in `response_bands`.
+            horizon, orthogonal, identification, switching, cumulative, source: As in `response_bands`.
             path: A file to save the picture in.
             level: That of the bands. None leaves them out, as do parameters that were not estimated.
             impulse: The one shock to show.
             axes: Your own Matplotlib axes, one for each panel.
         """
-        basis, question = self._basis, Question(horizon, orthogonal, identification, switching)
+        basis, question = self._basis, Question(horizon, orthogonal, identification, switching, cumulative)
         names, centre, bands = basis.sample.y_names, self._responses(question), None
         shown = range(len(names)) if impulse is None else [plots.column_of(names, impulse, "impulse")]
         if level is not None and (source is not None or basis.record.method != "given"):

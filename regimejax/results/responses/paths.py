@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from regimejax.engines.capabilities import Residuals, least_df
 from regimejax.parameters.declaration import Params
-from regimejax.parts.checks import one_of, whole_number
+from regimejax.parts.checks import flag, one_of, whole_number
 from regimejax.parts.limits import MAX_HORIZON, check_numbers
 from regimejax.results.basis import Basis
 from regimejax.results.responses.identification import Matrix, unmixed
@@ -28,11 +28,13 @@ class Question:
     orthogonal: bool
     identification: Identification
     switching: bool
+    cumulative: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", whole_number(self.horizon, "horizon", 0, MAX_HORIZON))
         if isinstance(self.orthogonal, str):
             raise ValueError(f"orthogonal must be True or False; write identification={self.orthogonal!r} by name")
+        flag(self.cumulative, "cumulative")
         one_of(self.identification, "identification", "cholesky", "heteroskedasticity")
         if self.by_volatility and not self.orthogonal:
             raise ValueError("shocks identified by heteroskedasticity are orthogonal; leave orthogonal=True")
@@ -55,7 +57,7 @@ def dynamics(
         raise ValueError(
             f"errors with df = {df:.3g} have no standard deviation; use orthogonal=False for shocks of size one"
         )
-    return found[0], np.minimum(found[1], BOUNDLESS**2)
+    return found[0], np.clip(found[1], -(BOUNDLESS**2), BOUNDLESS**2)
 
 
 def _moves(basis: Basis, params: Params) -> Float[np.ndarray, "K K"]:
@@ -87,4 +89,5 @@ def responses(basis: Basis, params: Params, question: Question, near: Matrix | N
         carried = np.einsum("jk,fjab->fkab", moves, recent[:, :, : lags * series])
         recent = np.concatenate([slopes @ carried, carried], axis=2)
         found.append(recent[:, :, :series].sum(1))
-    return np.stack(found, axis=1).swapaxes(2, 3)
+    each = np.stack(found, axis=1).swapaxes(2, 3)
+    return each.cumsum(1) if question.cumulative else each

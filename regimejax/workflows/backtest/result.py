@@ -2,32 +2,28 @@
 
 import functools
 import os
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from regimejax._warnings import Diagnostic, prefixed, warn
+from regimejax._warnings import Diagnostic, prefixed
 from regimejax.data.sample import Sample
-from regimejax.hypotheses.coverage import FEWEST_PERIODS, coverage_tests
 from regimejax.hypotheses.ols import Benchmarks
 from regimejax.numerics.serial import t_statistic
-from regimejax.parts.checks import probability
 from regimejax.results import plots
-from regimejax.results.forecast import as_shortfall, lower_level
-from regimejax.results.labels import Labelled, by_series
+from regimejax.results.labels import Labelled, by_period_and_series
+from regimejax.results.risk import Risk, Side
 from regimejax.results.summary import Block, Summary
+from regimejax.workflows.backtest.portfolio import Portfolio
 from regimejax.workflows.backtest.record import Record
+from regimejax.workflows.backtest.risks import Risks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEWEST_BREACHES = 10
 
-
-class Backtest:
+class Backtest(Risks[Record]):
     """What `backtest` returns. The forecasters are the models and the least squares benchmarks.
 
     A lone model is called "model". With a dict of them, `predictions`, `probabilities`, `windows` and the
@@ -46,8 +42,8 @@ class Backtest:
     def __init__(
         self, title: str, test: Sample, records: dict[str, Record], benchmarks: Benchmarks, lone: bool
     ) -> None:
-        self._title, self._first, self._test, self._lone = title, next(iter(records)), test, lone
-        self._records, self._benchmarks = records, benchmarks
+        super().__init__(test, test.y_names, records, lone)
+        self._title, self._benchmarks = title, benchmarks
         self.predictions: Labelled = self._gathered(lambda each: each.predictions)
         self.probabilities: pd.DataFrame = self._gathered(lambda each: each.probabilities)
         self.windows: pd.DataFrame = self._gathered(lambda each: each.windows, 0)
@@ -65,10 +61,6 @@ class Backtest:
             if count:
                 text = f"{name} has no forecast in {count} periods, which its comparisons leave out"
                 self.warnings.append(Diagnostic("failed_fits", text))
-
-    def _gathered(self, read: Callable[[Record], Any], axis: int = 1) -> Any:
-        each = {name: read(record) for name, record in self._records.items()}
-        return each[self._first] if self._lone else pd.concat(each, axis=axis, names=["forecaster"])
 
     @functools.cached_property
     def training(self) -> pd.DataFrame:
@@ -115,64 +107,43 @@ class Backtest:
         title = f"{self._title}\nPositive differences and t-statistics favour the first row."
         return Summary(title, [Block.of(self.table())], self.warnings)
 
-    def _of_laws(self, read: Callable[[Record], Float[np.ndarray, "T N"]]) -> Labelled:
-        return self._gathered(lambda each: by_series(np.array(read(each)), self._test.index, self._test.y_names))
-
-    def quantile(self, level: float) -> Labelled:
-        """The value below which each test period was forecast to fall with probability `level`."""
-        return self._of_laws(lambda each: each.tail(probability(level)).quantile)
-
-    def value_at_risk(self, level: float = 0.05) -> Labelled:
-        """Each test period's loss (minus y) that was to be exceeded with probability `level`, or 1 - `level`."""
-        return -self.quantile(lower_level(level))
-
-    def expected_shortfall(self, level: float = 0.05) -> Labelled:
-        """The forecast of the mean loss when it exceeds `value_at_risk(level)`."""
-        return self._of_laws(lambda each: as_shortfall(each.tail(lower_level(level)).mean_below))
+    @property
+    def prediction_covariance(self) -> pd.DataFrame:
+        """The covariance of each test period's forecast, by (period, series) and series."""
+        return self._gathered(lambda each: by_period_and_series(each.covariance, self._test.index, self._names))
 
     @property
-    def pit(self) -> Labelled:
-        """Each outcome's rank in its forecast distribution. Correct ones give independent, uniform ranks."""
-        return self._of_laws(lambda each: each.spread.transform)
+    def filtered(self) -> pd.DataFrame:
+        """Each regime's probability in each test period, given the rows up to it and its window's estimates."""
+        return self._gathered(lambda each: each.filtered.copy())
 
     @property
-    def prediction_variance(self) -> Labelled:
-        """The variance of each test period's forecast."""
-        return self._of_laws(lambda each: each.spread.variance)
+    def params(self) -> pd.DataFrame:
+        """The estimates, with the rows of `windows` and a column for each label of a fit's `table()`."""
+        return self._gathered(Record.estimates, 0)
 
-    def coverage(self, level: float = 0.05) -> pd.DataFrame:
-        """The breaches of `value_at_risk(level)`, and tests of their number, their timing and their depth.
+    def portfolio(self, weights: Any) -> Portfolio:
+        """Hold a weighted sum of the series through the test periods. Nothing is estimated again.
 
-        `p_value` is the usual large-sample one. `simulated_p_value` also holds where breaches are few. With several
-        models or series, those are the first levels of the index. A count that equals its quantile is a breach with
-        the chance that makes up the level.
+        Args:
+            weights: One of these.
+
+                - Fixed: a number for each series, in order or by name, or "equal".
+                - A path: a DataFrame on y's index, or an array with a row for each test period.
+                - A rule `f(mean, covariance)`, which gets a period's forecast as a Series and a DataFrame, and
+                  returns its weights. It is called in order of time, and sees nothing of that period's outcome.
+                - "minimum-variance", or "long-minimum-variance" without short sales. Their weights sum to one.
         """
-        level, tables = lower_level(level), {}
-        for name, each in self._records.items():
-            columns = (self._test.data.y, each.tail(level).quantile, each.spread.transform)
-            for series, values in zip(self._test.y_names, np.transpose(columns, (2, 0, 1)), strict=True):
-                if (known := each.scored & np.isfinite(values).all(0)).sum() < FEWEST_PERIODS:
-                    raise ValueError(
-                        f"tests of coverage need {FEWEST_PERIODS} forecasts of observed periods, and {name} has "
-                        f"{known.sum()}; lower `train`, or see .windows for failures"
-                    )
-                y, quantile, ranks = np.where(known, values, np.nan)
-                tables[name, series] = coverage_tests(y, quantile, ranks, level, self._test.data.position)
-        table = pd.concat(tables, names=["forecaster", "series"])
-        disagree = ((table["p_value"] <= 0.05) != (table["simulated_p_value"] <= 0.05)).any()
-        if disagree or table["expected"].min() < _FEWEST_BREACHES:
-            warn(
-                "few_breaches",
-                "breaches are too few for the large-sample p-values to be relied on; read simulated_p_value",
-            )
-        is_single = {"forecaster": self._lone, "series": len(self._test.y_names) == 1}
-        return table.droplevel([name for name, single in is_single.items() if single])
+        return Portfolio(self._test, self._records, self._lone, weights)
 
     def plot(
-        self, path: str | os.PathLike | None = None, *, level: float = 0.05, series: Any = None, axes: Any = None
+        self,
+        path: str | os.PathLike | None = None,
+        *,
+        level: float = 0.05,
+        tail: Side = "lower",
+        series: Any = None,
+        axes: Any = None,
     ) -> "Figure":
-        """Draw one series in the test periods, with minus each model's value at risk and its breaches."""
-        level, column = lower_level(level), plots.column_of(self._test.y_names, series)
-        quantiles = {name: each.tail(level).quantile[:, column] for name, each in self._records.items()}
-        values = pd.Series(self._test.data.y[:, column], self._test.end_to_end().index, name=self._test.y_names[column])
-        return plots.finish(plots.breaches(values, quantiles, level, axes), path, axes)
+        """Draw one series in the test periods, with each model's value at risk and its breaches."""
+        return self._plot(list(self._records), plots.column_of(self._names, series), Risk.of(level, tail), path, axes)

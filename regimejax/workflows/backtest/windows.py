@@ -162,16 +162,30 @@ class Forecaster:
                 results[place] = fit if isinstance(fit, ValueError) else (estimate, fit)
         return [results[place] for place in range(len(spans))]
 
-    def conditioned(self, span: Span, chosen: Chosen, wanted: Wanted, level: float | None = None) -> dict[str, Any]:
+    def conditioned(
+        self,
+        span: Span,
+        chosen: Chosen,
+        wanted: Wanted,
+        level: float | None = None,
+        weights: Float[np.ndarray, "rows N"] | None = None,
+    ) -> dict[str, Any]:
         """By name, the laws of the rows that the window forecasts, and what the filter says of those."""
         sample, rows = self.candidates[chosen.number].sample, self.clock.rows(span.begin, span.stop)
         (data, tested), engine = span.data(sample.data, self.clock), engine_of(chosen.model, sample.data.dims)
 
         def laws(data: Data, before: Data | None, rows: np.ndarray, kept: np.ndarray, length: int | None) -> dict:
-            given = Given(before, level, sample.ties[rows] if "transform" in wanted else None)
+            given = Given(
+                before,
+                level,
+                sample.ties[rows] if "transform" in wanted else None,
+                None if weights is None else weights[rows],
+            )
             found = conditioned(engine, wanted, chosen.params, data, given, length)._asdict()
             if (regimes := found.pop("regimes")) is not None:
-                found |= {name: getattr(regimes, name) for name in ("predicted", "contributions", "scored")}
+                widened = np.eye(engine.regimes, self.largest.engine.regimes)
+                found |= {name: getattr(regimes, name) @ widened for name in ("predicted", "filtered")}
+                found |= {name: getattr(regimes, name) for name in ("contributions", "scored")}
             return {name: values[kept] for name, values in found.items() if values is not None}
 
         # Several sequences go in one launch, unless each row's law is simulated and so costs more than a launch does.
@@ -187,8 +201,7 @@ class Forecaster:
 
     def scores(self, span: Span, chosen: Chosen) -> tuple[Scores, Float[np.ndarray, "T K"], Bool[np.ndarray, " T"]]:
         found = self.conditioned(span, chosen, ("filter", "moments"))
-        predicted = found["predicted"] @ np.eye(found["predicted"].shape[1], self.largest.engine.regimes)
-        return Scores(found["mean"], found["contributions"]), predicted, found["scored"]
+        return Scores(found["mean"], found["contributions"]), found["predicted"], found["scored"]
 
     @taking_turns()
     def run(self, numbers: list[int]) -> dict[int, Window]:
