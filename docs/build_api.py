@@ -24,6 +24,7 @@ from regimejax.results.many import Fits, Forecasts
 from regimejax.results.profile import Profile
 from regimejax.results.summary import SideBySide, Summary
 from regimejax.workflows.backtest import Backtest
+from regimejax.workflows.backtest.portfolio import Portfolio
 from regimejax.workflows.parameterizing import Bijection
 from regimejax.workflows.selection import Selection
 from regimejax.workflows.studies.bootstrap import Bootstrap
@@ -37,7 +38,7 @@ PROTOCOLS = (parts.Observation, parts.Transition, parts.ErrorLaw, parts.Volatili
 RETURNED = (
     *(HamiltonFiltered, HamiltonSmoothed, KimFiltered, KimSmoothed, Forecasted, Bijection),
     *(Filtered, Smoothed, Simulated, Maximum, Summary, SideBySide, Profile),
-    *(Fits, Forecasts, Study, Bootstrap, Verdict, BreakTests, Selection, Backtest),
+    *(Fits, Forecasts, Study, Bootstrap, Verdict, BreakTests, Selection, Backtest, Portfolio),
 )
 LISTS = {griffe.DocstringSectionKind.parameters: "Arguments", griffe.DocstringSectionKind.attributes: "Attributes"}
 

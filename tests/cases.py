@@ -222,6 +222,39 @@ CASES = [
         },
     ),
     Case(
+        "var-t",
+        rj.RegimeModel(rj.VAR(1, errors="t"), rj.Markov(2)),
+        {
+            "intercept": [[1.0, 0.0], [-1.0, 0.5]],
+            "ar": [[[[0.5, 0.1], [-0.2, 0.3]]], [[[0.1, 0.0], [0.3, 0.2]]]],
+            "covariance": [[[1.0, 0.3], [0.3, 0.5]], [[6.0, -2.0], [-2.0, 4.0]]],
+            "df": [6.0, 8.0],
+            "transition": MATRIX,
+        },
+        length=2048,
+    ),
+    Case(
+        "correlations",
+        rj.RegimeModel(rj.Correlations(rj.GJR(), "t"), rj.Markov(2)),
+        {"intercept": [0.3, -0.2, 0.0], "omega": [0.2, 0.6, 0.1], "alpha": [0.08, 0.1, 0.12], "gamma": [0.1, 0.05, 0.0]}
+        | {"beta": [0.65, 0.6, 0.7], "df": 9.0, "transition": MATRIX}
+        | {
+            "correlation": [
+                [[1, -0.3, 0.1], [-0.3, 1, 0], [0.1, 0, 1]],
+                [[1, 0.85, 0.7], [0.85, 1, 0.8], [0.7, 0.8, 1]],
+            ]
+        },
+        length=4096,
+    ),
+    Case(
+        "constant-correlations",
+        rj.RegimeModel(rj.Correlations(None), rj.TimeVarying()),
+        {"intercept": [0.3, -0.2], "sigma": [1.0, 2.5], "correlation": [[[1, -0.6], [-0.6, 1]], [[1, 0.9], [0.9, 1]]]}
+        | {"transition_intercept": [[2.5], [-2.0]], "transition_coef": [[[0.8]], [[-0.6]]]},
+        z=1,
+        is_family=False,
+    ),
+    Case(
         "published-latent",
         rj.RegimeModel(rj.Regression(), rj.LatentFactor("ccp")),
         LEVELS | FACTOR | {"threshold_coef": [0.6]},

@@ -98,7 +98,7 @@ class Engine(Static, abc.ABC):
         raise ValueError("this model has one series, and so no joint law")
 
     def by_regime(self, params: Params, data: Data) -> list[Predictive]:
-        """Each row's distribution given the rows before it, were each regime to hold. It is `Joint` for several series."""
+        """Each row's distribution given the rows before it, were each regime to hold: for several series a `Joint`."""
         raise ValueError("this model's regimes have no laws of their own; use fit.volatility")
 
     def second_moments(self, params: Params, data: Data, state: State, added: Float[Array, " T"]) -> SecondMoments:

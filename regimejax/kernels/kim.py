@@ -269,7 +269,8 @@ def forecasts(
 ) -> tuple[Float[Array, "T K K N"], Float[Array, "T K K N *N"]]:
     """The mean and variance of each series under each pair of regimes, given the beliefs before the rows.
 
-    If `whole`, their covariance takes the variances' place. The mean is NaN where it depends on an unknown part of the state.
+    If `whole`, their covariance takes the variances' place.
+    The mean is NaN where it depends on an unknown part of the state.
     """
 
     def crossed(left: Array, right: Array) -> Array:

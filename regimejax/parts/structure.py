@@ -91,9 +91,9 @@ def class_named(name: str, built_in: bool) -> type[Structure] | None:
 def setting(default: Any = dataclasses.MISSING, check: Callable | None = None, *args: Any, **notes: Any) -> Any:
     """A static field whose value passes through `check(value, *args)` on the way in.
 
-    The notes are `flag`, its `Flag` on the command line; `without`, a `Flag` that sets it to None; `show`, a function that prints it even at its default;
-    `names_column`, `names_columns` and `names_series`, for one that may hold the name of a column of x, several of
-    those, or names of y's; and `optional`, for one that a released class has gained,
+    The notes are `flag`, its `Flag` on the command line; `without`, a `Flag` that sets it to None; `show`, a function
+    that prints it even at its default; `names_column`, `names_columns` and `names_series`, for one that may hold the
+    name of a column of x, several of those, or names of y's; and `optional`, for one that a released class has gained,
     which files leave out at its default.
     """
 

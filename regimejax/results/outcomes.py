@@ -101,6 +101,6 @@ class Outcomes(NamedTuple):
         if lacking > 1:
             warn(
                 "few_draws",
-                f"this shortfall rests on {risk.level * len(losses):.3g} of {len(losses):,} simulated paths, and may be "
-                f"far off; pass draws={float(f'{2 * lacking * len(losses):.0e}'):.0f} or more to forecast()",
+                f"this shortfall rests on {risk.level * len(losses):.3g} of {len(losses):,} simulated paths, and may "
+                f"be far off; pass draws={float(f'{2 * lacking * len(losses):.0e}'):.0f} or more to forecast()",
             )

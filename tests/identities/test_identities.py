@@ -90,7 +90,12 @@ def outputs(combination, fit):
     """All that follows from the parameters and the data."""
     ahead, raised = forecast(combination, fit)
     found = {name: getattr(fit, name) for name in (*OVER_TIME, "loglikelihood", "nobs")} | fit.paths
-    found |= {"forecast": ahead.table(), "sum": ahead.cumulative().mean, "nowcast": ahead.nowcast}
+    found |= {
+        "forecast": ahead.table(),
+        "sum": ahead.cumulative().table(),
+        "covariance": ahead.covariance,
+        "nowcast": ahead.nowcast,
+    }
     return found | {"forecast's warnings": raised}
 
 
@@ -212,6 +217,13 @@ def test_a_backtests_window_equals_a_fit_and_its_update(combination):
     if window["converged"]:
         assert codes(test) - {"missing_shocks"} == codes(fit) - OF_INFERENCE
     assert_allclose(test.probabilities, later.predicted[tested], atol=1e-6)
+    assert_allclose(test.filtered, later.filtered[tested], atol=1e-6)
+    assert_allclose(test.params.iloc[0], fit.table()["estimate"], rtol=1e-6, atol=1e-9)
+    if (series := data["y"].columns.drop("firm", errors="ignore")).size > 1:
+        own = later.prediction_covariance[tested.repeat(len(series))]
+        assert_allclose(test.prediction_covariance, own, slack, slack)
+        held, matrices = test.portfolio("equal"), own.to_numpy().reshape(-1, len(series) ** 2)
+        assert_allclose(held.prediction_variance, matrices.mean(1), max(slack, 0.05), slack)
     for name in ("predictions", "prediction_variance", "pit"):
         assert_allclose(getattr(test, name), getattr(later, name)[tested], slack, slack, err_msg=name)
     terms = rj.evaluate(fit.model, fit.params, **combination.rows(ALL_ROWS)).contributions[tested]

@@ -170,3 +170,18 @@ def test_bands_outlast_a_few_draws_of_df_without_a_variance():
     fit = rj.fit(model, model.simulate(truth, jax.random.key(0), 300).y, starts=1)
     (lower, upper), centre = fit.response_bands(4), fit.impulse_responses(4)
     assert ((lower < centre) & (centre < upper) & np.isfinite(upper)).all(axis=None)
+
+
+@pytest.mark.slow
+def test_cumulative_bands_come_from_summed_draws():
+    case = BY_NAME["var"]
+    fit = rj.fit(case.model, case.draw(case.length)["y"], start=case.params)
+    summed = fit.impulse_responses(6, cumulative=True)
+    assert_allclose(summed, fit.impulse_responses(6).groupby("regime").cumsum())
+    (lower, upper), (low, high) = fit.response_bands(6, cumulative=True), fit.response_bands(6)
+    assert ((lower <= summed) & (summed <= upper)).all(axis=None)
+    # Errors at different horizons partly cancel, so summing the ends of each band would be too wide.
+    ratios = ((upper - lower) / (high - low).groupby("regime").cumsum()).xs(6, level="horizon")
+    assert (ratios < 1.01).all(axis=None) and (ratios < 0.9).any(axis=None)
+    line = fit.plot_responses(6, cumulative=True, level=None).axes[0].lines[1]
+    assert_allclose(line.get_ydata(), summed.iloc[:7, 0])

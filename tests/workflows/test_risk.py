@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:breaches are too few", "ignore:a
 def assert_is_normal(forecast, mean, variance, draws=20_000):
     sd = np.sqrt(variance)
     assert_allclose(forecast.mean, mean, atol=1e-10)
-    assert_allclose(forecast.variance, variance, rtol=4 * np.sqrt(2 / draws))
+    assert_allclose(forecast.variance, variance, rtol=1e-10)
     # The standard errors of a 5% quantile and of the mean below it are 2.11 and 2.47 over the root of the draws.
     assert (np.abs(forecast.value_at_risk(0.05) - (1.644854 * sd - mean)) < 4 * 2.11 * sd / np.sqrt(draws)).all()
     assert (np.abs(forecast.expected_shortfall(0.05) - (2.062713 * sd - mean)) < 4 * 2.47 * sd / np.sqrt(draws)).all()
@@ -41,7 +41,7 @@ def test_the_sum_of_an_autoregression_has_its_known_law():
     total = forecast.cumulative()
     assert_is_normal(total, forecast.mean.cumsum(), 4 * np.cumsum(np.cumsum(0.6 ** np.arange(4)) ** 2))
     assert total.quantile(0.01).iloc[0] == forecast.quantile(0.01).iloc[0]
-    assert total.simulated == ("moments", "quantiles")
+    assert total.simulated == ("quantiles",)
     assert total.plot().axes[0].lines[0].get_ydata()[-1] == 0
 
 

@@ -62,7 +62,8 @@ def forecast_covariances(
     """The moments of a switching autoregression at every horizon, given its mean at any regressors.
 
     `errors` is their scale matrix, and the factor that makes it their covariance. With Z = (1, the lags less the last
-    observation, any sum of those), each edge maps Z linearly and adds noise, so E[Z Z'; state] follows a linear recursion.
+    observation, any sum of those), each edge maps Z linearly and adds noise, so E[Z Z'; state] follows a linear
+    recursion.
     """
     regimes, states, _ = moves.shape
     series = len(rows.seen)

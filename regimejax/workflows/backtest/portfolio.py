@@ -150,7 +150,7 @@ class Portfolio(Risks[Holding]):
         return self._of_laws(self._drawdown)
 
     def table(self) -> pd.DataFrame:
-        """By forecaster, the mean and standard deviation of a period's return, its mean turnover, and the worst drawdown."""
+        """By forecaster, the returns' mean and standard deviation, the mean turnover, and the worst drawdown."""
         measures: dict[str, Callable[[Holding], Any]] = {
             "periods": lambda each: pd.Series(each.outcomes[:, 0]).count(),
             "mean": lambda each: pd.Series(each.outcomes[:, 0]).mean(),

@@ -126,13 +126,10 @@ class Backtest(Risks[Record]):
         """Hold a weighted sum of the series through the test periods. Nothing is estimated again.
 
         Args:
-            weights: One of these.
-
-                - Fixed: a number for each series, in order or by name, or "equal".
-                - A path: a DataFrame on y's index, or an array with a row for each test period.
-                - A rule `f(mean, covariance)`, which gets a period's forecast as a Series and a DataFrame, and
-                  returns its weights. It is called in order of time, and sees nothing of that period's outcome.
-                - "minimum-variance", or "long-minimum-variance" without short sales. Their weights sum to one.
+            weights: Fixed ones are a number for each series, in order or by name, or "equal". A path is a DataFrame on
+                y's index, or an array with a row for each test period. A rule `f(mean, covariance)` gets each period's
+                forecast in turn, as a Series and a DataFrame, and returns that period's weights. Ours are
+                "minimum-variance" and, without short sales, "long-minimum-variance", whose weights sum to one.
         """
         return Portfolio(self._test, self._records, self._lone, weights)
 
