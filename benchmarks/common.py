@@ -45,6 +45,11 @@ def factors() -> pd.DataFrame:
     return download("F-F_Research_Data_Factors.CSV").join(download("F-F_Momentum_Factor.CSV"))
 
 
+def european_stocks() -> pd.DataFrame:
+    """Daily growth in percent of the DAX, SMI, CAC and FTSE."""
+    return 100 * np.log(download("eustocks.csv")[["DAX", "SMI", "CAC", "FTSE"]]).diff().dropna()
+
+
 def threshold_data() -> tuple[pd.Series, pd.Series]:
     """Demeaned market returns for 1990-02 to 2015-12, and the log of the previous month's last VIX close."""
     y = factors().loc["1990-02":"2015-12", "Mkt-RF"] / 100

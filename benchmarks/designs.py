@@ -266,6 +266,29 @@ FAMILIES = [
         covariance="sandwich",
     ),
     Family(
+        "switching correlations",
+        rj.RegimeModel(rj.Correlations(errors="t"), rj.Markov(2)),
+        {"intercept": [0.1, 0.0], "omega": [0.2, 0.4], "alpha": [0.15, 0.2], "beta": [0.65, 0.6], "df": 7.0}
+        | {"correlation": [[[1.0, -0.4], [-0.4, 1.0]], [[1.0, 0.85], [0.85, 1.0]]]}
+        | CHAIN,
+        {"correlation": [[[1.0, 0.3], [0.3, 1.0]], [[1.0, 0.85], [0.85, 1.0]]], "alpha": [0.05] * 2, "beta": [0.93] * 2}
+        | RARE,
+        ("intercept", (0,)),
+        bootstrapped=12,
+        length=1280,
+    ),
+    Family(
+        "VAR with t errors",
+        rj.RegimeModel(rj.VAR(0, errors="t"), rj.Markov(2)),
+        {"intercept": [[1.0, 0.0], [-1.0, 0.5]], "covariance": [[[1.0, 0.3], [0.3, 0.5]], [[6.0, -2.0], [-2.0, 4.0]]]}
+        | {"df": [5.0, 5.0]}
+        | CHAIN,
+        {"covariance": [[[1.0, 0.3], [0.3, 0.5]], [[2.0, -0.5], [-0.5, 1.5]]], "df": [4.0, 8.0]} | RARE,
+        ("intercept", (1, 0)),
+        bootstrapped=12,
+        length=768,
+    ),
+    Family(
         "VAR",
         rj.RegimeModel(rj.VAR(1), rj.Markov(2)),
         {"intercept": [[1.0, 0.0], [-1.0, 0.5]], "ar": [[[[0.5, 0.1], [-0.2, 0.3]]], [[[0.1, 0.0], [0.3, 0.2]]]]}

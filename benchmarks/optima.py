@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import regimejax as rj
-from benchmarks.common import MARKOV, download, factors, latent, portfolios, show, threshold_data
+from benchmarks.common import MARKOV, download, european_stocks, factors, latent, portfolios, show, threshold_data
 from regimejax.runtime import programs
 
 HAMILTON = rj.Regression(lags=4, form="mean", shared=("ar", "sigma"))
@@ -54,6 +54,15 @@ def targets() -> Iterator[Target]:
         model = rj.RegimeModel(rj.Regression(intercept=False, **settings), rj.Markov(2))
         yield Target(f"SMI, {name}, percent", best, model, {"y": smi}, 0.0)
         yield Target(f"SMI, {name}, decimals", best + len(smi) * np.log(100), model, {"y": smi / 100}, 0.0)
+    stocks = european_stocks()
+    unit = {"y": (stocks - stocks.mean()) / stocks.std(), "fixed": {"intercept": 0.0, "sigma": 1.0}}
+    for name, best, observation, arguments in (
+        ("correlations alone", -8364.0346, rj.Correlations(None), unit),
+        ("correlations, GARCH", -7864.8943, rj.Correlations(), {"y": stocks}),
+        ("correlations, GARCH-t", -7701.6212, rj.Correlations(errors="t"), {"y": stocks}),
+        ("VAR-t", -7735.4205, rj.VAR(0, errors="t"), {"y": stocks}),
+    ):
+        yield Target(f"stocks, {name}", best, rj.RegimeModel(observation, rj.Markov(2)), arguments, 1e-4)
     table = factors()
     early = table.loc["1927-01":"2006-02"]
     for name, best in (("Mom", -2401.226), ("SMB", -2227.812), ("HML", -2218.790)):

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import regimejax as rj
-from benchmarks.common import download, show
+from benchmarks.common import download, european_stocks, show
 
 FEW_DESIGNS = {(0.15, 1), (0.1, 2), (0.25, 6)}
 
@@ -193,6 +193,30 @@ def svars() -> Iterator[Check]:
     yield Check("svars: a Markov fit, below its floor", min(free.loglikelihood + 500.27, 0), 0, 0.005)
 
 
+def correlations() -> Iterator[Check]:
+    """The first value is RSDC's, and the others are from a separate NumPy program."""
+
+    def matrix(pairs: Any) -> np.ndarray:
+        upper = np.zeros((4, 4))
+        upper[np.triu_indices(4, 1)] = pairs
+        return upper + upper.T + np.eye(4)
+
+    y, common = european_stocks(), {"correlation": [matrix(0.4), matrix([0.75, 0.8, 0.7, 0.7, 0.65, 0.72])]}
+    common |= _chain(0.9, 0.95)
+    garch = common | {"intercept": [0.06] * 4, "omega": [0.05, 0.1, 0.08, 0.01]}
+    garch |= {"alpha": [0.07, 0.1, 0.05, 0.04], "beta": [0.88, 0.78, 0.88, 0.94]}
+    heavy = {"intercept": [[0.1] * 4, [-0.05] * 4], "covariance": [0.4 * matrix(0.55), 1.3 * matrix(0.7)]}
+    unit, standardised = common | {"intercept": [0.0] * 4, "sigma": [1.0] * 4}, (y - y.mean()) / y.std()
+    for name, observation, params, data, printed, tolerance in (
+        ("RSDC: correlations alone", rj.Correlations(None), unit, standardised, -8402.1620, 5e-5),
+        ("correlations, GARCH", rj.Correlations(), garch, y, -7914.278722, 5e-7),
+        ("correlations, GARCH-t", rj.Correlations(errors="t"), garch | {"df": 8.0}, y, -7749.569023, 5e-7),
+        ("VAR-t", rj.VAR(0, errors="t"), heavy | {"df": [7.0, 9.0]} | _chain(0.99, 0.98), y, -7979.814640, 5e-7),
+    ):
+        found = rj.RegimeModel(observation, rj.Markov(2)).loglikelihood(params, data.to_numpy())
+        yield Check(name, found, printed, tolerance)
+
+
 def critical_values(everything: bool) -> pd.DataFrame:
     """Bai and Perron's tables, with the ratio of our value to each."""
     table = pd.read_csv(pathlib.Path(os.environ["REGIMEJAX_DATA"]) / "bai_perron_critical_values.csv")
@@ -230,6 +254,7 @@ def main() -> int:
         *recessions(),
         *counts(),
         *svars(),
+        *correlations(),
         Check("critical values: mean ratio", usual.mean(), 1, 0.015),
     ]
     checks.append(Check("critical values at 5% and 10%: each ratio", usual, 1, 0.08))

@@ -20,6 +20,7 @@ from benchmarks.common import (
     value_and_gradient,
 )
 
+CORRELATIONS = rj.RegimeModel(rj.Correlations(errors="t"), rj.Markov(2))
 PANEL = rj.RegimeModel(rj.FactorPanel(), rj.LatentFactor("ccp"))
 PRELUDE = (
     "import jax, numpy as np, regimejax as rj\nfrom benchmarks.common import *\nfrom benchmarks.scaling import *\n"
@@ -41,6 +42,9 @@ JOBS = {
         "from statsmodels.datasets import macrodata\n"
         "y = 100 * np.log(macrodata.load_pandas().data[['realgdp', 'realcons', 'realinv']]).diff()[1:]\n"
         "print(rj.fit(rj.RegimeModel(rj.VAR(2), rj.Markov(3)), y).converged)"
+    ),
+    "Correlations of 30 series, 2,500 rows: fit with standard errors": (
+        "fit = rj.fit(CORRELATIONS, assets(30)); print(fit.converged, len(fit.starts), [w.code for w in fit.warnings])"
     ),
     "Panel of 100 units, 708 periods: fit with standard errors": (
         "fit = rj.fit(PANEL, *panel(100)[1:]); print(fit.converged, fit.table()['std_error'].notna().all())"
@@ -70,6 +74,17 @@ def panel(units: int) -> tuple[dict, np.ndarray, np.ndarray]:
     }
     x = 4 * rng.normal(size=708)
     return params, np.asarray(PANEL.simulate(params, jax.random.key(0), 708, x).y), x
+
+
+def assets(series: int) -> np.ndarray:
+    """Daily returns with a common factor, which explains more of them in one regime."""
+    rng = np.random.default_rng(0)
+    loadings = rng.uniform(0.8, 1.1, (2, series)) * [[0.5], [0.75]]
+    correlation = np.where(np.eye(series), 1.0, loadings[:, :, None] * loadings[:, None])
+    params = {"intercept": np.full(series, 0.05), "omega": rng.uniform(0.02, 0.08, series), "df": 8.0}
+    params |= {"alpha": rng.uniform(0.04, 0.1, series), "beta": rng.uniform(0.82, 0.88, series)}
+    params |= {"correlation": correlation, "transition": [[0.98, 0.02], [0.03, 0.97]]}
+    return np.asarray(CORRELATIONS.simulate(params, jax.random.key(0), 2500).y)
 
 
 def growth() -> None:

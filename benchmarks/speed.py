@@ -31,6 +31,7 @@ from benchmarks.common import (
     MARKET,
     MARKOV,
     duration,
+    european_stocks,
     in_fresh_process,
     latent,
     machine,
@@ -301,6 +302,21 @@ def gjr_row() -> dict[str, str]:
     return row("one-regime GJR-t `fit`, one start, T = 2,500, warm", peer, t["ours"], t["arch alone"], 1, 0)
 
 
+def correlations_rows() -> list[dict[str, str]]:
+    """Four European indices if they are at hand, each of which arch fits alone."""
+    if "REGIMEJAX_DATA" not in os.environ:
+        return []
+    y, model = european_stocks(), rj.RegimeModel(rj.Correlations(), rj.Markov(2))
+    calls = {
+        "ours": lambda: rj.fit(model, y).loglikelihood,
+        "arch": lambda: [arch_model(y[name]).fit(disp="off").loglikelihood for name in y],
+    }
+    for _ in range(3):
+        calls["ours"]()
+    t = times(calls, rounds=15, each=0.2)
+    return [row("default `Correlations` fit, 4 x 1,859, warm", "four arch fits", t["ours"], t["arch"], 5, 0, True)]
+
+
 def loop_row() -> dict[str, str]:
     """The mean round, compilations included, beside statsmodels' refit in every twentieth."""
     y, ours, theirs = draw(MARKOV, MARKET, 1500), [], []
@@ -365,7 +381,7 @@ PARTS: dict[str, Callable[[], list[dict[str, str]]]] = {
     "gradients": lambda: [*gradient_rows(), vmap_row(), breaks_row(), grid_row()],
     "filters": hamilton_rows,
     "fits": lambda: [*fit_rows(), loop_row()],
-    "volatility": lambda: [gjr_row()],
+    "volatility": lambda: [gjr_row(), *correlations_rows()],
     "factor": lambda: [factor_row()],
     "release": release_rows,
     "sampling": lambda: [sampling_row()],

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from regimejax.numerics.arrays import weighted
 from regimejax.numerics.quadrature import legendre, piece_edges
-from regimejax.numerics.roots import bisect
+from regimejax.numerics.roots import bisect, invert
 from regimejax.numerics.special import log_normal_pdf
 from regimejax.numerics.streams import key_of
 from regimejax.parts.errors import Errors
@@ -85,11 +85,13 @@ class Components(Predictive):
         gap = self.centre - mean
         return mean, self._sum(mass * gap**2 + 2 * gap * first * self.scale + second * self.scale**2)
 
-    def quantile(self, level: Float[Array, ""]) -> Panel:
+    def _middle_and_spread(self) -> tuple[Panel, Panel]:
         shares = self.weights[:, None] / self.weights.sum(0)
         middle = weighted(shares, self.centre).sum(0)
-        spread = weighted(shares, self.scale + jnp.abs(self.centre - middle)).sum(0)
-        return bisect(lambda limit: self.below(limit)[0], level, middle, spread, 56, 64.0)
+        return middle, weighted(shares, self.scale + jnp.abs(self.centre - middle)).sum(0)
+
+    def quantile(self, level: Float[Array, ""]) -> Panel:
+        return bisect(lambda limit: self.below(limit)[0], level, *self._middle_and_spread(), 56, 64.0)
 
     def _sides(self, level: Float[Array, ""], quantile: Panel, first: Panel) -> Tail:
         return quantile, first / level, (self.moments()[0] - first) / (1 - level)
@@ -125,6 +127,13 @@ class Mixture(Standardised):
 
     def standard_below(self, limit: Float[Array, "C N T"]) -> _Integrals:
         return self.errors.below(limit)
+
+    def quantile(self, level: Float[Array, ""]) -> Panel:
+        def with_density(limit: Panel) -> tuple[Panel, Panel]:
+            heights = jnp.exp(self.errors.log_density((limit - self.centre) / self.scale)) / self.scale
+            return self.below(limit)[0], self._sum(heights)
+
+        return invert(with_density, level, *self._middle_and_spread())
 
 
 @dataclasses.dataclass(frozen=True)

@@ -115,6 +115,7 @@ def test_bad_weights_are_refused(tested, weights, message):
         tested.portfolio(weights)
 
 
+@pytest.mark.exhaustive
 def test_the_ranks_of_a_rules_returns_are_uniform_under_the_true_model():
     case = BY_NAME["correlations"]
     test = rj.backtest(case.model, case.draw(4100)["y"], train=100, window="fixed", fixed=case.params)
