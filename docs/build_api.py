@@ -73,6 +73,10 @@ def prose(thing: Any) -> str:
     return "\n\n".join(map(rendered, sections(thing)))
 
 
+def _is_protocol(kind: type) -> bool:
+    return kind in PARTS or kind.__module__.startswith("regimejax.parts.capabilities")
+
+
 def members(kind: type) -> Iterator[str]:
     """Documented methods and properties, with those of bases that have no entry of their own."""
     if issubclass(kind, Constraint) or kind in (parts.Declaration, parts.DataScale, parts.WeightRule):
@@ -87,7 +91,7 @@ def members(kind: type) -> Iterator[str]:
             is_property = isinstance(member, property | functools.cached_property)
             if name.startswith("_") or not (is_property or inspect.isroutine(member)):
                 continue
-            if kind not in PARTS and any(each in PARTS and name in vars(each) for each in kind.__mro__):
+            if kind not in PARTS and any(_is_protocol(each) and name in vars(each) for each in kind.__mro__):
                 continue  # the protocol's entry documents it
             call = "" if is_property else signature(getattr(base, name))
             required = " (required)" if getattr(member, "__isabstractmethod__", False) else ""

@@ -36,11 +36,11 @@ class Outlook(NamedTuple):
 
 
 class SecondMoments(NamedTuple):
-    """What only some models know of the periods after a state."""
+    """What only some models know of the periods after a state. What is not known is None."""
 
-    each: Float[Array, "T N N"] | None
+    each: Float[Any, "T N N"]
     """The covariance in every period, where the predictive law is exact only in the first."""
-    across: Float[Array, "T N N"] | None
+    across: Float[Any, "T N N"]
     """What the covariance of the sum up to each period has beyond the sum of the periods' own."""
 
 

@@ -103,11 +103,11 @@ def conditioned(
     if length is None and engine.spec.state_grows and data.sequences is None:
         length = data.length  # a padded row would add a hypothesis to the state
     padded = data.padded(length)
-    rows = {name: each for name in ("ties", "weights") if (each := getattr(given, name)) is not None}
-    given = given._replace(
-        **{name: np.pad(each, ((0, padded.length - data.length), (0, 0))) for name, each in rows.items()}
+    ties, weights = (
+        None if each is None else np.pad(each, ((0, padded.length - data.length), (0, 0)))
+        for each in (given.ties, given.weights)
     )
-    regimes, *laws = condition(engine, wanted, params, padded, given)
+    regimes, *laws = condition(engine, wanted, params, padded, given._replace(ties=ties, weights=weights))
     found = Conditioned(regimes, *(None if each is None else np.array(each[: data.length]) for each in laws))
     is_sampled = not engine.spec.exact_horizon or (engine.dims.y > 1 and not engine.spec.exact_joint)
     if is_sampled and {"moments", "covariance"} & set(wanted) and least_df(engine, params, 1).item() <= 2:
@@ -127,7 +127,7 @@ def variances_by_regime(engine: Engine, params: Params, data: Data) -> Float[Arr
 
 
 @program(0)
-def covariances_by_regime(engine: Engine, params: Params, data: Data) -> Float[Array, "T K N N"]:
+def covariances_by_regime(engine: Engine, params: Params, data: Data) -> Float[Any, "T K N N"]:
     def covariances(own: Data) -> Array:
         return jnp.stack([law.covariance() for law in engine.by_regime(params, own) if isinstance(law, Joint)], 1)
 

@@ -149,7 +149,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
 
     def by_regime(self, params: Params, data: Data) -> list[Predictive]:
         law, mixed = self._prepare(params, data, None)[0], self._mixed if self.dims.y == 1 else self._mixed_jointly
-        lasting = unbroken(np.eye(self.pair.histories), self.regimes)
+        lasting = unbroken(jnp.eye(self.pair.histories), self.regimes)
         return [mixed(params, jnp.repeat(each[:, None], data.length, 1), law) for each in lasting]
 
     def _sampled(self, params: Params, weights: Float[Array, "H T"], rows: Rows) -> Sampled:

@@ -28,7 +28,7 @@ def applied(matrix: Float[Array, "*#batch a b"], vector: Float[Array, "*#batch b
     return (matrix * vector[..., None, :]).sum(-1)
 
 
-def outer(left: Float[Array, "*#batch a"], right: Float[Array, "*#batch b"]) -> Float[Array, "*batch a b"]:
+def outer(left: Float[Any, "*#batch a"], right: Float[Any, "*#batch b"]) -> Float[Any, "*batch a b"]:
     return left[..., None] * right[..., None, :]
 
 

@@ -48,5 +48,5 @@ def invert(
         return count + 1, found, low, high, (jnp.abs(found - u) > _TOLERANCE) & ~jnp.isnan(mass)
 
     zeros = jnp.zeros_like(middle)
-    first = (jnp.zeros((), int), zeros, zeros - _REACH, zeros + _REACH, jnp.ones(middle.shape, bool))
+    first: tuple[Array, ...] = (jnp.zeros((), int), zeros, zeros - _REACH, zeros + _REACH, jnp.ones(middle.shape, bool))
     return middle + spread * jnp.sinh(lax.while_loop(lambda state: state[-1].any(), step, first)[1])

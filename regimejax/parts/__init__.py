@@ -15,6 +15,7 @@ from regimejax.parts.capabilities.common import Doubting, Nested, Nesting
 from regimejax.parts.capabilities.observation import (
     Autoregressive,
     ClosedSteps,
+    Elliptical,
     ExactForecasts,
     Exchangeable,
     HeavyTails,
@@ -61,6 +62,7 @@ __all__ = [
     "Density",
     "Dims",
     "Doubting",
+    "Elliptical",
     "ErrorLaw",
     "Errors",
     "ExactForecasts",

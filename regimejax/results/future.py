@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -133,7 +134,7 @@ class Future(Law):
     def _second_moments(self) -> SecondMoments:
         """Their mean over the origins, in the periods shown."""
         self.check_matrices()
-        added, total = 1.0 * (np.arange(self._padded.length) >= self.first), [0.0, 0.0]
+        added, total = 1.0 * (np.arange(self._padded.length) >= self.first), list[Any]([0.0, 0.0])
         for params, state in self.origins:
             found = second_moments(self.engine, params, self._padded, state, added)
             total = [None if own is None else sofar + own[self.shown] for sofar, own in zip(total, found, strict=True)]

@@ -49,7 +49,7 @@ class Starts:
     def _separate(self, guess: Guess) -> _Separate:
         residuals = guess.pooled.residuals / guess.data_scale.noise
         if self.volatility is None:
-            return _Separate(*np.zeros((2, residuals.shape[1])), residuals)
+            return _Separate(np.zeros(0), np.zeros(0), residuals)
         return _separate_fits(np.where(guess.design.usable, residuals, np.nan).tobytes(), residuals.shape[1])
 
     def of(self, name: str) -> Callable[[Guess, Params], Float[np.ndarray, " N"]]:

@@ -67,7 +67,7 @@ class Correlations(
         return ObservationTraits(recursive=self.volatility is not None, partial_rows=True, linear=True)
 
     def series(self, params: Params, columns: int) -> int:
-        if np.ndim(params.get("intercept")) != 1:
+        if np.ndim(params.get("intercept", 0.0)) != 1:
             raise ValueError("params['intercept'] must have one number for each series")
         return len(params["intercept"])
 

@@ -47,7 +47,7 @@ def _distances(
 ) -> Float[Array, "2 K T"]:
     """For the observed part of each row, its squared Mahalanobis distance and half its matrix's log determinant."""
     size, length = seen.shape
-    matrices, eye = jnp.moveaxis(scale, 0, -1)[..., None], np.eye(size)
+    matrices, eye = jnp.moveaxis(scale, 0, -1)[..., None], jnp.eye(size)
 
     def factors(patterns: Bool[Array, "N P"]) -> Float[Array, "N N K P"]:
         # An unobserved series is given a unit variance, no covariances and a zero residual.
