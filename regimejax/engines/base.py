@@ -75,6 +75,10 @@ class Engine(Static, abc.ABC):
     def check_size(self, length: int) -> None:
         """Refuse a sample whose filter would not fit in memory."""
 
+    def with_holes(self, data: Data) -> Data:
+        """On the host, the rows with what its likelihood gains from knowing of their missing cells."""
+        return data
+
     @abc.abstractmethod
     def loglikelihood(self, params: Params, data: Data, interior: bool = False) -> Float[Array, ""]:
         """`interior` promises that no parameter is fixed, and may compile faster for it."""

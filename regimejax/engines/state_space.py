@@ -161,6 +161,9 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             return state
         raise ValueError("state must be the `.state` that this model's filter returned")
 
+    def with_holes(self, data: Data) -> Data:
+        return data.with_holes() if self.spec.knows_holes else data
+
     def _terms(self, params: Params, data: Data, holes: tuple[int, ...] | None) -> Float[Array, " T"]:
         sample = self._sample(params, data, None, holes)
         scores = kim.scores(self._fresh(params, data, sample).hidden, sample)
@@ -169,7 +172,7 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
     def contributions(self, params: Params, data: Data) -> Float[Array, " T"]:
         if not self.spec.knows_holes:
             return self._terms(params, data, None)
-        if data.holes is not None:
+        if isinstance(data.holes, tuple):
             return self._terms(params, data, tuple(i for i, each in enumerate(data.holes) if each is not None))
         monthly = np.delete(np.arange(self.dims.y), self.spec.quarterly)
         whole = jax.checkpoint(lambda params: self._terms(params, data, None))

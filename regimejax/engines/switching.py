@@ -28,6 +28,7 @@ from regimejax.parts.capabilities.observation import (
     Autoregressive,
     Elliptical,
     HeavyTails,
+    KnowingHoles,
     Marginals,
     Misfitting,
     Moments,
@@ -140,6 +141,11 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
     def check_size(self, length: int) -> None:
         width = max(self.regimes * self.pair.states, self.pair.histories * self.dims.y)
         check_cells(length * width, f"{length:,} periods of {width:,} terms", "use fewer rows, lags or regimes")
+
+    def with_holes(self, data: Data) -> Data:
+        if isinstance(observation := self.pair.observation, KnowingHoles):
+            return data._replace(holes=observation.holes(np.isnan(data.y)))
+        return data
 
     def predictive(self, params: Params, data: Data, state: State | None) -> Predictive:
         return self._mixed(params, *self._weights(params, data, state))

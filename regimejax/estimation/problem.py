@@ -114,7 +114,7 @@ class Problem:
         pooled = least_squares(design, None, engine.spec.intercept)
         constants = Constants(DataScale.of(design, pooled, data.z, engine.lags, engine.spec.intercept), values)
         padded = data.padded(length or rounded_rows(data.length, runs_long=engine.spec.recursive))
-        padded = padded.with_holes() if engine.spec.knows_holes else padded
+        padded = engine.with_holes(padded)
         problem = cls(model, engine, parameterization, resolved, constants, padded, data.length)
         vars(problem).update(design=design, pooled=pooled)
         return problem

@@ -180,7 +180,7 @@ class Model(Structure):
         if is_traced(params, data):
             return launch.traced_loglikelihood(engine, params, data)
         data = padded_for_paths(engine, data.on_host())
-        data = data.with_holes() if engine.spec.knows_holes else data
+        data = engine.with_holes(data)
         return jax.device_put(launch.loglikelihood(engine, params, data))
 
     def _over_rows(self, wanted: Wanted, params: Params, data: Data, state: State | None) -> Any:

@@ -124,6 +124,7 @@ def _rows(value: Values) -> Values:
 
 _SCALE = Positive()
 _LARGEST_CORRELATION = 1 - 1e-7
+_MOST_WRITTEN_OUT = 8  # series, beyond which a product for each column is slow to compile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,10 +142,13 @@ class Covariance(Constraint):
         eye = np.eye(size, dtype=bool)
         partial = xp.where(np.tri(size, k=-1, dtype=bool), _LARGEST_CORRELATION * xp.sin(u), 0.0)
         kept = xp.sqrt(1 - partial**2)
-        left = [xp.ones_like(u[..., 0])]
-        for column in range(size - 1):
-            left.append(left[-1] * kept[..., column])
-        factor = (partial + eye) * xp.stack(left, -1)
+        if size > _MOST_WRITTEN_OUT:
+            factor = (partial + eye) * xp.exp(xp.log(kept) @ np.tri(size, k=-1).T)
+        else:
+            left = [xp.ones_like(u[..., 0])]
+            for column in range(size - 1):
+                left.append(left[-1] * kept[..., column])
+            factor = (partial + eye) * xp.stack(left, -1)
         variances = xp.where(held.free, _SCALE.forward(u, held) ** 2, held.fixed)
         factor = factor * xp.sqrt(xp.where(eye, variances, 0.0).sum(-1))[..., None]
         return factor @ xp.swapaxes(factor, -1, -2)

@@ -1,5 +1,6 @@
 """The data as every model receives them, and the checks on them that need no pandas."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -28,6 +29,17 @@ class Dims(NamedTuple):
     z: int
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Holes:
+    """Enough of a sample's missing cells for a density of several series to choose its cheapest form."""
+
+    most: int = 0
+    """No row that has any series lacks more than this many."""
+    patterns: int = 0
+    """Nor are there more different sets that such rows lack."""
+
+
 class Data(NamedTuple):
     """Three matrices with one row a period. An absent x or z has no columns."""
 
@@ -38,9 +50,9 @@ class Data(NamedTuple):
     """The width over which a search smooths the jumps of a likelihood. None leaves them sharp."""
     real: Int[Any, ""] = None
     """How many rows precede any padding. It is an argument of compiled code, not part of its shape."""
-    holes: tuple[tuple[()] | None, ...] | None = None
-    """If known, () for each series with a missing value between two others, and None for the rest. Having no
-    arrays, it is part of the shape of compiled code."""
+    holes: tuple[tuple[()] | None, ...] | Holes | None = None
+    """If known, () for each series with a missing value between two others and None for the rest, or else a bound on
+    the missing cells. Having no arrays, it is part of the shape of compiled code."""
     sequences: Sequences | None = None
     """Present if the rows are several independent sequences. Engines see only one at a time."""
 

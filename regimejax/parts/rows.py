@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from regimejax.numerics.arrays import rows_a_turn, window
 from regimejax.numerics.regression import lagged
-from regimejax.parts.data import Data
+from regimejax.parts.data import Data, Holes
 
 Carry: TypeAlias = PyTree[Array]
 
@@ -110,3 +110,8 @@ class Rows:
         outputs, carries = lax.scan(one, self.carry, periods, unroll=unroll)[1]
         last = jax.tree.map(lambda a: a[self._data.end - 1], carries)
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), outputs), last
+
+
+def known_holes(rows: Rows) -> Holes | None:
+    holes = rows._data.holes  # noqa: SLF001
+    return holes if isinstance(holes, Holes) else None

@@ -12,6 +12,8 @@ from scipy import stats
 import regimejax as rj
 from regimejax.cli import main
 from regimejax.models.observations import elliptical
+from regimejax.parts.data import Holes, as_data
+from regimejax.parts.rows import Memory, Rows
 
 CORRELATIONS = np.array(
     [[[1, 0.1, -0.2], [0.1, 1, 0.3], [-0.2, 0.3, 1]], [[1, 0.8, 0.6], [0.8, 1, 0.7], [0.6, 0.7, 1]]]
@@ -80,13 +82,22 @@ def test_a_var_with_t_errors_equals_the_sum_over_paths():
     assert_allclose(rj.RegimeModel(rj.VAR(0, errors="t"), rj.Markov(2)).loglikelihood(params, y), total, rtol=1e-11)
 
 
-def test_many_series_have_their_density_under_no_few_or_many_patterns_of_holes():
-    rng, function = np.random.default_rng(0), jax.jit(elliptical.log_density)
+@pytest.mark.parametrize("kind", ["whole", "late starts", "scattered", "told nothing", "told wrongly"])
+def test_many_series_have_their_density_whatever_is_missing(kind):
+    rng, length = np.random.default_rng(0), 120
     scale, df = np.array([np.cov(rng.normal(size=(10, 30))) for _ in range(2)]), np.array([4.0, 7.0])
-    for seen in (np.ones((300, 10), bool), np.arange(300)[:, None] >= 20 * np.arange(10), rng.random((300, 10)) < 0.7):
-        y = np.where(seen, rng.normal(size=seen.shape), np.nan)
-        expected = [[density(row, np.zeros(10), *own) for row in y[::7]] for own in zip(scale, df, strict=True)]
-        assert_allclose(function(np.nan_to_num(y).T[None], scale, seen.T, df)[:, ::7], expected, rtol=1e-10)
+    seen = {"whole": True, "late starts": np.arange(length)[:, None] >= 9 * np.arange(1, 11)}
+    y = np.where(seen.get(kind, rng.random((length, 10)) < 0.9), rng.normal(size=(length, 10)), np.nan)
+    holes = {"told nothing": None, "told wrongly": Holes()}.get(kind, rj.VAR().holes(np.isnan(y)))
+
+    @jax.jit
+    def function(data):
+        rows = Rows(data, Memory(np.zeros((0, 10)), np.zeros((0, 0))), 2)
+        return elliptical.log_density(rows.residuals(0.0)[None], scale, rows, df)
+
+    found, kept = function(as_data(y, None, None)._replace(holes=holes)), ~np.isnan(y).all(1)
+    expected = [[density(row, np.zeros(10), *own) for row in y[kept]] for own in zip(scale, df, strict=True)]
+    assert_allclose(found[:, kept], np.nan if kind == "told wrongly" else expected, rtol=1e-10)
 
 
 @pytest.mark.slow

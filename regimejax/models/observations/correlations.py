@@ -46,7 +46,15 @@ def _as_volatility(value: Any) -> GARCH | GJR | None:
 
 @offered("correlations")
 class Correlations(
-    LocationScale, SeveralSeries, Elliptical, Recursive, Exchangeable, ExactForecasts, HeavyTails, Nesting
+    LocationScale,
+    SeveralSeries,
+    Elliptical,
+    elliptical.MissingCells,
+    Recursive,
+    Exchangeable,
+    ExactForecasts,
+    HeavyTails,
+    Nesting,
 ):
     """y_it = intercept_i + sqrt(h_it) z_it, where only the `correlation` of z switches.
 
@@ -130,7 +138,7 @@ class Correlations(
         (variance, carry), df = self._variances(params, rows), self._df(params)
         square = variance if df is None else variance * (1 - 2 / df)
         residuals = rows.residuals(params["intercept"][:, None]) * lax.rsqrt(square)
-        log = elliptical.log_density(residuals[None], params["correlation"], rows.seen, df)
+        log = elliptical.log_density(residuals[None], params["correlation"], rows, df)
         log -= 0.5 * jnp.where(rows.seen, logarithm.log(square), 0.0).sum(0)
         mean = jnp.broadcast_to(params["intercept"][:, None], (rows.regimes, *rows.seen.shape))
         scale = jnp.broadcast_to(jnp.sqrt(square), (rows.regimes, *square.shape))

@@ -7,26 +7,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from regimejax.numerics import logarithm
 from regimejax.numerics.matrices import cholesky, whiten
 from regimejax.numerics.special import LOG_ROOT_2PI
+from regimejax.parts.capabilities.observation import KnowingHoles
 from regimejax.parts.catalogue import Flag
 from regimejax.parts.checks import one_of
-from regimejax.parts.data import Dims
+from regimejax.parts.data import Dims, Holes
 from regimejax.parts.errors import Errors
 from regimejax.parts.laws import NORMAL, StudentT
+from regimejax.parts.rows import Rows, known_holes
 from regimejax.parts.structure import setting
 
 JointErrors = Literal["normal", "t"]
 Degrees = Float[Array, "#K"] | None
 """Of freedom, or None for the normal."""
+Residuals = Float[Array, "#K N T"]
+Scales = Float[Array, "K N N"]
+Distances = tuple[Float[Array, "K T"], Float[Array, "K T"]]
+"""For the observed part of each row, its squared Mahalanobis distance and half its matrix's log determinant."""
 
 MAX_SERIES = 30
 _FEW_SERIES = 3
 _MANY_SERIES = 8
-_PATTERNS = 64  # of missing cells. Series that start late or keep their own holidays leave fewer.
 
 
 def errors_setting(optional: bool) -> Any:
@@ -42,60 +48,91 @@ def check_series(name: str, dims: Dims, most: int = MAX_SERIES) -> None:
         )
 
 
-def _distances(
-    residuals: Float[Array, "#K N T"], scale: Float[Array, "K N N"], seen: Bool[Array, "N T"]
-) -> Float[Array, "2 K T"]:
-    """For the observed part of each row, its squared Mahalanobis distance and half its matrix's log determinant."""
-    size, length = seen.shape
-    matrices, eye = jnp.moveaxis(scale, 0, -1)[..., None], jnp.eye(size)
+class MissingCells(KnowingHoles):
+    def holes(self, missing: Bool[np.ndarray, "T N"]) -> Holes:
+        """The sizes are rounded up, so that similar samples share compiled code."""
+        ragged, series = missing[missing.any(1) & ~missing.all(1)], missing.shape[1]
+        if not len(ragged) or series <= _MANY_SERIES:
+            return Holes(most=series * bool(len(ragged)))
+        most, patterns = (
+            2 ** math.ceil(math.log2(n)) for n in (ragged.sum(1).max(), 1 + len(np.unique(ragged, axis=0)))
+        )
+        return Holes(most=min(most, series), patterns=patterns)
 
-    def factors(patterns: Bool[Array, "N P"]) -> Float[Array, "N N K P"]:
-        # An unobserved series is given a unit variance, no covariances and a zero residual.
-        return cholesky(jnp.where((patterns[:, None] & patterns)[:, :, None], matrices, eye[..., None, None]))
 
-    def measured(shocks: Float[Array, "N K T"], factor: Array, rows: Any = slice(None)) -> Array:
-        return jnp.stack(jnp.broadcast_arrays((shocks**2).sum(0), jnp.log(jnp.diagonal(factor)).sum(-1)[:, rows]))
+def _inverse_factors(matrices: Float[Array, "*B n n"]) -> tuple[Float[Array, "*B n n"], Float[Array, "*B"]]:
+    """The inverse of each one's Cholesky factor, and half its log determinant."""
+    if (size := matrices.shape[-1]) > _MANY_SERIES:
+        factor = jnp.linalg.cholesky(matrices)
+        inverse = solve_triangular(factor, jnp.broadcast_to(jnp.eye(size), factor.shape), lower=True)
+        return inverse, jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
+    factor = cholesky(jnp.moveaxis(matrices, (-2, -1), (0, 1)))
+    eye = jnp.eye(size).reshape(size, *[1] * (matrices.ndim - 2), size)
+    return jnp.moveaxis(whiten(factor[..., None], eye), 0, -2), jnp.log(jnp.diagonal(factor)).sum(-1)
 
-    def whole() -> Array:
-        factor = cholesky(matrices)
-        if size <= _FEW_SERIES:
-            return measured(whiten(factor, jnp.swapaxes(residuals, 0, 1)), factor)
-        shocks = jnp.swapaxes(whiten(factor, eye[:, None]), 0, 1) @ residuals  # one product serves all the rows
-        return measured(jnp.swapaxes(shocks, 0, 1), factor)
 
-    @jax.checkpoint
-    def by_row() -> Array:
-        return measured(whiten(factor := factors(seen), jnp.swapaxes(residuals, 0, 1)), factor)
+def _by_row(residuals: Residuals, scale: Scales, seen: Bool[Array, "N #T"]) -> Distances:
+    """For a few series. An unobserved one is given a unit variance, no covariances and a zero residual."""
+    eye = np.eye(len(seen))[..., None, None]
+    factor = cholesky(jnp.where((seen[:, None] & seen)[:, :, None], jnp.moveaxis(scale, 0, -1)[..., None], eye))
+    squares = (whiten(factor, jnp.swapaxes(residuals, 0, 1)) ** 2).sum(0)
+    return squares, jnp.broadcast_to(jnp.log(jnp.diagonal(factor)).sum(-1), squares.shape)
+
+
+def _whole(residuals: Residuals, scale: Scales) -> Distances:
+    if (size := scale.shape[-1]) <= _FEW_SERIES:
+        return _by_row(residuals, scale, jnp.ones((size, 1), bool))
+    inverse, half = _inverse_factors(scale)
+    squares = ((inverse @ residuals) ** 2).sum(1)
+    return squares, jnp.broadcast_to(half[:, None], squares.shape)
+
+
+def _by_pattern(residuals: Residuals, scale: Scales, seen: Bool[Array, "N T"], holes: Holes) -> Distances:
+    """For many series. With Q the inverse of a matrix and M the missing series, only Q's block for M is factored.
+
+    The observed part's determinant is the whole one's times that block's, and its distance is the whole row's with
+    the missing residuals at their conditional means.
+    """
+    bits, missing = 2 ** np.arange(len(seen)), ~seen & seen.any(0)
+    codes, rows = jnp.unique(bits @ missing, return_inverse=True, size=holes.patterns, fill_value=0)
+    lacks = codes[:, None] & bits > 0
+    places = jnp.argsort(~lacks, axis=1, stable=True)[:, : holes.most]
+    picks = 1.0 * (lacks[:, None] & (places[..., None] == np.arange(len(seen))))
+    inverse, half = _inverse_factors(scale)
+    precision, unused = inverse.mT @ inverse, np.eye(holes.most) * (1 - picks.sum(-1, keepdims=True))
+    own, own_half = _inverse_factors(picks @ precision[:, None] @ picks.mT + unused)
+    pulls = jnp.take_along_axis(precision @ residuals, places[rows].T[None], 1) * picks.sum(-1)[rows].T
+    explained = ((own[:, rows] * pulls.mT[:, :, None]).sum(-1) ** 2).sum(-1)
+    is_known = (codes[rows] == bits @ missing) & (missing.sum(0) <= holes.most)
+    return jnp.where(is_known, ((inverse @ residuals) ** 2).sum(1) - explained, jnp.nan), half[:, None] + own_half[
+        :, rows
+    ]
+
+
+def _distances(residuals: Residuals, scale: Scales, seen: Bool[Array, "N T"], holes: Holes | None) -> Distances:
+    def ragged() -> Distances:
+        if len(seen) <= _MANY_SERIES:
+            return _by_row(residuals, scale, seen)
+        return _by_pattern(residuals, scale, seen, holes or Holes(most=len(seen), patterns=seen.shape[1]))
 
     is_ragged = (seen.any(0) & ~seen.all(0)).any()
-    if size <= _MANY_SERIES or length <= 4 * _PATTERNS:
-        return lax.cond(is_ragged, by_row, whole)
-
-    @jax.checkpoint
-    def ragged() -> Array:
-        codes = (2 ** np.arange(size)) @ seen
-        distinct, rows = jnp.unique(codes, return_inverse=True, size=_PATTERNS, fill_value=0)
-
-        def by_pattern() -> Array:
-            factor = factors((distinct >> np.arange(size)[:, None]) % 2 == 1)
-            inverses = jnp.moveaxis(whiten(factor[..., None], eye[:, None, None]), 2, 0)[rows]
-            return measured(
-                (inverses * jnp.moveaxis(residuals, 2, 0)[:, None]).sum(-1).transpose(1, 2, 0), factor, rows
-            )
-
-        return lax.cond((distinct[rows] == codes).all(), by_pattern, by_row)
-
-    return lax.cond(is_ragged, ragged, whole)
+    if holes is None:
+        return lax.cond(is_ragged, jax.checkpoint(ragged), lambda: _whole(residuals, scale))
+    if holes.most:
+        return ragged()
+    squares, half = _whole(residuals, scale)
+    return squares, jnp.where(is_ragged, jnp.nan, half)  # should the rows not be those that `holes` describes
 
 
-def log_density(
-    residuals: Float[Array, "#K N T"], scale: Float[Array, "K N N"], seen: Bool[Array, "N T"], df: Degrees
-) -> Float[Array, "K T"]:
+def log_density(residuals: Residuals, scale: Scales, rows: Rows, df: Degrees) -> Float[Array, "K T"]:
     """Of the observed part of each row, whose residuals are zero in the rest."""
-    (squares, half_log_determinant), count = _distances(residuals, scale, seen), seen.sum(0)
+    (squares, half_log_determinant), count = (
+        _distances(residuals, scale, rows.seen, known_holes(rows)),
+        rows.seen.sum(0),
+    )
     if df is None:
         return -0.5 * squares - half_log_determinant - LOG_ROOT_2PI * count
-    df, counts = df[:, None], np.arange(len(seen) + 1)
+    df, counts = df[:, None], np.arange(len(rows.seen) + 1)
     constants = lax.lgamma(0.5 * (df + counts)) - lax.lgamma(0.5 * df) - 0.5 * counts * jnp.log(math.pi * df)
     kernel = 0.5 * (df + count) * logarithm.log1p(squares / df)
     return constants @ (counts[:, None] == count) - half_log_determinant - kernel

@@ -40,6 +40,7 @@ class VAR(
     LocationScale,
     SeveralSeries,
     Elliptical,
+    elliptical.MissingCells,
     Exchangeable,
     Autoregressive,
     ExactCovariances,
@@ -94,7 +95,7 @@ class VAR(
 
     def density(self, params: Params, rows: Rows) -> Located:
         mean, df = LinearMean.of(rows)(params, rows.regressors), self._df(params)
-        log = elliptical.log_density(rows.residuals(mean), params["covariance"], rows.seen, df)
+        log = elliptical.log_density(rows.residuals(mean), params["covariance"], rows, df)
         scale = jnp.sqrt(jnp.diagonal(params["covariance"], axis1=1, axis2=2))[..., None]
         return Located(log, mean=mean, scale=scale, errors=elliptical.marginal_errors(df))
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from regimejax.parameters.declaration import Params
+from regimejax.parts.data import Holes
 from regimejax.parts.rows import Rows
 
 ClosedStep = Callable[[Params, Rows, Float[Array, "K T"]], Params]
@@ -33,6 +34,13 @@ class Elliptical(abc.ABC):
     @abc.abstractmethod
     def correlations(self, params: Params) -> Float[Array, "H N N"]:
         """Those of the errors."""
+
+
+class KnowingHoles(abc.ABC):
+    """One of our own observations whose density costs less if it knows of the missing cells. See `known_holes`."""
+
+    @abc.abstractmethod
+    def holes(self, missing: Bool[np.ndarray, "T N"]) -> Holes: ...
 
 
 def share_after_gaps(missing: Bool[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
