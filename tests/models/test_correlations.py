@@ -101,6 +101,24 @@ def test_many_series_have_their_density_whatever_is_missing(kind):
 
 
 @pytest.mark.slow
+def test_the_derivatives_under_patterns_of_holes_are_those_of_each_rows_own_density():
+    rng = np.random.default_rng(1)
+    y, change = np.where(rng.random((40, 9)) < 0.85, rng.normal(size=(40, 9)), np.nan), np.cov(rng.normal(size=(9, 12)))
+    data = as_data(y, None, None)._replace(holes=rj.VAR().holes(np.isnan(y)))
+
+    def ours(step):
+        rows = Rows(data, Memory(np.zeros((0, 9)), np.zeros((0, 0))), 1)
+        return elliptical.log_density(rows.residuals(step)[None], (np.eye(9) + step * change)[None], rows, None).sum()
+
+    low, middle, high = (
+        sum(density(row, np.full(9, step), np.eye(9) + step * change, None) for row in y)
+        for step in (0.499, 0.5, 0.501)
+    )
+    found = jax.jit(jax.value_and_grad(jax.grad(ours)))(0.5)
+    assert_allclose(found, [(high - low) / 2e-3, (high - 2 * middle + low) / 1e-6], rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_one_draw_scales_all_the_series():
     """The squared Mahalanobis distance over the number of series is then F, which separate draws would not give."""
     params = {"intercept": np.zeros((2, 3)), "covariance": CORRELATIONS, "df": [3.0, 12.0], "transition": MATRIX}

@@ -101,12 +101,20 @@ def _by_pattern(residuals: Residuals, scale: Scales, seen: Bool[Array, "N T"], h
     inverse, half = _inverse_factors(scale)
     precision, unused = inverse.mT @ inverse, np.eye(holes.most) * (1 - picks.sum(-1, keepdims=True))
     own, own_half = _inverse_factors(picks @ precision[:, None] @ picks.mT + unused)
-    pulls = jnp.take_along_axis(precision @ residuals, places[rows].T[None], 1) * picks.sum(-1)[rows].T
-    explained = ((own[:, rows] * pulls.mT[:, :, None]).sum(-1) ** 2).sum(-1)
+    blocks, ranks = own.mT @ own, (jnp.cumsum(missing, 0) - 1).clip(0, holes.most - 1)
+
+    def apply(values: Array) -> Array:
+        return jnp.where(missing, precision @ (missing * values), values)
+
+    def solve(_: Any, values: Array) -> Array:
+        packed = jnp.take_along_axis(values.mT, places[rows][None], 2)
+        solved = (blocks[:, rows] * packed[:, :, None]).sum(-1).mT
+        return jnp.where(missing, jnp.take_along_axis(solved, ranks[None], 1), values)
+
+    # Differentiating the equations spares a scatter of each row's derivative into its pattern's block.
+    filled = residuals - lax.custom_linear_solve(apply, missing * (precision @ residuals), solve, symmetric=True)
     is_known = (codes[rows] == bits @ missing) & (missing.sum(0) <= holes.most)
-    return jnp.where(is_known, ((inverse @ residuals) ** 2).sum(1) - explained, jnp.nan), half[:, None] + own_half[
-        :, rows
-    ]
+    return jnp.where(is_known, ((inverse @ filled) ** 2).sum(1), jnp.nan), half[:, None] + own_half[:, rows]
 
 
 def _distances(residuals: Residuals, scale: Scales, seen: Bool[Array, "N T"], holes: Holes | None) -> Distances:
