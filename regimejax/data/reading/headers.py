@@ -30,11 +30,12 @@ class HeaderSearch:
 
     def __init__(self, sheet: Sheet, gap: Gap, below: list[Row], columns: list[int]) -> None:
         self.sheet, self.below, self.kinds = sheet, below, sheet.kinds
-        self.columns = [position for position in columns if any(row.cell(position) for row in below)]
-        lead = self.label(below[0]) if len(self.columns) > 1 else ""
-        # A first column of dates or row numbers often has no name.
-        self.keyed = lead.isdigit() or self.kinds[lead] is Kind.DATE
+        lead = below[0].cell(columns[0]) if len(columns) > 1 else ""
         self.dated = self.kinds[lead] is Kind.DATE or (may_be_dates([lead]) and not SERIAL.fullmatch(lead))
+        filled = [position for position in columns if any(row.cell(position) for row in below)]
+        self.columns = columns if self.dated and len(filled) == 1 else filled
+        # A first column of dates or row numbers often has no name.
+        self.keyed = len(self.columns) > 1 and (lead.isdigit() or self.kinds[lead] is Kind.DATE)
         self.gap = [(row, Role.NOTE if self._is_note(gap, at) else role) for at, (row, role) in enumerate(gap)]
 
     def label(self, row: Row) -> str:
@@ -93,8 +94,9 @@ class HeaderSearch:
         earlier = range(0 if among_notes else start, at)[-100:]
         higher = [up for up in earlier if roles[up] is Role.TEXT and self._fits(rows[up])]
         titled = [up for up in reversed(higher) if is_date_name(self.label(rows[up]), qualified=False)]
-        unlabelled = [up for up in higher if not self.label(rows[up]) and sum(map(self._is_labelled, rows[up:])) > 2]
-        return [*titled, *unlabelled, *(up for up in higher if among_notes and up >= start), at][0]
+        notes = [up for up in higher if among_notes and up >= start and self._is_labelled(rows[at])]
+        over_labels = [up for up in higher if up in notes or sum(map(self._is_labelled, rows[up:])) > 2]
+        return [*titled, *(up for up in over_labels if not self.label(rows[up])), *notes, at][0]
 
     def is_damaged_data(self, row: Row) -> bool:
         """Whether a row of text has a decimal number, as in "about 1.5", in each column of values."""

@@ -16,7 +16,6 @@ _SUMMARY = re.compile(
 # Not #N/A, #DIV/0!, #NAME? or the #### of a narrow column, which stand for values.
 _COMMENT = re.compile(r"```|#(?!\S+[!?]$|[A-Z/]+$|(?i:n/a)|#{2,}$)")
 
-
 # PARTIAL is values without the first one: a damaged data row or a header of numbers. If words stand in its place and
 # the row lies above dated ones, it is a NOTE, such as codes or the day of a release.
 Role = Enum("Role", "BLANK DATA PARTIAL NOTE TEXT COMMENT SUMMARY")

@@ -32,6 +32,8 @@ def check(frame, name, values=VALUES):
         "Datum,Kurs\nEinheit,Stück\nQuelle,Eine Bank",
         "Période,Kurs\n\nUnité,Indice\nMise à jour,2022-03-29",
         "日付,Kurs\n単位,円\n最終更新日,2022/03/29\n収録開始期,1990",
+        "Source:,A bank\n,Kurs\nfactors,1\ntransform,5",
+        "Source:,A bank\n,Kurs\nEinheit,Stück\nStand vom,29.03.2022",
         "Date,Kurs\nWeight,0.35\nUnit,Index",
         "Date,Kurs\n,2022-03-29",
         "A title\n\ndate,Kurs\nDate,2022-03-29",
@@ -42,6 +44,11 @@ def check(frame, name, values=VALUES):
 def test_a_note_is_neither_an_observation_nor_a_name(read, above, spelling):
     check(read(text := f"{above}\n{body(spelling)}"), "Kurs")
     assert read(text, dates="none")["Kurs"].tolist() == list(VALUES)
+
+
+def test_notes_above_a_first_row_without_values(read):
+    frame = read("date,a\nStand vom,29.03.2022\n2018-12-01,\n\n" + body())
+    check(frame.iloc[1:], "a")
 
 
 def test_codes_above_larger_whole_numbers_are_a_note(read):
