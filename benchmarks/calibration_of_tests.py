@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from scipy import signal
+from scipy import signal, special
 
 import regimejax as rj
 from benchmarks.calibration import FEWEST_WARNED, Outcome, cell, watched
@@ -123,6 +123,29 @@ def switching(setting: tuple[int, float]) -> Iterator[Outcome]:
             yield Outcome(f"AR({root}), {length} rows", column, number, "", found.p_value <= 0.05, False)
 
 
+def durations(name: str) -> Iterator[Outcome]:
+    """Markov's chain is true, and is tested against each kind of duration dependence."""
+    truth = {"favourable": APART | CHAIN, "unfavourable": CLOSE | RARE}[name]
+    for number in range(2 * SAMPLES // 3):
+        y = MARKOV.simulate(truth, jax.random.key(number), 384).y
+        null = watched(rj.fit, MARKOV, y, start=truth, workers=1)[0]
+        stays = np.diag(null.params["transition"]).clip(1e-3, 1 - 1e-4)
+        for column, spells, start in (
+            (
+                "DurationDependent",
+                rj.DurationDependent(2, 10),
+                {"stay_intercept": special.logit(stays), "stay_slope": 0},
+            ),
+            ("SemiMarkov", rj.SemiMarkov(2, 40), {"length": 1 / (1 - stays), "size": 1}),
+        ):
+            start |= {each: null.params[each] for each in ("intercept", "sigma")}
+            fit = watched(rj.fit, rj.RegimeModel(rj.Regression(), spells), y, start=start, workers=1)[0]
+            test, warned = watched(rj.likelihood_ratio, null, fit, replications=19, seed=number, workers=1)
+            yield Outcome(
+                f"Markov, {name}", column, number, "", np.nan if test is None else test.p_value <= 0.05, warned
+            )
+
+
 def profiles(name: str) -> Iterator[Outcome]:
     truth = {"favourable": APART | CHAIN, "unfavourable": CLOSE | RARE}[name]
     for number in range(SAMPLES // 3):
@@ -218,6 +241,7 @@ def main() -> int:
         ),
         "Awkward errors": (wild, [1.2, 2.5]),
         "The test for switching": (switching, [(384, 0.5), (60, 0.95)]),
+        "The test for duration dependence": (durations, ["favourable", "unfavourable"]),
         "Profile intervals": (profiles, ["favourable", "unfavourable"]),
         "Bands of responses": (bands, ["favourable", "unfavourable"]),
         "Tests of the value at risk": (risk, [(1000, 0.05), (250, 0.01)]),

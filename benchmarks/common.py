@@ -23,6 +23,10 @@ import regimejax as rj
 warnings.simplefilter("ignore", rj.FitWarning)
 
 OUTPUT = pathlib.Path(__file__).parent / "output"
+HAMILTON = rj.Regression(lags=4, form="mean", shared=("ar", "sigma"))
+MODERATION = rj.RegimeModel(
+    rj.Regression(lags=1, form="mean"), rj.Independent(intercept=rj.Markov(2), sigma=rj.Markov(2))
+)
 MARKOV = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 MARKET = {"intercept": [0.7, 0.0], "sigma": [2.5, 6.5], "transition": [[0.95, 0.05], [0.1, 0.9]]}
 FACTOR = {"sigma": [0.025, 0.055], "persistence": 0.9, "threshold": 0.94, "rho": -0.7}
@@ -39,6 +43,11 @@ def download(name: str) -> pd.DataFrame:
     if "REGIMEJAX_DATA" not in os.environ:
         sys.exit(f"This needs {name}: set REGIMEJAX_DATA to a folder that holds it (see docs/replications.md).")
     return rj.read_table(pathlib.Path(os.environ["REGIMEJAX_DATA"]) / name)
+
+
+def growth(name: str) -> pd.Series:
+    """In percent, of a file's only series."""
+    return 100 * np.log(download(name).iloc[:, 0]).diff().dropna()
 
 
 def factors() -> pd.DataFrame:

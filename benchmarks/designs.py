@@ -54,6 +54,7 @@ class Laplace(rj.parts.ErrorLaw):
         return jax.random.laplace(key, size)
 
 
+OF_CHAINS = ("intercept_transition", "sigma_transition")
 OWN = [rj.Parameter("level", [0.0, 0.0]), rj.Parameter("pull", 0.0), rj.Parameter("spread", [1.0, 2.0], "positive")]
 OWN_SYSTEM = [
     rj.Parameter("push", [1.0, -1.0]),
@@ -319,6 +320,37 @@ FAMILIES = [
         {"intercept": [2.0, -2.0], "sigma": [0.7, 2.0]} | CHAIN,
         CLOSE | RARE,
         ("intercept", (0,)),
+    ),
+    Family(
+        "multifractal",
+        rj.Multifractal(3),
+        {"multiplier": 1.7, "sigma": 2.0, "fastest": 0.2, "spacing": 3.0},
+        {"multiplier": 1.4, "fastest": 0.1, "spacing": 6.0},
+        ("multiplier", ()),
+        length=1280,
+    ),
+    Family(
+        "independent chains",
+        rj.RegimeModel(rj.Regression(), rj.Independent(intercept=rj.Markov(2), sigma=rj.Markov(2))),
+        {"intercept": [-2.5, 2.5], "sigma": [0.6, 1.8]} | dict.fromkeys(OF_CHAINS, CHAIN["transition"]),
+        {"intercept": [-1.0, 1.0], "sigma": [0.7, 1.4], "sigma_transition": RARE["transition"]},
+        ("intercept", (0,)),
+    ),
+    Family(
+        "semi-Markov",
+        rj.RegimeModel(rj.Regression(), rj.SemiMarkov(2, 60)),
+        APART | {"length": [9.0, 7.0], "size": [2.0, 3.0]},
+        CLOSE | {"length": [25.0, 6.0], "size": [4.0, 0.7]},
+        ("length", (1,)),
+        length=768,
+    ),
+    Family(
+        "duration dependence",
+        rj.RegimeModel(rj.Regression(), rj.DurationDependent(2, 10)),
+        APART | {"stay_intercept": [3.5, 1.5], "stay_slope": [-0.2, 0.1]},
+        CLOSE | {"stay_intercept": [5.0, 2.0], "stay_slope": [-0.2, -0.2]},
+        ("stay_slope", (0,)),
+        length=768,
     ),
     Family(
         "your own functions",

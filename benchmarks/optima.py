@@ -12,13 +12,23 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 import regimejax as rj
-from benchmarks.common import MARKOV, download, european_stocks, factors, latent, portfolios, show, threshold_data
+from benchmarks.common import (
+    HAMILTON,
+    MARKOV,
+    MODERATION,
+    download,
+    european_stocks,
+    factors,
+    growth,
+    latent,
+    portfolios,
+    show,
+    threshold_data,
+)
 from regimejax.runtime import programs
 
-HAMILTON = rj.Regression(lags=4, form="mean", shared=("ar", "sigma"))
 SHOCK_FORMS = {
     "exogenous": (rj.ShockDriven(), {"rho": 0.0}),
     "linear": (rj.ShockDriven(), None),
@@ -63,6 +73,18 @@ def targets() -> Iterator[Target]:
         ("VAR-t", -7735.4205, rj.VAR(0, errors="t"), {"y": stocks}),
     ):
         yield Target(f"stocks, {name}", best, rj.RegimeModel(observation, rj.Markov(2)), arguments, 1e-4)
+    for name, best, model, y in (
+        (
+            "Durland and McCurdy's",
+            -176.24053,
+            rj.RegimeModel(HAMILTON, rj.DurationDependent(2, 9)),
+            download("gnp_hamilton.csv")["growth"],
+        ),
+        ("semi-Markov SMI", -3422.8026, rj.RegimeModel(rj.Regression(), rj.SemiMarkov(2, 30)), smi),
+        ("the Great Moderation", -222.1043, MODERATION, growth("us_gdp_2025.csv")["1953-04":"1999-04"]),
+        ("multifractal", 514.8243, rj.Multifractal(5), download("fx_canada.csv")["ret"]),
+    ):
+        yield Target(f"chains, {name}", best, model, {"y": y}, 1e-4)
     table = factors()
     early = table.loc["1927-01":"2006-02"]
     for name, best in (("Mom", -2401.226), ("SMB", -2227.812), ("HML", -2218.790)):
@@ -110,10 +132,6 @@ def outcome(target: Target, seeds: int) -> dict[str, Any]:
     }
 
 
-def growth(name: str) -> pd.Series:
-    return 100 * np.log(download(name)["GDPC1"]).diff().dropna()
-
-
 def crisis_is_named() -> bool:
     """On today's GDP, Hamilton's recessions give way to one quarter, which the user must be told."""
     fit = rj.fit(rj.RegimeModel(HAMILTON, rj.Markov(2)), growth("GDPC1.csv"))
@@ -154,7 +172,7 @@ def main() -> int:
         return 0
     rows = [outcome(target, options.seeds) for target in targets() if options.only in target.name]
     show("Optima", rows)
-    checks = [check() for check in (crisis_is_named, recessions_return, portfolios_agree)]
+    checks = [] if options.only else [check() for check in (crisis_is_named, recessions_return, portfolios_agree)]
     return int(any(row["short in silence"] for row in rows) or not all(checks))
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import regimejax as rj
-from benchmarks.common import download, european_stocks, show
+from benchmarks.common import HAMILTON, MODERATION, download, european_stocks, growth, show
 
 FEW_DESIGNS = {(0.15, 1), (0.1, 2), (0.25, 6)}
 
@@ -217,6 +217,41 @@ def correlations() -> Iterator[Check]:
         yield Check(name, found, printed, tolerance)
 
 
+def structured_chains() -> Iterator[Check]:
+    """The values of mhsmm and MSM are from those R packages, and the others from a separate NumPy program."""
+    params = {"intercept": [-0.448, 1.146], "ar": [[-0.017, -0.092, -0.255, -0.246]] * 2, "sigma": [0.761] * 2}
+    params |= {"stay_intercept": [6.516, 4.305], "stay_slope": [-1.348, -0.243]}
+    model = rj.RegimeModel(HAMILTON, rj.DurationDependent(2, 9))
+    yield Check(
+        "Durland and McCurdy", model.loglikelihood(params, download("gnp_hamilton.csv")["growth"]), -176.240579, 5e-7
+    )
+    params = {"intercept": np.log([15.4, 26.0]), "length": [14.0, 8.0], "size": [1.5, 3.0]}
+    for name, spells, printed in (
+        ("mhsmm: earthquakes", rj.SemiMarkov(2, 107, initial="fresh"), -343.782456),
+        ("earthquakes, stationary spells", rj.SemiMarkov(2, 30), -343.436465),
+    ):
+        found = rj.RegimeModel(rj.Poisson(), spells).loglikelihood(params, download("earthquakes.csv")["count"])
+        yield Check(name, found, printed, 5e-7)
+    params = {"intercept": [-0.3, 1.0], "ar": [0.15], "sigma": [0.45, 1.0]}
+    params |= {
+        "intercept_transition": _chain(0.75, 0.95)["transition"],
+        "sigma_transition": _chain(0.99, 0.99)["transition"],
+    }
+    y = growth("us_gdp_2025.csv")["1953-04":"1999-04"]
+    yield Check("independent chains", MODERATION.loglikelihood(params, y), -224.556934, 5e-7)
+    canada, mark = download("fx_canada.csv")["ret"], growth("fx_mark.csv")
+    for name, k, y, values, printed, tolerance in (
+        ("MSM: one component", 1, canada, (1.6618, 0.2190, 0.0797), 456.9057, 5e-4),
+        ("MSM: five components", 5, canada, (1.5083, 0.4185, 0.1246, 4.9436), 514.4351, 5e-4),
+        ("multifractal: ten components", 10, mark, (1.326, 0.643, 0.959, 2.70), -5705.086325, 5e-7),
+    ):
+        params = dict(zip(("multiplier", "sigma", "fastest", "spacing"), values, strict=False))
+        yield Check(name, rj.Multifractal(k).loglikelihood(params, y), printed, tolerance)
+    yield Check(
+        "multifractal: 20 days' variance", rj.Multifractal(10).forecast(params, 20, mark).variance.sum(), 6.800660, 5e-7
+    )
+
+
 def critical_values(everything: bool) -> pd.DataFrame:
     """Bai and Perron's tables, with the ratio of our value to each."""
     table = pd.read_csv(pathlib.Path(os.environ["REGIMEJAX_DATA"]) / "bai_perron_critical_values.csv")
@@ -255,6 +290,7 @@ def main() -> int:
         *counts(),
         *svars(),
         *correlations(),
+        *structured_chains(),
         Check("critical values: mean ratio", usual.mean(), 1, 0.015),
     ]
     checks.append(Check("critical values at 5% and 10%: each ratio", usual, 1, 0.08))

@@ -11,6 +11,7 @@ from regimejax.hypotheses.switching import switching_test
 from regimejax.hypotheses.wald import wald
 from regimejax.models.base import Model
 from regimejax.models.breaks import MarkovBreaks
+from regimejax.models.multifractal import Multifractal
 from regimejax.models.observations.correlations import Correlations
 from regimejax.models.observations.counts import Bernoulli, NegativeBinomial, Poisson
 from regimejax.models.observations.custom import CustomDensity, CustomObservation
@@ -24,6 +25,8 @@ from regimejax.models.observations.var import VAR
 from regimejax.models.regime import RegimeModel
 from regimejax.models.system.model import ShockDrivenSystem
 from regimejax.models.transitions.custom import CustomTransition
+from regimejax.models.transitions.durations import DurationDependent, SemiMarkov
+from regimejax.models.transitions.independent import Independent
 from regimejax.models.transitions.latent import LatentFactor
 from regimejax.models.transitions.markov import ChangePoint, Markov
 from regimejax.models.transitions.shock import ShockDriven
@@ -59,21 +62,25 @@ __all__ = [
     "CustomObservation",
     "CustomTransition",
     "DriftingRegression",
+    "DurationDependent",
     "DynamicFactor",
     "FactorPanel",
     "Fit",
     "FitWarning",
     "Forecast",
+    "Independent",
     "LatentFactor",
     "Markov",
     "MarkovBreaks",
     "Model",
+    "Multifractal",
     "NegativeBinomial",
     "Parameter",
     "Poisson",
     "Posterior",
     "RegimeModel",
     "Regression",
+    "SemiMarkov",
     "ShockDriven",
     "ShockDrivenSystem",
     "StateSpace",

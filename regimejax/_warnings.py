@@ -17,6 +17,7 @@ Code = Literal[
     "higher_optimum",
     "far_from_start",
     "coarse_quadrature",
+    "low_cap",
     "invalid_estimate",
     "regime_order",
     # Standard errors

@@ -383,6 +383,39 @@ CASES = [
         has_symmetries=False,
     ),
     Case(
+        "duration",
+        rj.RegimeModel(rj.Regression(lags=1, form="mean", shared=("ar", "sigma")), rj.DurationDependent(2, 6)),
+        {"intercept": [-1.5, 2.0], "ar": [[0.4], [0.4]], "sigma": [1.0, 1.0]}
+        | {"stay_intercept": [3.5, 1.0], "stay_slope": [-0.5, 0.3]},
+    ),
+    Case(
+        "semi-markov",
+        rj.RegimeModel(rj.Regression(), rj.SemiMarkov(3, 60, initial="fresh")),
+        {"intercept": [3.0, -3.0, 0.0], "sigma": [0.5, 1.0, 1.5], "length": [6.0, 4.0, 5.0], "size": [2.0, 0.7, 3.0]}
+        | {"exits": [[0, 0.3, 0.7], [0.6, 0, 0.4], [0.5, 0.5, 0]]},
+        length=2048,
+    ),
+    Case(
+        "duration-trend-cycle",
+        rj.RegimeModel(rj.TrendCycle(), rj.DurationDependent(2, 5)),
+        {"intercept": [-2.0, 1.0], "cycle_ar": [1.0, -0.5], "sigma": 0.5}
+        | {"stay_intercept": [3.0, 1.0], "stay_slope": [-0.5, 0.3]},
+        is_family=False,
+    ),
+    Case(
+        "independent",
+        rj.RegimeModel(rj.Regression(lags=1), rj.Independent(intercept=rj.Markov(2), sigma=rj.Markov(2))),
+        {"intercept": [-2.5, 2.0], "ar": [[0.3]], "sigma": [0.6, 1.8]}
+        | {"intercept_transition": [[0.8, 0.2], [0.1, 0.9]], "sigma_transition": MATRIX},
+    ),
+    Case(
+        "multifractal",
+        rj.Multifractal(3),
+        {"multiplier": 1.7, "sigma": 2.0, "fastest": 0.3, "spacing": 3.0},
+        length=4096,
+        has_symmetries=False,
+    ),
+    Case(
         "breaks",
         rj.MarkovBreaks(k=40),
         {"coef_mean": [0.5, 1.0], "coef_variance": [1.5, 1.0], "sigma": 1.0, "df": 8.0, "p00": 0.8, "p11": 0.5},

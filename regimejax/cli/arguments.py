@@ -111,6 +111,7 @@ def _add_estimation(command: argparse.ArgumentParser, with_inference: bool = Tru
     add = command.add_argument_group("estimation").add_argument
     add("--fixed", type=_assignment, action="append", metavar="NAME=VALUE", help="hold a parameter; may be repeated")
     add("--bounds", type=_bound, action="append", metavar="NAME=LOW:HIGH", help="bound a parameter; may be repeated")
+    add("--known", metavar="COLUMN", help="the number of the regime where it is known, and elsewhere empty")
     add("--starts", type=int, metavar="N", help="the number of starts")
     if with_inference:
         add("--method", choices=("lbfgs", "em"), help="the optimiser")

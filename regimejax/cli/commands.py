@@ -43,6 +43,7 @@ def fit(options: Options) -> None:
     settings = take(options, "starts", "method", "covariance", "seed", "order", "names", "workers", "exclude")
     settings["fixed"] = dict(options.pop("fixed", ()))
     settings["bounds"] = dict(options.pop("bounds", ()))
+    settings |= inputs.known(path, options)
     data = inputs.data(path, options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the summary lists them
@@ -70,7 +71,8 @@ def fit_many(options: Options) -> None:
     outputs.check_targets(targets, [path])
     settings = take(options, "starts", "method", "covariance", "seed", "order", "names", "workers", "exclude")
     settings |= {name: dict(options.pop(name, ())) for name in ("fixed", "bounds")}
-    data = inputs.data(path, options, apart=True)
+    settings |= inputs.known(path, options)
+    data = inputs.data(path, options, apart=True, apart_from=settings["known"].name if "known" in settings else None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # they are printed in full
         fits = fitting_many.fit_many(models.model(options, 1), *data, groups=data.groups, **settings)
@@ -152,11 +154,12 @@ def _test_inputs(options: Options, *flags: str) -> tuple[Options, Inputs]:
 
 
 def backtest(options: Options) -> None:
+    known = inputs.known(options["file"], options)
     targets, data = _test_inputs(options, "csv", "json", "plot", "checkpoint")
     (level, tail), train = Risk.of(options.pop("level"), options.pop("tail", "lower")), options.pop("train")
     settings = take(options, "window", "refit_every", "starts", "seed", "order", "names", "workers", "exclude")
     settings |= {name: dict(options.pop(name, ())) for name in ("fixed", "bounds")}
-    settings |= {"train": int(train) if train.isdecimal() else train, "checkpoint": targets.get("checkpoint")}
+    settings |= known | {"train": int(train) if train.isdecimal() else train, "checkpoint": targets.get("checkpoint")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the summary lists them
         result = run_backtest(models.model(options, data.y.shape[1]), *data, groups=data.groups, **settings)

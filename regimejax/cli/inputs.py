@@ -82,6 +82,14 @@ def _closed_days(y: pd.DataFrame) -> pd.DataFrame:
     return missing & (lengths <= _LONGEST_CLOSURE)
 
 
+def known(path: str, options: Options) -> Options:
+    """The column that --known names, as an argument of `fit`. It must be taken before the data are."""
+    if "known" not in options:
+        return {}
+    name = options.pop("known")
+    return {"known": columns(read(path, dict(options), [name]), [name], "--known").iloc[:, 0]}
+
+
 class Inputs(NamedTuple):
     y: pd.DataFrame
     x: pd.DataFrame | None
@@ -92,16 +100,16 @@ class Inputs(NamedTuple):
         return self.y.index.get_level_values(0) if self.y.index.nlevels > 1 else None
 
 
-def data(path: str, options: Options, apart: bool = False) -> Inputs:
+def data(path: str, options: Options, apart: bool = False, apart_from: str | None = None) -> Inputs:
     """With --groups, each sequence is cut, transformed and lagged on its own.
 
-    If the series are to be fitted `apart`, they are by default all the columns but those of x and z.
+    If the series are to be fitted `apart`, they are by default all the columns but those of x and z, and `apart_from`.
     """
     names = [name for flag in "yxz" for name in options.get(flag, ())]
     table = read(path, options, names if "y" in options else None)
     if apart:
         used = [name for flag in "xz" for name in columns(table, options.get(flag, []), f"-{flag}")]
-        options.setdefault("y", [name for name in table if name not in used])
+        options.setdefault("y", [name for name in table if name not in [*used, apart_from]])
     if table.index.nlevels == 1:
         return _sequence(table, options, apart)
     span: dict[str, Any] = {name: options[name] for name in ("from", "to") if name in options}

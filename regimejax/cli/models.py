@@ -92,6 +92,8 @@ def _built(kind: type[Structure], options: Options) -> Any:
             value = options.pop(name)
             settings[field.name] = value if flag.convert is None else flag.convert(value)
         elif field.default is dataclasses.MISSING:
+            if flag.absent is None:
+                raise ValueError(f"{kind.__name__} needs --{name.replace('_', '-')}: {flag.help}")
             settings[field.name] = flag.absent
     for name, (field, _) in _flagged(kind, "without").items():
         if options.pop(name, False):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from regimejax.data.exclusion import excluded_cells
 from regimejax.data.groups import split_off
+from regimejax.data.known import with_known
 from regimejax.data.sample import Sample, align, read_input
 
 
@@ -55,7 +56,7 @@ def without_blank_start(sample: Sample) -> Sample:
     return sample.rows(slice(rows[0], None)) if len(rows) and rows[0] else sample
 
 
-def samples_of(ys: Any, x: Any, z: Any, groups: Any, exclude: Any) -> dict[Any, Sample | str]:
+def samples_of(ys: Any, x: Any, z: Any, groups: Any, exclude: Any, known: Any) -> dict[Any, Sample | str]:
     """Each series from its first value on, or why it has no sample. A refusal of them all is raised."""
     if isinstance(ys, pd.DataFrame):
         ys, groups = split_off(ys, groups)
@@ -71,6 +72,7 @@ def samples_of(ys: Any, x: Any, z: Any, groups: Any, exclude: Any) -> dict[Any, 
     for name, y in series.items():
         try:
             sample = align(y, own_rows(x, "x", name, y), own_rows(z, "z", name, y), groups)
+            sample = with_known(sample, own_rows(known, "known", name))
             if (own := exclude.get(name) if is_by_name else exclude) is not None:
                 # Dates that are common to all may lie outside one series, but not outside all.
                 cells = excluded_cells(sample, own, must_match=is_by_name or not isinstance(ys, Mapping))

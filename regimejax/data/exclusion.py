@@ -11,6 +11,7 @@ from jaxtyping import Bool
 
 from regimejax.data.calendar.labels import times_of
 from regimejax.data.calendar.written import label
+from regimejax.data.known import with_known
 from regimejax.data.sample import Sample, align
 
 _QUARTER = re.compile(r"\d{4}-?[Qq][1-4]")
@@ -110,7 +111,7 @@ def excluded_cells(sample: Sample, exclude: Any, must_match: bool = True) -> Boo
     return found[codes, None]
 
 
-def sample_of(y: Any, x: Any, z: Any, groups: Any, exclude: Any) -> Sample:
+def sample_of(y: Any, x: Any, z: Any, groups: Any, exclude: Any, known: Any = None) -> Sample:
     """The data arguments of every verb that estimates."""
-    sample = align(y, x, z, groups)
+    sample = with_known(align(y, x, z, groups), known)
     return sample if exclude is None else sample.excluding(excluded_cells(sample, exclude))

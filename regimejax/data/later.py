@@ -89,8 +89,11 @@ def forecast_index(sample: Sample, given: Mapping[str, pd.Index | None], horizon
 
 
 def _with_rows(sample: Sample, rows: Data, order: Any = slice(None)) -> Sample:
-    """The sample's data followed by new rows, none of which is excluded. The index is left to the caller."""
+    """The sample's data followed by new rows, none of which is excluded or known. The index is left to the caller."""
     data = Data.of(np.concatenate(pair)[order] for pair in zip(sample.data[:3], rows[:3], strict=True))
+    if sample.data.possible is not None:
+        possible = np.pad(sample.data.possible, ((0, rows.length), (0, 0)), constant_values=True)
+        data = data._replace(possible=possible[order])
     excluded = None if sample.excluded is None else np.pad(sample.excluded, ((0, rows.length), (0, 0)))[order]
     return dataclasses.replace(sample, data=data, excluded=excluded)
 

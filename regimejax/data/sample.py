@@ -31,9 +31,14 @@ class Sample:
     """What the user calls the regimes, if anything."""
     excluded: Bool[np.ndarray, "T N"] | None = None
     """The cells that are missing while estimating, if there are any."""
+    known: dict[Any, Shaped[np.ndarray, " T"]] | None = None
+    """A user's known regimes by chain, until a model has turned them into `data.possible`."""
 
     def rows(self, rows: slice | Shaped[np.ndarray, " rows"]) -> "Sample":
-        chosen = dataclasses.replace(self, data=self.data.rows(rows), index=self.index[rows], excluded=None)
+        known = self.known and {name: values[rows] for name, values in self.known.items()}
+        chosen = dataclasses.replace(
+            self, data=self.data.rows(rows), index=self.index[rows], excluded=None, known=known
+        )
         return chosen if self.excluded is None else chosen.excluding(self.excluded[rows])
 
     @property

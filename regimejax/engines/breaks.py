@@ -101,6 +101,7 @@ class BreaksEngine(PathDraws, Tails):
             rows_are_classified=False,
             few_rows_remedy="the law of a break is hard to estimate from so few; fix some of it, or use ChangePoint",
             is_truncated=True,
+            takes_known=False,
             state_grows=k is None,
             exact_horizon=1 if lags else math.inf,
         )

@@ -14,12 +14,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax._warnings import Diagnostic
 from regimejax.engines.base import Engine, counted_rows
+from regimejax.engines.outputs import State
 from regimejax.numerics.arrays import is_traced
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.validity import are_valid
 from regimejax.parts.data import Data
 
-Weights = Float[Array, "K S T"]
+Weights = Any
+"""What an engine's E step gives its M step."""
 Step = Callable[[Params, Data, Weights], Params]
 
 GUESSED = 0.05
@@ -34,6 +36,26 @@ class FiniteState(Engine):
 
     @abc.abstractmethod
     def sample_paths(self, params: Params, data: Data, key: PRNGKeyArray, draws: int) -> Int[Array, "draws T"]: ...
+
+
+class HiddenStates(Engine):
+    """Its regimes follow from the hidden states of a structured transition."""
+
+    @abc.abstractmethod
+    def long_run_moves(self, params: Params) -> Float[Array, "K K"]:
+        """The `typical_transition`, inside a trace."""
+
+    @abc.abstractmethod
+    def hidden_moves(self, params: Params) -> tuple[Float[Array, "S S"], Float[Array, "K S"], Int[np.ndarray, " S"]]:
+        """The whole matrix of a small chain, the states' stationary law given each regime, and their regimes."""
+
+    @abc.abstractmethod
+    def hazards(self, params: Params) -> Float[Array, "K cap"]:
+        """If it `has_ages`, the chance of leaving each regime at each age."""
+
+    @abc.abstractmethod
+    def spell(self, params: Params, state: State) -> Float[Array, "K 3"]:
+        """Likewise each regime's probability in the last row, and given it the spell's expected age and remainder."""
 
 
 class Expectations(Engine):

@@ -6,20 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from regimejax.engines.base import SecondMoments
 from regimejax.engines.capabilities import Expectations, FiniteState, PathQuantiles, Step, SwitchingCurve, Weights
 from regimejax.engines.outputs import Filtered, Smoothed, State, with_smoothed
 from regimejax.engines.pair import Conditional, Pair, PairState
-from regimejax.engines.predictive import Components, Predictive, Tilted
+from regimejax.engines.predictive import Predictive, Tilted
 from regimejax.engines.simulation import Origin
-from regimejax.engines.switching import SwitchingEngine, means_ignore_the_past, named_paths
+from regimejax.engines.switching import SwitchingEngine, named_paths
 from regimejax.kernels import finite, parallel, paths
 from regimejax.kernels.finite import Forward, Kernel
-from regimejax.kernels.sums import covariances_across
+from regimejax.numerics.ahead import Ahead
 from regimejax.numerics.arrays import log_normalize, safe_log, weighted
 from regimejax.numerics.chains import newest, unbroken, widen
 from regimejax.parameters.declaration import Params
-from regimejax.parts.capabilities.observation import ClosedSteps, ExactCovariances, ExactForecasts, Moments
+from regimejax.parts.capabilities.observation import ClosedSteps
 from regimejax.parts.capabilities.transition import ClosedMoves, PersistentLatent, RespondsToShock
 from regimejax.parts.data import Data
 from regimejax.parts.transition import Context, checked_moves
@@ -154,31 +153,12 @@ class FiniteEngine(SwitchingEngine[LogShares], FiniteState, Expectations, Switch
         centre, scale = (flat(self._on_edges(a[:, 0])) for a in (law.located.mean, law.located.scale))
         return Tilted(flat(jnp.exp(before))[:, 0], centre, scale, tilt, self.pair.transition_traits.knots)
 
-    def _moments(self, params: Params, data: Data, state: State) -> Moments | None:
-        pair = self.pair
-        if pair.endogenous or not pair.dynamic or not isinstance(pair.observation, ExactForecasts):
+    def _ahead(self, params: Params, data: Data, state: State) -> tuple[Ahead, Conditional] | None:
+        if self.pair.endogenous:
             return None
         law, context, before, _ = self._prepare(params, data, state)
-        moves = jnp.exp(pair.log_moves(params, context)) + jnp.zeros(data.length)
-        return pair.observation.forecast_moments(params, law.rows, jnp.exp(before.hidden), moves)
-
-    def second_moments(self, params: Params, data: Data, state: State, added: Float[Array, " T"]) -> SecondMoments:
-        pair = self.pair
-        if pair.endogenous or not self.spec.exact_horizon:
-            return SecondMoments(None, None)
-        law, context, before, _ = self._prepare(params, data, state)
-        start, moves = jnp.exp(before.hidden), jnp.exp(pair.log_moves(params, context)) + jnp.zeros(data.length)
-        if not pair.dynamic or means_ignore_the_past(pair):
-            means = self._mixed(params, jnp.ones((pair.histories, data.length)), law)
-            assert isinstance(means, Components)
-            return SecondMoments(None, covariances_across(start, moves, self._on_edges(means.centre), added))
-        if not isinstance(pair.observation, ExactCovariances):
-            return SecondMoments(None, None)
-        found = pair.observation.forecast_covariances(params, law.rows, start, moves, added)
-        if found is None or found.sums is None:
-            return SecondMoments(None, None)
-        own = jnp.cumsum(weighted(added[:, None, None], found.each), 0)
-        return SecondMoments(found.each, jnp.where(jnp.isfinite(own), found.sums - own, 0.0))
+        moves = jnp.exp(self.pair.log_moves(params, context)) + jnp.zeros(data.length)
+        return Ahead.by_matrix(jnp.exp(before.hidden), moves), law
 
     def switching_curve(
         self, params: Params, z: Float[Array, " q"], shocks: Float[Array, "D n"]

@@ -1,14 +1,15 @@
 """Any two parts bound to the numbers of columns in the data: their parameters, and the chain of regimes."""
 
 import math
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from regimejax.engines.modules import given_modules
-from regimejax.numerics.chains import histories, widen
+from regimejax.engines.chains import ByChain
+from regimejax.engines.modules import converting, given_modules
+from regimejax.numerics.chains import histories, joint_names, widen
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.observation import SeveralSeries
 from regimejax.parts.capabilities.transition import RespondsToShock
@@ -17,6 +18,7 @@ from regimejax.parts.observation import Observable
 from regimejax.parts.parameter import declarations_of
 from regimejax.parts.rows import Memory, Rows
 from regimejax.parts.state_space import LinearSystem
+from regimejax.parts.structured import StructuredTransition
 from regimejax.parts.transition import Context, LogMoves, Transition, checked_moves
 
 MAX_STATES = 4096
@@ -43,11 +45,18 @@ class Joined(Generic[Observed]):
         self._check_states()
         if not isinstance(observation, SeveralSeries):
             check_single(observation, dims)
-        self.own = declarations_of(observation, observation.declare(dims, self.regimes))
+        self.by_chain = ByChain(observation, moving.chains, dims) if moving.chains else None
+        if self.by_chain is None:
+            self.own = declarations_of(observation, observation.declare(dims, self.regimes))
+        else:
+            self.own = self.by_chain.declarations()
         self.switching = tuple(d for d in self.own if d.switches)
         if dims.z and not moving.uses_z:
             raise ValueError(f"{type(transition).__name__} does not use z; use TimeVarying, or pass regressors as x")
         moves = declarations_of(transition, transition.declare(dims))
+        if self.by_chain is not None:
+            moves = self.by_chain.of_moves(moves)
+            observation = converting(observation, self.by_chain.expanded, self.by_chain.contracted)
         self.declarations, self.transition_names = (*self.own, *moves), tuple(d.name for d in moves)
         self._check_declarations()
         self.observation = given_modules(observation, self.declarations)
@@ -57,6 +66,8 @@ class Joined(Generic[Observed]):
     def _looks_before_start(self) -> bool:
         """Whether a scored row depends on regimes before row 0 of which the transition's start says nothing."""
         observation, seen, moving = self.observation, self.observation_traits, self.transition_traits
+        if isinstance(self.transition, StructuredTransition):
+            return False
         reach = seen.regime_lags - seen.lags
         if isinstance(observation, LinearSystem):
             reach = int(observation.initial(self.dims).is_stationary)
@@ -81,6 +92,14 @@ class Joined(Generic[Observed]):
             has_network = any(d.network for d in self.declarations)
             remedy = "use a smaller network" if has_network else "is time the first axis of y and x?"
             raise ValueError(f"the model has {count:,} parameters, beyond the limit of {MAX_PARAMETERS:,}; {remedy}")
+
+    @property
+    def regime_fields(self) -> dict[str, Any]:
+        """What a `Specification` says of the regimes."""
+        sizes = [chain.regimes for chain in self.transition_traits.chains] or [self.regimes]
+        names = joint_names(sizes) if len(sizes) > 1 else tuple(range(self.regimes))
+        own = 1 if self.observation_traits.regimes_share_parameters else max(sizes)
+        return {"regime_names": names, "own_regimes": own, "chains": len(sizes)}
 
     def rows(self, data: Data, memory: Memory) -> Rows:
         return Rows(data, memory, self.regimes, whole_rows=not self.observation_traits.partial_rows)

@@ -42,7 +42,7 @@ class JointEngine(FiniteEngine):
         self.spec = dataclasses.replace(
             self.spec,
             transition=dataclasses.replace(self.spec.transition, learnt_from_switches=True),
-            regime_names=joint_names(own, dims.y),
+            regime_names=joint_names([own] * dims.y),
             own_regimes=own,
             chains=dims.y,
             by_series=True,

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine
-from regimejax.engines.capabilities import FiniteState, PathDraws, PathQuantiles, SwitchingCurve, is_valid
+from regimejax.engines.capabilities import FiniteState, HiddenStates, PathDraws, PathQuantiles, SwitchingCurve, is_valid
 from regimejax.engines.outputs import Simulated, State
 from regimejax.numerics.vectorised import vectorised
 from regimejax.parameters.declaration import Params
@@ -48,6 +48,26 @@ def simulate(
 @program(0)
 def most_likely_path(engine: FiniteState, params: Params, data: Data) -> Int[Array, " T"]:
     return sequences.by_row(lambda own: engine.most_likely_path(params, own), data)
+
+
+@program(0)
+def long_run_moves(engine: HiddenStates, params: Params) -> Float[Array, "K K"]:
+    return engine.long_run_moves(params)
+
+
+@program(0)
+def hazards(engine: HiddenStates, params: Params) -> Float[Array, "K cap"]:
+    return engine.hazards(params)
+
+
+@program(0)
+def spell(engine: HiddenStates, params: Params, state: State) -> Float[Array, "K 3"]:
+    return engine.spell(params, state)
+
+
+@program(0)
+def hidden_moves(engine: HiddenStates, params: Params) -> tuple:
+    return engine.hidden_moves(params)
 
 
 @program(0)

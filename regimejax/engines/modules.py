@@ -1,19 +1,21 @@
-"""Handing a part its networks as modules, while the engine holds only their weights."""
+"""Handing a part its parameters in another form than the engine holds them in, such as networks as modules."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
-from regimejax.parameters.declaration import Declaration, with_modules, with_weights
+from regimejax.parameters.declaration import Declaration, Params, with_modules, with_weights
 
 Part = TypeVar("Part")
+Conversion = Callable[[Params], Params]
 
 
-class _WithModules:
+class _Converting:
     """Stands in for a part. In every protocol the parameters are a method's first argument, and are a dict."""
 
-    def __init__(self, part: Any, declarations: Sequence[Declaration]) -> None:
-        self._part, self._declarations = part, declarations
+    def __init__(self, part: Any, inward: Conversion, outward: Conversion) -> None:
+        self._part, self._inward, self._outward = part, inward, outward
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -29,15 +31,21 @@ class _WithModules:
 
         def call(*arguments: Any, **options: Any) -> Any:
             if arguments and isinstance(arguments[0], dict):
-                arguments = (with_modules(self._declarations, arguments[0]), *arguments[1:])
+                arguments = (self._inward(arguments[0]), *arguments[1:])
             result = function(*arguments, **options)
             if isinstance(result, dict):
-                return with_weights(self._declarations, result)
+                return self._outward(result)
             return self._converting(result) if inspect.isfunction(result) else result
 
         return call
 
 
+def converting(part: Part, inward: Conversion, outward: Conversion) -> Part:
+    return cast(Part, _Converting(part, inward, outward))
+
+
 def given_modules(part: Part, declarations: Sequence[Declaration]) -> Part:
     """The part itself, unless some of these parameters are networks."""
-    return cast(Part, _WithModules(part, declarations)) if any(d.network for d in declarations) else part
+    if not any(d.network for d in declarations):
+        return part
+    return converting(part, *(functools.partial(each, declarations) for each in (with_modules, with_weights)))

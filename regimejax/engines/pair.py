@@ -48,7 +48,7 @@ class Conditional(NamedTuple):
     density: Density
     """As the observation gave it, with NaN for a mean where lags or x are missing."""
     log_density: Float[Array, "H T"]
-    """Zero where nothing is observed."""
+    """Zero where nothing is observed, and minus infinity under a regime that is known not to hold."""
     observed: Bool[Array, " T"]
     shock: Float[Array, "D H T"]
     shock_variance: Float[Array, "#H T"]
@@ -144,7 +144,10 @@ class Pair(Joined[Observation]):
             elif self.endogenous:
                 raise ValueError(f"{self.observation.__class__.__name__} allows Feedback, so its density needs a shock")
             density = dataclasses.replace(density, mean=density.mean + unknown)
-        return Conditional(rows, density, jnp.where(observed, density.log + unknown, 0.0), observed, shock, variance)
+        log_density = jnp.where(observed, density.log + unknown, 0.0)
+        if data.possible is not None:
+            log_density = jnp.where(widen(data.possible.T, self.regimes, 0, self.span), log_density, -jnp.inf)
+        return Conditional(rows, density, log_density, observed, shock, variance)
 
     def history_of(self, regimes: Int[Array, "n T"]) -> Int[Array, " T"]:
         """The index of the history that a row's density depends on, given the regimes newest first."""

@@ -35,13 +35,14 @@ def _stacked(data: Data, values: Any) -> list[Any]:
 def _each(function: Callable[..., Any], data: Data, more: Sequence[tuple] | None = None) -> list:
     """By bucket, `function(sequence, *more)` for each sequence. On a CPU, `vmap` would take twice as long."""
     assert data.sequences is not None
-    found, stacks = [], _stacked(data, tuple(data[:3]))
+    found, stacks = [], _stacked(data, (*data[:3], data.possible))
     for bucket, stack, extras in zip(data.sequences.buckets, stacks, more or [()] * len(stacks), strict=True):
 
         def one(inputs: tuple, offsets: Array = bucket.offsets) -> Any:
-            (y, x, z), length, extras = inputs
-            y = jnp.where(offsets[:, None] < length, y, jnp.nan)
-            return function(Data(y, x, z, data.bandwidth, jnp.maximum(length, 1), data.holes), *extras)
+            (y, x, z, possible), length, extras = inputs
+            y = jnp.where(is_real := offsets[:, None] < length, y, jnp.nan)
+            possible = None if possible is None else possible | ~is_real
+            return function(Data(y, x, z, data.bandwidth, jnp.maximum(length, 1), data.holes, None, possible), *extras)
 
         found.append(lax.map(one, (stack, bucket.lengths, extras)))
     return found
@@ -117,8 +118,8 @@ def _over_rows(method: Callable[[Data], Result], kind: type[Result], data: Data)
         return {name: value for name, value in vars(method(own)).items() if name not in ("loglikelihood", "state")}
 
     found = by_row(over_time, data)
-    found["scored"] &= jnp.arange(data.length) < data.end
-    found["contributions"] = jnp.where(found["scored"], found["contributions"], 0.0)
+    found["scored"] &= (is_real := jnp.arange(data.length) < data.end)
+    found["contributions"] = jnp.where(is_real, found["contributions"], 0.0)
     return kind(loglikelihood=found["contributions"].sum(), state=None, **found)  # type: ignore[arg-type]
 
 

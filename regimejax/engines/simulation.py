@@ -63,12 +63,14 @@ def _first_context(pair: Pair, data: Data, state: PairState, past: Int[Array, "d
     return Context(regimes, state.time[None], jnp.asarray(data.z[0])[:, None], state.z[:, None], shocks, variance)
 
 
+def _noise(pair: Pair, params: Params, key: PRNGKeyArray, length: int) -> Float[Array, "T n 1"] | PRNGKeyArray:
+    if isinstance(pair.observation, LocationScale):
+        return pair.observation.noise(params, key, pair.dims, length).T[..., None]
+    return jax.random.split(key, length)
+
+
 def _periods(pair: Pair, params: Params, keys: PRNGKeyArray, data: Data, forgets: bool) -> _Period:
-    observation, transition, length = pair.observation, pair.transition, data.length
-    if isinstance(observation, LocationScale):
-        noise = observation.noise(params, keys[0], pair.dims, length).T[..., None]
-    else:
-        noise = jax.random.split(keys[0], length)
+    transition, length, noise = pair.transition, data.length, _noise(pair, params, keys[0], data.length)
     if isinstance(transition, LatentVariable):
         eta = transition.noise(keys[1], length)
     else:
@@ -76,11 +78,24 @@ def _periods(pair: Pair, params: Params, keys: PRNGKeyArray, data: Data, forgets
     return _Period(one_by_one(data), noise, eta.T[..., None], jax.random.split(keys[2], length) if forgets else None)
 
 
-def _draw_y(pair: Pair, params: Params, period: _Period, memory: Memory) -> Float[Array, "H N 1"]:
-    observation, rows = pair.observation, pair.rows(period.data, memory)
+def _draw_y(pair: Pair, params: Params, now: Data, noise: Array, memory: Memory) -> Float[Array, "H N 1"]:
+    observation, rows = pair.observation, pair.rows(now, memory)
     if isinstance(observation, LocationScale):
-        return observation.emit(params, pair.condition(params, period.data, memory).located, period.noise)
-    return pair.by_series(observation.draw(params, rows, period.noise), rows, "draw") + unknown_in(rows)
+        return observation.emit(params, pair.condition(params, now, memory).located, noise)
+    return pair.by_series(observation.draw(params, rows, noise), rows, "draw") + unknown_in(rows)
+
+
+def along(
+    pair: Pair, params: Params, key: PRNGKeyArray, data: Data, memory: Memory, path: Int[Array, " T"]
+) -> Float[Array, "T N"]:
+    """y, given each row's history of regimes."""
+
+    def step(memory: Memory, row: tuple[Data, Array, Array]) -> tuple[Memory, Array]:
+        now, noise, history = row
+        y = pick(_draw_y(pair, params, now, noise, memory), history[None]).T
+        return remember(pair, params, now._replace(y=y), memory), y[0]
+
+    return lax.scan(step, memory, (one_by_one(data), _noise(pair, params, key, data.length), path))[1]
 
 
 def simulate(
@@ -113,7 +128,7 @@ def simulate(
         else:
             regime = categorical(jnp.exp(pair.log_moves(params, context)[:, 0]), normal_cdf(period.eta[0]))
         past = jnp.concatenate([regime[None], carry.past])
-        y = pick(_draw_y(pair, params, period, carry.memory), pair.history_of(past)).T
+        y = pick(_draw_y(pair, params, now, period.noise, carry.memory), pair.history_of(past)).T
         shocks = jnp.concatenate([shock[None, :, None], context.past_shocks])[: pair.shock_lags]
         regimes = past[: len(context.past), None]
         after = Context(regimes, context.time + 1, now.z.T, now.z.T, shocks, jnp.zeros((1, 1)))

@@ -6,10 +6,10 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from regimejax.numerics.arrays import namespace
-from regimejax.numerics.chains import histories
+from regimejax.numerics.chains import joint_regimes
 from regimejax.parts.observation import ObservationTraits
 from regimejax.parts.transition import TransitionTraits
 
@@ -37,10 +37,14 @@ class Specification(ObservationTraits):
     # What the regimes are, and how they change
     regime_names: tuple[int | str, ...]
     own_regimes: int
-    """How many regimes have parameters of their own. With several chains, the names are all their combinations."""
+    """How many regimes have parameters of their own, in the chain with the most. The names are all combinations."""
     chains: int = 1
     by_series: bool = False
     """Whether each series has a chain of its own."""
+    has_ages: bool = False
+    """Whether the filter follows the age of each spell."""
+    takes_known: bool = True
+    """Whether the filter heeds `Data.possible`."""
     endogenous: bool = False
     shock_driven: bool = False
     """Whether the regime responds to the shock of its own period."""
@@ -88,10 +92,23 @@ class Specification(ObservationTraits):
     @functools.cached_property
     def membership(self) -> Bool[np.ndarray, "chains K own"]:
         """Whether each regime has each chain in each of its own."""
-        return histories(self.own_regimes, self.chains)[..., None] == np.arange(self.own_regimes)
+        if self.regimes_share_parameters:
+            return np.ones((1, len(self.regime_names), 1), bool)
+        sizes = [chain.regimes for chain in self.transition.chains] or [self.own_regimes] * self.chains
+        return joint_regimes(sizes)[..., None] == np.arange(self.own_regimes)
+
+    @functools.cached_property
+    def has_own(self) -> Bool[np.ndarray, "own chains"]:
+        """Whether each chain has so many regimes."""
+        return np.transpose(self.membership.any(1))
+
+    def known_regimes(self, possible: Bool[np.ndarray, "T K"]) -> Int[np.ndarray, "chains T"]:
+        """Each chain's regime in the rows where only one is possible, and -1 elsewhere."""
+        own = possible @ self.membership
+        return np.where(own.sum(2) == 1, own.argmax(2), -1)
 
     def weights(self, probabilities: Float[Any, "*T K"]) -> Float[Any, "*T own chains"]:
         """Each row's weight in each chain's own regimes."""
-        if self.chains == 1:
+        if self.chains == 1 and not self.regimes_share_parameters:
             return probabilities[..., None]
         return namespace(probabilities).einsum("...j,njk->...kn", probabilities, self.membership)

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from regimejax._warnings import Diagnostic
 from regimejax.engines.base import Outlook, SecondMoments, check_cells
 from regimejax.engines.capabilities import Checking, FiniteState, PathQuantiles
 from regimejax.engines.joined import Joined
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State, with_smoothed
-from regimejax.engines.pair_labels import PairLabels
+from regimejax.engines.pair_labels import labels_of
 from regimejax.engines.predictive import Correlated, Mixture, Predictive
 from regimejax.engines.specification import Specification
 from regimejax.engines.systems import first_belief, largest_loadings, simulated
@@ -44,9 +44,11 @@ class SystemState(NamedTuple):
     z: Float[Array, " q"]
     observed: Int[Array, ""]
     """How many rows had a value."""
+    chain: PyTree[Array] = None
+    """What is known of a structured transition's hidden state."""
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     sample: Sample
     contributions: Float[Array, " T"]
     beliefs: Belief
@@ -54,6 +56,8 @@ class _Run(NamedTuple):
     """Whether the row has a law, and would be scored if it had a value."""
     state: SystemState
     lacks_x: Bool[Array, " T"]
+    chain: PyTree[Array] = None
+    """The run of a structured transition's own filter."""
 
     @property
     def log_predicted(self) -> Float[Array, "K T"]:
@@ -83,15 +87,14 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
     def __init__(self, parts: Joined[LinearSystem]) -> None:
         seen, moving, dims = parts.observation_traits, parts.transition_traits, parts.dims
         self.parts, self.dims, self.declarations = parts, dims, parts.declarations
-        self.regimes, self.lags, self.labels = parts.regimes, 0, PairLabels(parts)
+        self.regimes, self.lags, self.labels = parts.regimes, 0, labels_of(parts)
         self.initial, self._paths = parts.observation.initial(dims), parts.observation.paths(dims)
         self.spec = Specification(
             **vars(dataclasses.replace(seen, partial_rows=True)),
             transition=moving,
             dynamic=True,
             unscored=self.initial.diffuse,
-            regime_names=tuple(range(parts.regimes)),
-            own_regimes=parts.regimes,
+            **parts.regime_fields,
             transition_names=parts.transition_names,
             extends_start=parts.extends_start,
             few_rows_remedy="if they are outliers, name them in exclude=; otherwise use fewer regimes or more rows",
@@ -138,6 +141,12 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             system = observation.condensed(params, rows, holes)
         else:
             system = observation.matrices(params, rows)
+        moves, is_real = self._log_moves(params, data, state), jnp.arange(data.length) < data.end
+        reach = largest_loadings(system) if self.initial.diffuse else None
+        possible = None if data.possible is None else data.possible.T
+        return Sample(system, moves, rows.residuals(0.0), rows.seen, is_real, reach, possible)
+
+    def _log_moves(self, params: Params, data: Data, state: SystemState | None) -> Float[Array, "K K #T"]:
         time, last_z = (0, data.z[0]) if state is None else (state.time, state.z)
         context = Context(
             np.arange(self.regimes)[None, :, None],
@@ -147,13 +156,14 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             jnp.zeros((0, 1, 1, data.length)),
             jnp.zeros((1, data.length)),
         )
-        moves, is_real = self.parts.log_moves(params, context), jnp.arange(data.length) < data.end
-        reach = largest_loadings(system) if self.initial.diffuse else None
-        return Sample(system, moves, rows.residuals(0.0), rows.seen, is_real, reach)
+        return self.parts.log_moves(params, context)
+
+    def _log_start(self, params: Params, z: Float[Array, " q"]) -> Float[Array, " K"]:
+        return safe_log(self.parts.start(params, z))
 
     def _fresh(self, params: Params, data: Data, sample: Sample) -> SystemState:
         z, zero = jnp.asarray(data.z[0]), jnp.zeros((), int)
-        belief = first_belief(self.initial, safe_log(self.parts.start(params, z)), sample.system)
+        belief = first_belief(self.initial, self._log_start(params, z), sample.system)
         return SystemState(belief, self._memory(), zero, z, zero)
 
     def _resumed(self, state: State | None) -> SystemState | None:
@@ -164,9 +174,16 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
     def with_holes(self, data: Data) -> Data:
         return data.with_holes() if self.spec.knows_holes else data
 
+    def _scores(self, params: Params, before: SystemState, sample: Sample) -> kim.Scores:
+        return kim.scores(before.hidden, sample)
+
+    def _forward(self, params: Params, before: SystemState, sample: Sample) -> tuple[kim.Scores, Belief, Sample, Any]:
+        """With the sample as the filter took it, and the run of any chain of its own."""
+        return *kim.forward(before.hidden, sample), sample, None
+
     def _terms(self, params: Params, data: Data, holes: tuple[int, ...] | None) -> Float[Array, " T"]:
         sample = self._sample(params, data, None, holes)
-        scores = kim.scores(self._fresh(params, data, sample).hidden, sample)
+        scores = self._scores(params, self._fresh(params, data, sample), sample)
         return jnp.where(kim.is_scored(sample, scores, self.initial.diffuse, 0), scores.contributions, 0.0)
 
     def contributions(self, params: Params, data: Data) -> Float[Array, " T"]:
@@ -181,26 +198,26 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
     def loglikelihood(self, params: Params, data: Data, interior: bool = False) -> Float[Array, ""]:
         return self.contributions(params, data).sum()
 
-    def _run(self, params: Params, data: Data, state: State | None) -> _Run:
+    def _run(self, params: Params, data: Data, state: State | None) -> Run:
         before = self._resumed(state)
         sample = self._sample(params, data, before)
         before = self._fresh(params, data, sample) if before is None else before
-        scores, beliefs = kim.forward(before.hidden, sample)
+        scores, beliefs, sample, chain = self._forward(params, before, sample)
         is_scored = kim.is_scored(sample, scores, self.initial.diffuse, before.observed)
         observed = before.observed + sample.seen.any(0).sum()
         last = jax.tree.map(lambda each: each[-1], beliefs)
         after = SystemState(last, before.memory, before.time + data.end, jnp.asarray(data.z)[data.end - 1], observed)
         contributions = jnp.where(is_scored, scores.contributions, 0.0)
-        return _Run(sample, contributions, beliefs, is_scored, after, jnp.isnan(data.x).any(1))
+        return Run(sample, contributions, beliefs, is_scored, after, jnp.isnan(data.x).any(1), chain)
 
-    def _spoilt(self, run: _Run) -> Float[Array, "T 1 1"]:
+    def _spoilt(self, run: Run) -> Float[Array, "T 1 1"]:
         """NaN from the first row in which a stand-in for a missing x may have moved the state."""
         is_spoilt = (jnp.cumsum(run.lacks_x) > 0) & (not self.spec.linear)
         return jnp.where(is_spoilt, jnp.nan, 0.0)[:, None, None]
 
     def _laws(
         self,
-        run: _Run,
+        run: Run,
         mean: Float[Array, "T K n"],
         covariance: Float[Array, "T K n n"],
         is_unknown: Bool[Array, "..."],
@@ -209,12 +226,12 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         mean, variance = mean + self._spoilt(run), variance + self._spoilt(run)
         return {name: (mean[..., entries], variance[..., entries]) for name, entries in self._paths.items()}
 
-    def _filtered_laws(self, run: _Run) -> tuple[Float[Array, "T K"], Laws]:
+    def _filtered_laws(self, run: Run) -> tuple[Float[Array, "T K"], Laws]:
         after = kim.before_and_after(run.beliefs)[1]
         is_unknown = jnp.array(False) if after.unknown is None else diffuse.entries(after.unknown)
         return jnp.exp(after.log_shares), self._laws(run, after.mean, after.whole_covariance, is_unknown)
 
-    def _filtered(self, run: _Run) -> Filtered:
+    def _filtered(self, run: Run) -> Filtered:
         shares, laws = self._filtered_laws(run)
         latent = _averaged(laws, shares, "filtered_")
         scored, predicted = run.is_scored & run.sample.seen.any(0), jnp.exp(run.log_predicted).T
@@ -223,8 +240,11 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
     def filter(self, params: Params, data: Data, state: State | None) -> Filtered:
         return self._filtered(self._run(params, data, state))
 
-    def _smoothed(self, run: _Run) -> tuple[Float[Array, "T K"], Laws]:
-        sample, edges = run.sample, finite.smooth(run.kernel)[1]
+    def _edges(self, run: Run) -> Float[Array, "K K T"]:
+        return finite.smooth(run.kernel)[1]
+
+    def _smoothed(self, run: Run) -> tuple[Float[Array, "T K"], Laws]:
+        sample, edges = run.sample, self._edges(run)
         shares, found = edges.sum(1).T, kim_smoother.state_laws(run.beliefs, sample, edges, self.initial.is_stationary)
         mean, covariance, is_unknown = found.mean, found.covariance, found.is_unknown[:, None]
         laws = self._laws(run, mean, covariance, is_unknown)
@@ -237,13 +257,16 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             laws["nowcast"] = centre, jnp.where(seen, 0.0, variance + lost)
         return shares, laws
 
+    def _with_smoothed(self, run: Run, paths: dict[str, Float[Array, "T ..."]]) -> Smoothed:
+        shares, laws = self._smoothed(run)
+        return with_smoothed(self._filtered(run), shares, _averaged(laws, shares, "") | paths)
+
     def smooth(self, params: Params, data: Data, state: State | None) -> Smoothed:
         run = self._run(params, data, state)
-        (shares, laws), moves = self._smoothed(run), jnp.exp(run.sample.log_moves) + jnp.zeros(data.length)
+        moves = jnp.exp(run.sample.log_moves) + jnp.zeros(data.length)
         if state is None and self.spec.extends_start and self.spec.transition.gives_first_regime:
             moves = moves.at[..., 0].set(jnp.exp(run.log_predicted[:, :1]))  # as every engine reports row 0
-        latent = _averaged(laws, shares, "") | {"transition_probabilities": moves.T}
-        return with_smoothed(self._filtered(run), shares, latent)
+        return self._with_smoothed(run, {"transition_probabilities": moves.T})
 
     def path_quantiles(
         self, params: Params, data: Data, name: str, levels: Float[Array, " L"]
@@ -257,7 +280,7 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         found = jnp.where(is_unknown.any(1), jnp.where(levels < 0.5, -jnp.inf, jnp.inf)[:, None, None], found)
         return found.reshape(len(levels), data.length, *law[0].shape[2:])
 
-    def _predictive(self, run: _Run, data: Data) -> Mixture:
+    def _predictive(self, run: Run, data: Data) -> Mixture:
         before = kim.before_and_after(run.beliefs)[0]
         mean, variance = (each.reshape(data.length, -1, self.dims.y) for each in kim.forecasts(before, run.sample))
         weights = jnp.exp(before.log_shares.T + run.sample.log_moves).reshape(-1, data.length).T
@@ -289,11 +312,15 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         latent = {name.removeprefix("filtered_"): path for name, path in result.paths.items()}
         return Outlook(result.predicted, predictive.moments(), predictive, latent)
 
+    def _drawn(self, params: Params, before: SystemState, sample: Sample, key: PRNGKeyArray) -> tuple[Array, ...]:
+        return simulated(before.hidden, sample, key)
+
     def simulate(self, params: Params, key: PRNGKeyArray, data: Data, state: State | None, assumed: bool) -> Simulated:
         before = self._resumed(state)
         sample = self._sample(params, data, before)
-        start = (self._fresh(params, data, sample) if before is None else before).hidden
-        y, regimes, states = simulated(start, sample, key)
+        y, regimes, states = self._drawn(
+            params, self._fresh(params, data, sample) if before is None else before, sample, key
+        )
         if state is None and not assumed and self.spec.quarterly:
             is_quarterly = np.isin(np.arange(self.dims.y), self.spec.quarterly)
             y = jnp.where(is_quarterly & (np.arange(data.length)[:, None] % 3 != 2), jnp.nan, y)

@@ -12,14 +12,17 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax._warnings import Diagnostic, with_code
 from regimejax.engines import launch, residuals, simulation
-from regimejax.engines.base import Outlook, check_cells, counted_rows
+from regimejax.engines.base import Outlook, SecondMoments, check_cells, counted_rows
 from regimejax.engines.capabilities import Domain, Gaps, Misfits, PathErrors, Residuals, Tails
 from regimejax.engines.outputs import Filtered, Simulated, State
 from regimejax.engines.pair import Conditional, Hidden, Pair, PairState, unknown_in
-from regimejax.engines.pair_labels import PairLabels
-from regimejax.engines.predictive import Correlated, Joint, Mixture, OwnLaws, Predictive, Sampled
+from regimejax.engines.pair_labels import labels_of
+from regimejax.engines.predictive import Components, Correlated, Joint, Mixture, OwnLaws, Predictive, Sampled
 from regimejax.engines.simulation import Origin
 from regimejax.engines.specification import Specification
+from regimejax.kernels.sums import covariances_across
+from regimejax.numerics.ahead import Ahead
+from regimejax.numerics.arrays import weighted
 from regimejax.numerics.chains import newest, unbroken
 from regimejax.numerics.streams import key_of
 from regimejax.parameters.declaration import Params
@@ -27,6 +30,9 @@ from regimejax.parts.capabilities.common import Nested, diagnostics_of, nested_i
 from regimejax.parts.capabilities.observation import (
     Autoregressive,
     Elliptical,
+    ExactCovariances,
+    ExactForecasts,
+    ForecastsAlongAnyChain,
     HeavyTails,
     KnowingHoles,
     Marginals,
@@ -74,7 +80,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
     def __init__(self, pair: Pair) -> None:
         seen, moving = pair.observation_traits, pair.transition_traits
         self.pair, self.dims, self.declarations = pair, pair.dims, pair.declarations
-        self.regimes, self.lags, self.labels = pair.regimes, seen.lags, PairLabels(pair)
+        self.regimes, self.lags, self.labels = pair.regimes, seen.lags, labels_of(pair)
         slight = seen.has_slight_corners and any(d.in_mean for d in pair.own) and not seen.has_corners
         self.spec = Specification(
             **vars(seen),
@@ -84,8 +90,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
             continuous=isinstance(pair.observation, LocationScale),
             has_residuals=isinstance(pair.observation, LocationScale),
             is_markov_regression=seen.normal_regression and moving.matrix is not None,
-            regime_names=tuple(range(pair.regimes)),
-            own_regimes=pair.regimes,
+            **pair.regime_fields,
             endogenous=pair.endogenous,
             shock_driven=pair.contemporaneous,
             latent=pair.transition.latent_name if isinstance(pair.transition, PersistentLatent) else None,
@@ -101,17 +106,48 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
     def _first_belief(self, params: Params, z: Float[Array, " q"]) -> Hidden:
         """The belief before row 0."""
 
-    @abc.abstractmethod
     def _draw_origin(self, hidden: Hidden, key: PRNGKeyArray) -> Origin:
-        """A draw from a belief."""
+        """A draw from a belief, for `simulate` to go on from. An engine that simulates otherwise needs none."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def _weights(self, params: Params, data: Data, state: State | None) -> tuple[Float[Array, "H T"], Conditional]:
         """The predicted probability of each history that a row's density depends on, and that density."""
 
+    def _ahead(self, params: Params, data: Data, state: State) -> tuple[Ahead, Conditional] | None:
+        """The chain's moves over rows that are all missing, if those owe nothing to y, and the rows' density."""
+        return None
+
     def _moments(self, params: Params, data: Data, state: State) -> Moments | None:
         """The mean and variance at every horizon, where the predictive law is exact only at the first."""
+        observation = self.pair.observation
+        if not self.pair.dynamic or not isinstance(observation, ExactForecasts):
+            return None
+        if (found := self._ahead(params, data, state)) is None:
+            return None
+        ahead, rows = found[0], found[1].rows
+        if ahead.moves is not None:
+            return observation.forecast_moments(params, rows, ahead.start, ahead.moves)
+        if isinstance(observation, ForecastsAlongAnyChain) and is_built_in(observation.__class__):
+            return observation.moments_ahead(params, rows, ahead)
         return None
+
+    def second_moments(self, params: Params, data: Data, state: State, added: Float[Array, " T"]) -> SecondMoments:
+        pair = self.pair
+        if not self.spec.exact_horizon or (moving := self._ahead(params, data, state)) is None:
+            return SecondMoments(None, None)
+        ahead, law = moving
+        if not pair.dynamic or means_ignore_the_past(pair):
+            means = self._mixed(params, jnp.ones((pair.histories, data.length)), law)
+            assert isinstance(means, Components)
+            return SecondMoments(None, covariances_across(ahead, means.centre, added))
+        if not isinstance(pair.observation, ExactCovariances):
+            return SecondMoments(None, None)
+        found = pair.observation.forecast_covariances(params, law.rows, ahead, added)
+        if found is None or found.sums is None:
+            return SecondMoments(None, None)
+        own = jnp.cumsum(weighted(added[:, None, None], found.each), 0)
+        return SecondMoments(found.each, jnp.where(jnp.isfinite(own), found.sums - own, 0.0))
 
     def _prepare(
         self, params: Params, data: Data, state: State | None
@@ -133,8 +169,8 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
         state: State,
         paths: dict[str, Float[Array, "T ..."]],
     ) -> Filtered:
-        # Rows that are missing contribute zero but for rounding, which is removed.
-        contributions = jnp.where(law.observed, contributions, 0.0)
+        # Rows that say nothing contribute zero but for rounding, which is removed.
+        contributions = jnp.where(law.observed | (law.log_density < 0).any(0), contributions, 0.0)
         predicted, filtered = (newest(p, self.regimes).T for p in (predicted, filtered))
         return Filtered(contributions.sum(), contributions, law.observed, predicted, filtered, state, paths)
 

@@ -1,4 +1,4 @@
-"""Where a switching linear system starts, and draws from it."""
+"""Where a switching linear system starts, draws from it, and its moments ahead."""
 
 import jax
 import jax.numpy as jnp
@@ -6,10 +6,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from regimejax.kernels.kim import Belief, Sample, System, over_time
+from regimejax.numerics.ahead import Ahead
 from regimejax.numerics.arrays import categorical
-from regimejax.numerics.matrices import applied, root
+from regimejax.numerics.matrices import applied, outer, root
 from regimejax.numerics.stationary import stationary_law
 from regimejax.parts.state_space import Initial
+
+MeanAndCovariance = tuple[Float[Array, "T n"], Float[Array, "T n n"]]
 
 
 def first_belief(initial: Initial, log_shares: Float[Array, " K"], system: System) -> Belief:
@@ -31,6 +34,35 @@ def first_belief(initial: Initial, log_shares: Float[Array, " K"], system: Syste
 def largest_loadings(system: System) -> Float[Array, "N n 1"]:
     sizes = jnp.abs(lax.stop_gradient(system.loadings))
     return jnp.where(jnp.isfinite(sizes), sizes, 0.0).max((0, 3))[..., None]
+
+
+def moments_ahead(
+    ahead: Ahead, origin: tuple[Float[Array, "S n"], Float[Array, "S n n"]], system: System, length: int
+) -> tuple[MeanAndCovariance, MeanAndCovariance]:
+    """Those of the state and of y, along a chain without a matrix, given the state's in each of its first states.
+
+    With z = (1, the state less its first mean), E[z z'; the chain's state] follows a linear recursion.
+    """
+    centre = ahead.start @ origin[0]
+    z = jnp.pad(origin[0] - centre, ((0, 0), (1, 0)), constant_values=1.0)
+    first = ahead.start[:, None, None] * (outer(z, z) + jnp.pad(origin[1], ((0, 0), (1, 0), (1, 0))))
+
+    def mapped(second: Array, constant: Array, matrix: Array, noise: Array) -> Array:
+        linear = jnp.pad(jnp.concatenate([constant[..., None], matrix], -1), ((0, 0), (1, 0), (0, 0))).at[:, 0, 0].set(1.0)
+        return linear @ second @ linear.mT + second[:, :1, :1] * jnp.pad(noise, ((0, 0), (1, 0), (1, 0)))
+
+    def moments(second: Array, shift: Array) -> tuple[Array, Array]:
+        total = second.sum(0)
+        return shift + total[1:, 0], total[1:, 1:] - jnp.outer(total[1:, 0], total[1:, 0])
+
+    def step(second: Array, row: tuple[System, Array]) -> tuple[Array, tuple]:
+        own = jax.tree.map(ahead.for_edges, row[0])
+        second = mapped(second, own.constant + own.dynamics @ centre - centre, own.dynamics, own.shocks)
+        level = own.level + own.loadings @ centre
+        y = mapped(second, level - level[0], own.loadings, own.noise[..., None] * jnp.eye(level.shape[1]))
+        return ahead.onto_states(second), (moments(second, centre), moments(y, level[0]))
+
+    return over_time(step, first, (system, jnp.arange(length)))[1]
 
 
 def simulated(

@@ -14,7 +14,7 @@ from regimejax._warnings import Diagnostic
 from regimejax.engines.conditioning import impossible_row
 from regimejax.estimation.batch import Batch, Schedule, alike
 from regimejax.estimation.estimate import estimate, smooth
-from regimejax.estimation.labels.symmetries import Labelling, Reference, agreement
+from regimejax.estimation.labels.symmetries import Labelling, Reference, Symmetries, agreement
 from regimejax.estimation.method import name_of
 from regimejax.estimation.precompile import schedule_of_one
 from regimejax.estimation.problem import Options, Problem
@@ -120,10 +120,15 @@ def _completed(
     found: Sequence[Estimate], options: Options, references: Sequence[Reference] | None, schedule: Schedule
 ) -> list[Estimate]:
     """Label and infer, for searches of one kind. Parts relabel only in NumPy, so that falls to the host."""
-    batch, symmetries = Batch.of([each.problem for each in found], schedule), found[0].problem.symmetries
+    batch = Batch.of([each.problem for each in found], schedule)
+
+    def symmetries(each: Estimate) -> Symmetries:
+        """Only known regimes make them differ between the members."""
+        return (found[0] if batch.data.possible is None else each).problem.symmetries
+
     if references is None:
         with np.errstate(all="ignore"):
-            labellings = [symmetries.ordered(each.params, options.order) for each in found]
+            labellings = [symmetries(each).ordered(each.params, options.order) for each in found]
         solution = stack(list(map(_relabelled, found, labellings)))
     else:
         solution = estimate(batch, stack([each.solution._replace(history=None) for each in found]), None)
@@ -134,7 +139,7 @@ def _completed(
                 smooth, np.array([batch.parameterization.flatten(each.params) for each in references])
             ).smoothed
         labellings = [
-            symmetries.matched(
+            symmetries(each).matched(
                 each.params, agreement(theirs[: each.problem.rows], ours[: each.problem.rows]), own.params
             )
             for each, own, theirs, ours in zip(found, references, divisions, solution.paths.smoothed, strict=True)

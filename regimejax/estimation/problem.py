@@ -165,7 +165,7 @@ class Problem:
     @functools.cached_property
     def symmetries(self) -> Symmetries:
         keeps = None if self.parameterization.penalty is None else self._keeps_penalty
-        return Symmetries(self.engine, self.fixed, keeps, self.parameterization.bounds)
+        return Symmetries(self.engine, self.fixed, keeps, self.parameterization.bounds, self.data.possible)
 
     def _keeps_penalty(self, symmetry: Symmetry) -> bool:
         """It is tried at two points that have nothing special about them."""
@@ -210,6 +210,7 @@ class Problem:
             self.fixed,
             self.parameterization.tied,
             None if self.data.position is None else self.data.position[: self.rows],
+            None if self.data.possible is None else engine.spec.known_regimes(self.data.possible[: self.rows]),
         )
 
     def start(self, number: int, seed: Any, given: Params | None = None) -> Float[np.ndarray, " n"]:

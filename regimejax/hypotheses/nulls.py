@@ -83,7 +83,8 @@ def _on_edge(slot: Slot, large: Problem, typical: Params, in_other_form: bool) -
 
 
 def _check_nested(small: Problem, large: Problem) -> None:
-    if small.engine.spec.regime_names != large.engine.spec.regime_names:
+    is_product = bool(small.engine.spec.transition.chains) and small.engine.regimes == large.engine.regimes
+    if small.engine.spec.regime_names != large.engine.spec.regime_names and not is_product:
         raise ValueError(
             "the restricted model's regimes are not among the other's, so the two are not nested; use vuong()"
         )
@@ -118,7 +119,7 @@ def reference_for(small: Problem, params: Params, large: Problem, are_uncorrelat
             f"the restricted model must have fewer free parameters, but has {small.parameterization.size} against "
             f"{large.parameterization.size}; pass it first, or use vuong() if neither contains the other"
         )
-    if small.engine.labels.distinct_regimes(params) < large.engine.regimes:
+    if small.engine.labels.distinct_regimes(params) < large.engine.regimes and large.data.possible is None:
         return UNIDENTIFIED
     _check_nested(small, large)
     # The estimate may lie on an edge by chance. A starting guess does so only where the null puts it there.

@@ -11,6 +11,7 @@ from regimejax.estimation.batch import Batch
 from regimejax.estimation.labels.occupancy import occupancy_of
 from regimejax.results.diagnostics import OF_THE_DATA, small_sample
 from regimejax.results.estimates import basis_of
+from regimejax.results.evaluation import Evaluation
 from regimejax.results.fit import Fit
 from regimejax.runtime.batches import take
 
@@ -27,6 +28,12 @@ def unlike_likelihoods(engines: Iterable[tuple[str, Engine]]) -> list[Diagnostic
     return [Diagnostic("unlike_likelihoods", f"{text}, so their likelihoods may not be comparable; {remedy}")]
 
 
+def _known(own: Evaluation) -> Int[np.ndarray, "n 2"]:
+    """What is ruled out, as pairs of a regime and a row that is counted from the end."""
+    possible = own.sample.data.possible
+    return np.zeros((0, 2), int) if possible is None else np.argwhere(~possible[::-1])
+
+
 def common_rows(fits: Mapping[str, Fit], must_be_all: bool = False) -> list[Int[np.ndarray, " rows"]]:
     """Each fit's rows that all of them score. Fits to different observations are refused."""
     names, each = list(fits), [basis_of(fit).included for fit in fits.values()]
@@ -36,6 +43,12 @@ def common_rows(fits: Mapping[str, Fit], must_be_all: bool = False) -> list[Int[
                 f"{names[0]} and {name} are fits to different samples ({each[0].scored.sum()} and {own.scored.sum()} "
                 "observations), so their likelihoods cannot be compared; use the same y and the same exclude=, and "
                 "drop first rows from the model with fewer lags"
+            )
+        if not np.array_equal(_known(each[0]), _known(own)):
+            raise ValueError(
+                f"{names[0]} and {name} were given different known regimes, and each likelihood is that of y together "
+                "with its own, so they cannot be compared; give both the same known= and regimes, or compare "
+                "fit.apply(y), which has the likelihood of y alone"
             )
     scored = np.array([own.scored[own.counted] for own in each])
     if (differs := (scored != scored[0]).any(1)).any():

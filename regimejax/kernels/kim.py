@@ -8,6 +8,7 @@ A given start is often vague, and subtracting from its huge variances would leav
 covariance is carried apart, as a square root, in which the same subtractions lose half as many digits.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -78,6 +79,8 @@ class Sample(NamedTuple):
     """False for padding, which leaves the belief as it is."""
     reach: Float[Array, "N n 1"] | None = None
     """With a diffuse start, the largest size of each loading."""
+    possible: Bool[Array, "K T"] | None = None
+    """If some regimes are known, those that each row may be in."""
 
 
 class Scores(NamedTuple):
@@ -217,29 +220,41 @@ def _collapsed(shares: Float[Array, "K K"], law: _Pairs) -> tuple[Any, ...]:
     return *merged(shares, law.mean, law.covariance), staying
 
 
-def _step(belief: Belief, row: Sample) -> tuple[Belief, Scores]:
-    law, taken = updated(belief, row)
-    entering, shares = log_normalize(belief.log_shares + row.log_moves + taken.log_density.sum(0), 1)
+def step(belief: Belief, row: Sample) -> tuple[Belief, Scores, Float[Array, "K K"]]:
+    """One row, and its log density under each pair of regimes."""
+    (law, taken), informs = updated(belief, row), row.seen.any()
+    log_density = taken.log_density.sum(0)
+    entering, shares = log_normalize(belief.log_shares + row.log_moves + log_density, 1)
+    if row.possible is not None:
+        entering, informs = jnp.where(row.possible, entering, -jnp.inf), informs | ~row.possible.all()
+        log_density = jnp.where(row.possible[:, None], log_density, -jnp.inf)
     contribution = log_normalize(entering, 0)[0]
     after = Belief(entering - jnp.where(contribution == -jnp.inf, 0.0, contribution), *_collapsed(shares, law))
     kept = jax.tree.map(lambda new, old: jnp.where(row.is_real, new, old), after, belief)
-    return kept, Scores(jnp.where(row.seen.any(), contribution, 0.0), taken.learns.any())
+    return kept, Scores(jnp.where(informs, contribution, 0.0), taken.learns.any()), log_density
+
+
+def sparing_memory(function: Callable, start: Belief) -> Callable:
+    return function if start.mean.shape[-1] <= _LARGEST_KEPT else jax.checkpoint(function, prevent_cse=False)
 
 
 def scores(start: Belief, sample: Sample) -> Scores:
-    step = _step if start.mean.shape[-1] <= _LARGEST_KEPT else jax.checkpoint(_step, prevent_cse=False)
-    return over_time(step, start, sample)[1]
+    return over_time(sparing_memory(lambda belief, row: step(belief, row)[:2], start), start, sample)[1]
+
+
+def with_start(start: Belief, beliefs: Belief) -> Belief:
+    return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, beliefs)
 
 
 def forward(start: Belief, sample: Sample) -> tuple[Scores, Belief]:
     """The same, and the T + 1 beliefs before and after the rows."""
 
-    def step(belief: Belief, row: Sample) -> tuple[Belief, tuple[Scores, Belief]]:
-        after, found = _step(belief, row)
+    def one(belief: Belief, row: Sample) -> tuple[Belief, tuple[Scores, Belief]]:
+        after, found, _ = step(belief, row)
         return after, (found, after)
 
-    found, beliefs = over_time(step, start, sample)[1]
-    return found, jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, beliefs)
+    found, beliefs = over_time(one, start, sample)[1]
+    return found, with_start(start, beliefs)
 
 
 def is_scored(sample: Sample, found: Scores, unknown: int, observed: Any) -> Bool[Array, " T"]:

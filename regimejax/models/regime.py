@@ -12,18 +12,23 @@ from regimejax.engines.joined import Joined
 from regimejax.engines.outputs import State
 from regimejax.engines.pair import Pair, feedback_refusal
 from regimejax.engines.state_space import StateSpaceEngine
+from regimejax.engines.structured import StructuredEngine
+from regimejax.engines.structured_system import StructuredSystemEngine
 from regimejax.models.base import Blueprint, Model, Refinement, blueprint_of, engine_of
+from regimejax.models.transitions.durations import MAX_CAP, SemiMarkov
 from regimejax.models.transitions.latent import MAX_NODES, exact_factor
 from regimejax.models.transitions.markov import Markov
 from regimejax.numerics.arrays import is_traced
 from regimejax.parameters.declaration import Params
 from regimejax.parameters.validity import checked_params
 from regimejax.parts.capabilities.observation import SeveralSeries
+from regimejax.parts.capabilities.transition import LatentVariable
 from regimejax.parts.checks import flag
 from regimejax.parts.data import Data, Dims
 from regimejax.parts.observation import Observable, Observation
 from regimejax.parts.state_space import LinearSystem
 from regimejax.parts.structure import replace, setting
+from regimejax.parts.structured import StructuredTransition
 from regimejax.parts.transition import Transition
 
 QUADRATURE_TOLERANCE = 1e-4
@@ -35,8 +40,8 @@ class RegimeModel(Model):
     Args:
         observation: `Regression`, `VAR`, `FactorPanel`, a `CustomObservation` or your own `parts.Observation`; or
             with a hidden state, `DynamicFactor`, `TrendCycle`, `DriftingRegression` or a `StateSpace`.
-        transition: `Markov`, `ChangePoint`, `TimeVarying`, `LatentFactor`, `ShockDriven`, a `CustomTransition` or
-            your own `parts.Transition`.
+        transition: `Markov`, `ChangePoint`, `TimeVarying`, `LatentFactor`, `ShockDriven`, `DurationDependent`,
+            `SemiMarkov`, `Independent`, a `CustomTransition` or your own `parts.Transition`.
         parallel: Filter with a tree of matrix products instead of a scan over time. The results are the same.
             It is meant for long series on an accelerator, and is slower on a CPU.
     """
@@ -56,8 +61,21 @@ class RegimeModel(Model):
             raise ValueError(f"{type(observation).__name__} cannot be joined to {type(transition).__name__}: {reason}")
         if self.parallel and isinstance(observation, LinearSystem):
             raise ValueError("Kim's filter has no parallel form; use parallel=False")
+        if isinstance(transition, StructuredTransition):
+            _check_structured(transition, self.parallel)
         if self.parallel and exact_factor(transition) is not None:
             raise ValueError("the exact latent filter has no parallel form; use parallel=False or method='ccp'")
+
+
+def _check_structured(transition: StructuredTransition, parallel: bool) -> None:
+    name, traits = type(transition).__name__, transition.traits
+    if parallel:
+        raise ValueError(f"the parallel filter multiplies matrices, which {name} never forms; use parallel=False")
+    if traits.uses_z or traits.shock_lags or traits.regime_lags > 1 or isinstance(transition, LatentVariable):
+        raise ValueError(
+            f"{name} is structured, so its moves can depend only on its hidden state, and not on z, shocks or older "
+            "regimes; put what it must remember in that state, or write a plain Transition"
+        )
 
 
 @dataclasses.dataclass
@@ -65,11 +83,14 @@ class _Blueprint(Blueprint):
     model: RegimeModel
 
     def build(self, dims: Dims) -> Engine:
-        observation = self.model.observation
+        observation, is_structured = self.model.observation, isinstance(self.model.transition, StructuredTransition)
         if isinstance(observation, LinearSystem):
-            return StateSpaceEngine(Joined(observation, self.model.transition, dims))
+            kind = StructuredSystemEngine if is_structured else StateSpaceEngine
+            return kind(Joined(observation, self.model.transition, dims))
         assert isinstance(observation, Observation)
         pair = Pair(observation, self.model.transition, dims)
+        if is_structured:
+            return StructuredEngine(pair)
         factor = exact_factor(self.model.transition)
         return FiniteEngine(pair, self.model.parallel) if factor is None else GridEngine(pair, factor)
 
@@ -84,7 +105,7 @@ class _Blueprint(Blueprint):
     def with_one_regime(self) -> Model:
         return replace(self.model, transition=Markov(1))
 
-    def _with_grid(self, **changes: float) -> RegimeModel:
+    def _with_settings(self, **changes: float) -> RegimeModel:
         return replace(self.model, transition=replace(self.model.transition, **changes))
 
     def resolved(self, params: Params, data: Data, state: State | None) -> Model:
@@ -94,22 +115,25 @@ class _Blueprint(Blueprint):
             return self.model
         if state is not None:
             belief = getattr(state, "hidden", None)  # the engine refuses a state that is not its own
-            return self._with_grid(nodes=belief.nodes.shape[-1]) if isinstance(belief, Belief) else self.model
+            return self._with_settings(nodes=belief.nodes.shape[-1]) if isinstance(belief, Belief) else self.model
         if is_traced(params, data):
             return self.model
         engine = engine_of(self.model, data.dims)
         assert isinstance(engine, GridEngine)
         needed = engine.nodes_needed(checked_params(engine.declarations, params), data)
-        return self._with_grid(nodes=min(needed, MAX_NODES))
+        return self._with_settings(nodes=min(needed, MAX_NODES))
 
     def refinement(self, params: Params, data: Data) -> Refinement | None:
-        """A wider and finer grid, of one of a few sizes so that fits share compiled code."""
+        """Twice the cap, or a wider and finer grid, of one of a few sizes so that fits share compiled code."""
+        if isinstance(spells := self.model.transition, SemiMarkov) and spells.cap < MAX_CAP:
+            cap = min(2 * spells.cap, MAX_CAP)
+            return Refinement(self._with_settings(cap=cap), f"cap={cap}", None)
         engine = engine_of(self.model, data.dims)
         if not isinstance(engine, GridEngine):
             return None
         least = max(1.3 * engine.factor.nodes, engine.nodes_needed(params, data))
         nodes = next((size for size in SIZES if size >= least), MAX_NODES)
-        finer = self._with_grid(nodes=nodes, width=min(engine.factor.width + 0.5, 40.0))
+        finer = self._with_settings(nodes=nodes, width=min(engine.factor.width + 0.5, 40.0))
         return Refinement(finer, f"{nodes} nodes", QUADRATURE_TOLERANCE, engine.factor.nodes < MAX_NODES)
 
 

@@ -21,10 +21,10 @@ def lags_setting(default: int) -> Any:
     return setting(default, whole_number, "lags", 0, MAX_LAGS, flag=_LAGS)
 
 
-def regimes_setting(least: int, most: int = MAX_REGIMES) -> Any:
-    return setting(2, whole_number, "regimes", least, most, flag=REGIMES, show=repr)
+def regimes_setting(least: int, most: int = MAX_REGIMES, default: Any = 2) -> Any:
+    return setting(default, whole_number, "regimes", least, most, flag=REGIMES, show=repr)
 
 
-def refuse_x(part: object, dims: Dims) -> None:
+def refuse_x(part: object, dims: Dims, remedy: str = "write the model as a StateSpace") -> None:
     if dims.x:
-        raise ValueError(f"{type(part).__name__} takes no x; leave it out, or write the model as a StateSpace")
+        raise ValueError(f"{type(part).__name__} takes no x; leave it out, or {remedy}")

@@ -1,6 +1,7 @@
 """Stationary distributions, and the indexing of regime histories."""
 
 import functools
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +79,22 @@ def unbroken(values: Float[Array, "H ..."], regimes: int) -> Float[Array, "regim
     return values[:: (len(values) - 1) // (regimes - 1)]
 
 
-def joint_names(regimes: int, chains: int) -> tuple[str, ...]:
-    """Each joint regime as its chains' regimes, such as "0-1". The first chain varies slowest."""
-    return tuple("-".join(map(str, column)) for column in histories(regimes, chains).T)
+def joint_regimes(sizes: Sequence[int]) -> Int[np.ndarray, "chains K"]:
+    """Column j lists each chain's regime in joint regime j. The first chain varies slowest."""
+    return np.indices(sizes).reshape(len(sizes), -1)
+
+
+def joint_names(sizes: Sequence[int]) -> tuple[str, ...]:
+    """Each joint regime as its chains' regimes, such as "0-1"."""
+    return tuple("-".join(map(str, column)) for column in joint_regimes(sizes).T)
+
+
+def orders_by_chain(order: Int[np.ndarray, " K"], sizes: Sequence[int]) -> list[Int[np.ndarray, " own"]] | None:
+    """Each chain's own order, if those are all that an order of the joint regimes changes."""
+    table, orders = joint_regimes(sizes), []
+    for size, before, after in zip(sizes, table, table[:, order], strict=True):
+        orders.append(own := np.zeros(size, int))
+        own[before] = after
+        if not np.array_equal(own[before], after):
+            return None
+    return orders

@@ -254,25 +254,30 @@ class DegreesOfFreedom(Constraint):
 
 @dataclasses.dataclass(frozen=True)
 class Ratio(Constraint):
-    """A positive number, searched within a factor of `furthest` from `centre` through its logarithm."""
+    """A number that exceeds `above`. Its excess is searched within a factor of `furthest` from `centre`, in logs."""
 
     centre: float
     furthest: float
+    above: float = 0.0
 
     def forward(self, u: Values, held: Held) -> Values:
-        return self.centre * self.furthest ** (2 * namespace(u).sin(u) ** 2 - 1)
+        return self.above + self.centre * self.furthest ** (2 * namespace(u).sin(u) ** 2 - 1)
 
     def inverse(self, value: Values, held: Held) -> Values:
-        return angle_of(0.5 + 0.5 * namespace(value).log(value / self.centre) / math.log(self.furthest))
+        xp = namespace(value)
+        return angle_of(
+            0.5 + 0.5 * xp.log(xp.maximum(value - self.above, 1e-300) / self.centre) / math.log(self.furthest)
+        )
 
     def nearest_edge(self, u: Values, marks: Marks) -> Values:
         return nearest_quarter(u)
 
     def breaches(self, value: Values) -> Breaches:
-        yield (value <= 0).any(), "must be positive"
+        yield (value <= self.above).any(), f"must exceed {self.above:g}" if self.above else "must be positive"
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
-        return 0.0, np.inf
+        return self.above, np.inf
 
     def reach(self) -> Reach:
-        return Reach(self.centre / self.furthest, self.centre * self.furthest, self.centre / self.furthest)
+        least = self.centre / self.furthest
+        return Reach(self.above + least, self.above + self.centre * self.furthest, least)

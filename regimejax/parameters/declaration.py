@@ -50,6 +50,7 @@ class Declaration:
         pinned: An array of the entries that the model fixes, with NaN elsewhere.
         collapses: Whether the likelihood can grow without limit at this parameter's lower bound.
         collapses_with: Another parameter without whose vanishing it cannot.
+        collapses_above: Whether it can at the upper end of an `Interval`.
         happens_once: Whether this is a transition matrix each of whose moves a sample can show only once.
         spread: The width of the default prior, in units.
         heavy_tailed: Whether it can be so many times its unit that its default prior needs a heavy tail.
@@ -58,7 +59,8 @@ class Declaration:
         role: "level", "slope" or "scale", for its place in y = level + slopes . regressors + scale x error.
         presets: How many listed values its first starts step through.
         neutral: A value inside its range at which it drops out, and leaves a model that lacks it.
-        network, bounds: The library sets these, for a `Parameter` that is a module and for the `bounds` of one fit.
+        network, bounds, chain: The library sets these: for a `Parameter` that is a module, for the `bounds` of one
+            fit, and for the place of the chain that it follows, among several.
     """
 
     name: str
@@ -82,6 +84,8 @@ class Declaration:
     neutral: float | None = None
     network: Network | None = None
     bounds: Ends | None = None
+    collapses_above: bool = False
+    chain: int = 0
 
     def __post_init__(self) -> None:
         is_shaped = isinstance(self.shape, tuple) and isinstance(self.axes, tuple) and len(self.axes) == len(self.shape)

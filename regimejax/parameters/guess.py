@@ -1,5 +1,6 @@
 """What declarations know of the data: its scale, and a tentative division into regimes."""
 
+import copy
 import functools
 import math
 from typing import Any, NamedTuple
@@ -9,6 +10,8 @@ from jaxtyping import Float, Int
 
 from regimejax.numerics.arrays import namespace
 from regimejax.numerics.regression import Design, LeastSquares, least_squares, moments
+
+_KINDS = {"scale": 0, "level": 1}  # of the features by which rows are split
 
 
 class DataScale(NamedTuple):
@@ -77,6 +80,14 @@ def _generator(seed: tuple[int, ...] | int) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(_seed(seed)))  # type: ignore[arg-type]
 
 
+def _agreeing(labels: Int[np.ndarray, " T"], known: Int[np.ndarray, " T"], regimes: int) -> Int[np.ndarray, " T"]:
+    """The labels under the names that suit the known regimes best, and with those in their rows. Unknown is -1."""
+    from scipy.optimize import linear_sum_assignment
+
+    counts = np.bincount((labels * regimes + known)[known >= 0], minlength=regimes**2).reshape(regimes, regimes)
+    return np.where(known >= 0, known, linear_sum_assignment(counts, maximize=True)[1][labels])
+
+
 class Guess:
     """One tentative assignment of rows to regimes, from which declarations draw their starting values.
 
@@ -105,11 +116,29 @@ class Guess:
         fixed: dict[str, Float[np.ndarray, "..."]],
         tied: set[str],
         position: Int[np.ndarray, " T"] | None = None,
+        known: Int[np.ndarray, "chains T"] | None = None,
     ) -> None:
         self.design, self.pooled, self.data_scale = design, pooled, data_scale
         self.regimes, self.intercept, self.number, self.rng = regimes, intercept, number, _generator(seed)
         self.fixed, self.tied, self._shrinkage = fixed, tied, 0.02
-        self.labels = self._in_blocks(position) if consecutive else self._by_feature()
+        self._position, self._known, self._chains = position, known, dict[int | None, Guess]()
+        self.labels = self._divided(0, consecutive, None)
+
+    def _divided(self, chain: int | None, consecutive: bool, kind: int | None) -> Int[np.ndarray, " T"]:
+        labels = self._in_blocks(self._position) if consecutive else self._by_feature(kind)
+        return labels if self._known is None or chain is None else _agreeing(labels, self._known[chain], self.regimes)
+
+    def of_chain(
+        self, place: int | None, regimes: int, fixed: dict, role: str = "other", consecutive: bool = False
+    ) -> "Guess":
+        """The division for one of several chains, by level or by volatility if it moves a parameter of that role."""
+        if place not in self._chains:
+            self._chains[place] = own = copy.copy(self)
+            for name in (name for name, each in vars(Guess).items() if isinstance(each, functools.cached_property)):
+                vars(own).pop(name, None)
+            own.regimes, own.fixed = regimes, fixed
+            own.labels = Guess._divided(own, place, consecutive, _KINDS.get(role))
+        return self._chains[place]
 
     def following(self, weights: Float[np.ndarray, "K T"]) -> "Guess":
         """Turn an unused guess to these weights. They are trusted, so nothing is drawn toward the pooled values."""
@@ -124,14 +153,14 @@ class Guess:
     def _one_of(self, *choices: Any) -> Any:
         return choices[self.rng.integers(len(choices))]
 
-    def _feature(self) -> Float[np.ndarray, " T"]:
+    def _feature(self, kind: int | None) -> Float[np.ndarray, " T"]:
         residuals = self.pooled.residuals / self.data_scale.noise
         series = residuals.shape[1]
         mixture = np.ones(series) if self.number < 2 else self.rng.normal(size=series)
         level = residuals @ mixture / math.sqrt(mixture @ mixture)
         volatility = np.abs(residuals).sum(1) / series
         columns = self.design.regressors.shape[1]
-        kind = self.number % (5 if columns else 3)
+        kind = self.number % (5 if columns else 3) if kind is None else kind
         if kind == 0:
             return volatility
         if kind == 1:
@@ -147,9 +176,9 @@ class Guess:
         even = np.full(self.regimes, 1 / self.regimes)
         return (even if self.number < 2 else 0.1 * even + 0.9 * self.rng.dirichlet(2 * even / even)).cumsum()[:-1]
 
-    def _by_feature(self) -> Int[np.ndarray, " T"]:
+    def _by_feature(self, kind: int | None = None) -> Int[np.ndarray, " T"]:
         reach = (4, 1)[self.number] if self.number < 2 else self._one_of(0, 1, 2, 4, 8, 16)
-        feature = _moving_average(self._feature(), reach)
+        feature = _moving_average(self._feature(kind), reach)
         ranks = np.empty(len(feature))
         ranks[feature.argsort(kind="stable")] = np.arange(len(feature)) / len(feature)
         labels = self._shares().searchsorted(ranks, side="right")

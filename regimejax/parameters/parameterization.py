@@ -281,6 +281,9 @@ class Parameterization(Static):
                 )
                 at_floor = at_floor & (value < _VANISHED).all()
             found = found | at_floor
+        for slot in (slot for slot in self.slots if slot.declaration.collapses_above):
+            value = slot.natural(vector[slot.span], constants, {})
+            found = found | (slot.free & (value > slot.constraint.limits(())[1] - _VANISHED)).any()
         return found
 
     def on_boundary(self, vector: Vector, at_edge: Bool[Any, " n"], constants: Constants) -> Params:

@@ -1,6 +1,7 @@
 """Checks on a user's values. A plain call refuses those that are invalid, and a traced one gives NaN."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
@@ -23,11 +24,21 @@ def _weights_of(declaration: Declaration, value: Any, role: str) -> Any:
     return value if network is None else network.weights(value, f"{role}[{declaration.name!r}]")
 
 
+def _for_all(declaration: Declaration, array: Any) -> Any:
+    """A parameter with one row for all regimes may be given without that axis, or with equal rows."""
+    shape = declaration.shape
+    if declaration.shared is not True or shape[0] != 1:
+        return array
+    if isinstance(array, np.ndarray) and array.shape[1:] == shape[1:] and array.ndim and len(array):
+        return array[:1] if np.array_equal(array, array[[0] * len(array)], equal_nan=True) else array
+    return array.reshape(shape) if array.shape == shape[1:] or array.size == math.prod(shape) == 1 else array
+
+
 def as_values(declaration: Declaration, value: Any, role: str, broadcast: bool) -> Float[np.ndarray, "*shape"]:
     """A user's value for a parameter as an array of the declared shape."""
     name, shape, value = declaration.name, declaration.shape, _weights_of(declaration, value, role)
     try:
-        array = np.asarray(value, dtype=float)
+        array = _for_all(declaration, np.asarray(value, dtype=float))
     except (TypeError, ValueError):
         raise ValueError(f"{role}[{name!r}] must be numbers of shape {shape}, not {value!r}") from None
     if array.shape != shape and not (broadcast and array.ndim == 0):
@@ -39,7 +50,8 @@ def as_values(declaration: Declaration, value: Any, role: str, broadcast: bool) 
 
 def as_traced(declaration: Declaration, value: Any, role: str, broadcast: bool) -> Float[Array, "*shape"]:
     """The same for a value that cannot be inspected."""
-    name, shape, array = declaration.name, declaration.shape, jnp.asarray(_weights_of(declaration, value, role), float)
+    name, shape = declaration.name, declaration.shape
+    array = _for_all(declaration, jnp.asarray(_weights_of(declaration, value, role), float))
     if array.shape != shape and not (broadcast and array.ndim == 0):
         raise ValueError(f"{role}[{name!r}] has shape {array.shape}, but this model and data need {shape}")
     return jnp.broadcast_to(array, shape)

@@ -43,14 +43,18 @@ from regimejax.parts.location import Feedback, Located, LocationScale, single_se
 from regimejax.parts.observation import Density, Observable, Observation, ObservationTraits
 from regimejax.parts.parameter import for_each_regime
 from regimejax.parts.rows import Rows
+from regimejax.parts.spells import Spells
 from regimejax.parts.state_space import Condensing, Initial, LinearSystem, System
-from regimejax.parts.transition import Context, Transition, TransitionTraits
+from regimejax.parts.structured import Arithmetic, HiddenChain, StructuredTransition, along_axes
+from regimejax.parts.transition import Chain, Context, Transition, TransitionTraits
 from regimejax.parts.volatility import News, Volatility
 
 __all__ = [
+    "Arithmetic",
     "Autoregressive",
     "Ball",
     "Budget",
+    "Chain",
     "ClosedMoves",
     "ClosedSteps",
     "Condensing",
@@ -70,6 +74,7 @@ __all__ = [
     "Feedback",
     "Guess",
     "HeavyTails",
+    "HiddenChain",
     "Initial",
     "Interval",
     "LatentPath",
@@ -101,13 +106,16 @@ __all__ = [
     "SeveralSeries",
     "SignFree",
     "Simplex",
+    "Spells",
     "Stable",
+    "StructuredTransition",
     "System",
     "Transition",
     "TransitionTraits",
     "Volatility",
     "Weight",
     "WeightRule",
+    "along_axes",
     "declare_mean",
     "declare_scale",
     "for_each_regime",

@@ -55,6 +55,8 @@ class Data(NamedTuple):
     the missing cells. Having no arrays, it is part of the shape of compiled code."""
     sequences: Sequences | None = None
     """Present if the rows are several independent sequences. Engines see only one at a time."""
+    possible: Bool[Any, "T K"] | None = None
+    """If some regimes are known, those that each row may be in. The likelihood is then that of y and of this."""
 
     @classmethod
     def of(cls, matrices: Iterable[Any]) -> "Data":
@@ -88,7 +90,8 @@ class Data(NamedTuple):
         return self if labels is None else self._replace(sequences=Sequences.of(beginnings(labels, self.length)))
 
     def rows(self, rows: slice | Shaped[np.ndarray, " rows"]) -> "Data":
-        chosen = Data(self.y[rows], self.x[rows], self.z[rows])
+        possible = None if self.possible is None else self.possible[rows]
+        chosen = Data(self.y[rows], self.x[rows], self.z[rows], possible=possible)
         return chosen.in_groups(None if self.sequences is None else self.sequences.numbers[rows])
 
     def on_host(self) -> "Data":
@@ -120,7 +123,8 @@ class Data(NamedTuple):
         y = xp.concatenate([self.y, np.full((extra, self.y.shape[1]), np.nan)])
         x, z = (xp.concatenate([a, xp.repeat(a[-1:], extra, axis=0)]) for a in (self.x, self.z))
         sequences = None if self.sequences is None else self.sequences.padded(extra)
-        return Data(y, x, z, self.bandwidth, np.int64(self.end), None, sequences)
+        possible = None if self.possible is None else xp.pad(self.possible, ((0, extra), (0, 0)), constant_values=True)
+        return Data(y, x, z, self.bandwidth, np.int64(self.end), None, sequences, possible)
 
 
 def has_holes(y: Float[Any, "T N"]) -> Bool[Any, " N"]:

@@ -38,6 +38,8 @@ class ObservationTraits:
         quarterly: The columns of y that are observed only in every third row.
         shades_first: Whether, of two regimes, plots shade regime 0, as they should a recession.
         shocks: How many shocks a transition sees, under `Feedback`.
+        regimes_share_parameters: Whether the same few parameters describe every regime, so that one with few rows is
+            no cause for doubt.
     """
 
     lags: int = 0
@@ -55,6 +57,7 @@ class ObservationTraits:
     quarterly: tuple[int, ...] = ()
     shades_first: bool = False
     shocks: int = 1
+    regimes_share_parameters: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,6 +18,24 @@ from regimejax.parts.structure import Structure
 LogMoves = Float[Array, "K S #T"]
 
 
+class Chain(NamedTuple):
+    """One of several chains that make up a transition's regimes.
+
+    Attributes:
+        name: What results call it.
+        regimes: Its number of regimes.
+        moves: The observation's parameters that have a row for each of those.
+        parameters: The transition's parameters that govern it.
+        consecutive: Whether its regimes follow one another once, in order.
+    """
+
+    name: str
+    regimes: int
+    moves: tuple[str, ...]
+    parameters: tuple[str, ...] = ()
+    consecutive: bool = False
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TransitionTraits:
     """What the library must know of a transition before it sees any data.
@@ -38,6 +56,8 @@ class TransitionTraits:
         signed_by_shock: The parameters whose signs, changed together with the shock's, leave its moves as they are.
         gives_first_regime: Whether its moves at time 0 are the law of the first regime, whatever came before. An
             observation that looks further back then sees that regime there too.
+        chains: If its regimes are all the combinations of several chains', those, from the one that varies slowest.
+            Any parameter of the observation that none of them moves is then shared.
     """
 
     regimes: int
@@ -53,6 +73,7 @@ class TransitionTraits:
     knots: tuple[float, ...] = ()
     signed_by_shock: tuple[str, ...] = ()
     gives_first_regime: bool = False
+    chains: tuple[Chain, ...] = ()
 
 
 class Context(NamedTuple):

@@ -22,13 +22,21 @@ from regimejax.estimation.starts import effort
 from regimejax.estimation.starts.multistart import distinct_optima, is_sound
 from regimejax.parts.parameter import far_from_start
 from regimejax.results.evaluation import Evaluation
-from regimejax.results.labels import Columns, entries, listed, own_labels
+from regimejax.results.labels import Columns, chain_labels, entries, labels_along, listed
 
-OF_THE_DATA: tuple[Code, ...] = ("unit_root", "overdispersion", "misfit", "mixed_frequency", "impossible_rows")
+OF_THE_DATA: tuple[Code, ...] = (
+    "unit_root",
+    "overdispersion",
+    "misfit",
+    "mixed_frequency",
+    "impossible_rows",
+    "low_cap",
+)
 """The codes that say nothing of the same estimates on another sample."""
 
 _MOST_SPELLS = 6
 _FEWEST_CLUSTERS = 30
+_NOTABLE_CAP = 0.1  # in log-likelihood
 _AS_GOOD = 0.5  # in log-likelihood
 _REASSURING = 0.25  # the share of starts at the best optimum beyond which unseen ones are unlikely to be higher
 
@@ -49,8 +57,11 @@ def _spells(index: pd.Index, rows: Bool[np.ndarray, " T"]) -> str:
 
 
 def _subject(engine: Engine, occupancy: Occupancy, sample: Sample, regime: int, chain: int) -> str:
-    owner = f" of {sample.y_names[chain]!r}" if occupancy.thin.shape[1] > 1 else ""
-    return f"regime {own_labels(engine, Columns.of(sample))[regime]!r}{owner}"
+    if engine.spec.regimes_share_parameters:
+        return "the series"
+    columns = Columns.of(sample)
+    owner = f" of {list(chain_labels(engine, columns))[chain]!r}" if occupancy.thin.shape[1] > 1 else ""
+    return f"regime {labels_along(engine, columns, chain)[regime]!r}{owner}"
 
 
 def _few_rows(engine: Engine, occupancy: Occupancy, sample: Sample) -> Found:
@@ -104,6 +115,8 @@ def _collapses(estimate: Estimate, sample: Sample) -> Found:
     if not (best.degenerate or estimate.search.mostly_collapsed):
         return
     others = "share the variance, or use fewer regimes or errors='t'"
+    if any(d.collapses_above for d in estimate.problem.engine.declarations):
+        others = "set exact zeros to NaN, or use `bounds`"
     remedy = f"look for outliers or repeated values{_repeated(sample)}, {others}"
     if best.degenerate:
         what = "fell to its floor (1e-4 of the data's scale)" if best.status == COLLAPSED else "shrank onto a few rows"
@@ -250,12 +263,19 @@ def of_estimate(estimate: Estimate, sample: Sample, options: Options | None) -> 
         yield Diagnostic("invalid_estimate", f"the estimate is not valid, as {error}")
 
 
+def _low_cap(own: Evaluation, loglikelihood: float) -> Found:
+    if own.engine.spec.has_ages and (found := own.refined()) and abs(change := found[1] - loglikelihood) > _NOTABLE_CAP:
+        text = f"the cap cuts the spells' law short: {found[0]} changes the log-likelihood by {change:+.3g}"
+        yield Diagnostic("low_cap", f"{text}; raise it, unless you mean the tail to be geometric")
+
+
 def of_parameters(evaluation: Evaluation, loglikelihood: float) -> Found:
     """What the parameters and the data show, wherever the parameters came from."""
     own, engine = evaluation.included, evaluation.engine
     yield from engine.diagnostics(own.params)
     if isinstance(engine, Misfits):
         yield from engine.misfits(own.params, own.sample.data, lambda: own.probabilities)
+    yield from _low_cap(own, loglikelihood)
     yield from wandering(engine, own.sample, own.scored, loglikelihood)
     yield from frequency_diagnostics(engine, evaluation.sample)
     if own is not evaluation and not np.isfinite(evaluation.smoothed.loglikelihood):

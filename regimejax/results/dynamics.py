@@ -59,7 +59,7 @@ def along_z(basis: Basis) -> pd.DataFrame:
     """Each regime's expected duration and share of the time, as the chain runs along the sample's z with y unseen."""
     data, problem = basis.sample.data, basis.problem
     blind = smoother_at(
-        dataclasses.replace(problem, data=problem.data._replace(y=np.nan * problem.data.y)), basis.params
+        dataclasses.replace(problem, data=problem.data._replace(y=np.nan * problem.data.y, possible=None)), basis.params
     )
     follows = np.arange(1, data.length) if data.position is None else np.flatnonzero(data.position)
     before, moves = blind.filtered[follows - 1], blind.paths["transition_probabilities"][follows]

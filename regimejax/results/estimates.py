@@ -17,6 +17,7 @@ from regimejax.parameters.declaration import Params, with_modules
 from regimejax.parameters.intervals import interval_ends
 from regimejax.parts.checks import probability
 from regimejax.results.basis import Basis
+from regimejax.results.labels import chain_index
 from regimejax.results.record import Record
 
 
@@ -111,12 +112,17 @@ class Estimates:
     def _by_regime(self, name: str, function: Callable[[Float[np.ndarray, "K K"]], Any]) -> pd.Series:
         if self._basis.typical is None:
             raise ValueError(f"regimes that are not stationary, as under a factor with a unit root, have no {name}")
+        engine, joint = self._basis.engine, self._basis.typical
         with np.errstate(divide="ignore"):
-            return pd.Series(function(self._basis.typical), self._basis.regimes, name=name)
+            if not (chains := engine.spec.transition.chains):
+                return pd.Series(function(joint), self._basis.regimes, name=name)
+            members = (each[:, : chain.regimes] for each, chain in zip(engine.spec.membership, chains, strict=True))
+            found = np.concatenate([function(each.T @ joint @ each / each.sum(0)[:, None]) for each in members])
+        return pd.Series(found, chain_index(engine, self._basis.columns), name=name)
 
     @property
     def durations(self) -> pd.Series:
-        """The expected number of periods that each regime lasts, at the mean of z."""
+        """The expected number of periods that each regime lasts, at the mean of z. `Independent` has them by chain."""
         return self._by_regime("expected duration", lambda moves: 1 / (moves * (1 - np.eye(len(moves)))).sum(1))
 
     @property

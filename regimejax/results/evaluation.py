@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from regimejax.data.sample import Sample
+from regimejax.engines import launch
 from regimejax.engines.base import counted_rows
 from regimejax.engines.conditioning import Conditioned, Given, conditioned
 from regimejax.engines.outputs import Filtered, Smoothed, first_rows
-from regimejax.models.base import Model, engine_of
+from regimejax.models.base import Model, blueprint_of, engine_of
 from regimejax.parameters.declaration import Params
 
 
@@ -60,6 +61,17 @@ class Evaluation:
     def probabilities(self) -> Float[np.ndarray, "T K"]:
         """The smoothed ones."""
         return np.asarray(self.smoothed.smoothed)[: self.sample.data.length]
+
+    def refined(self) -> tuple[str, float] | None:
+        """The label and the log-likelihood of a closer approximation to the model, if one fits in memory."""
+        data = self.sample.included.data.padded()
+        if (finer := blueprint_of(self.model).refinement(self.params, data)) is None:
+            return None
+        try:
+            (engine := engine_of(finer.model, data.dims)).check_size(data.work)
+        except ValueError:
+            return None
+        return finer.label, float(launch.loglikelihood(engine, self.params, data))
 
     @functools.cached_property
     def one_step(self) -> Conditioned:

@@ -28,11 +28,12 @@ from regimejax.results.classification import Rule, checked_rule, classified
 from regimejax.results.estimates import basis_of
 from regimejax.results.forecast import Forecast
 from regimejax.results.forecasting import DRAWS, forecast
-from regimejax.results.labels import Labelled, by_regime, labelled_paths
+from regimejax.results.labels import Labelled, by_regime, labelled_paths, with_chains
 from regimejax.results.predicting import Predicting
 from regimejax.results.profile import Profile, profile
 from regimejax.results.record import Record
 from regimejax.results.responses import Responding
+from regimejax.results.spells import Ageing
 from regimejax.results.storage import formats
 from regimejax.results.summary import Summary, summarize
 from regimejax.runtime.settings import check_usable
@@ -41,7 +42,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(Responding, Predicting):
+class Fit(Responding, Predicting, Ageing):
     """What `fit`, `evaluate` and `load` return. Everything that runs over time keeps the index of y.
 
     `params` holds the estimates by name, and `table()` and `summary()` show them. The latent paths that the
@@ -81,7 +82,10 @@ class Fit(Responding, Predicting):
 
     @property
     def contributions(self) -> pd.Series:
-        """Each period's term in the log-likelihood, which is zero if it is missing, excluded or not scored."""
+        """Each period's term in the log-likelihood, which is zero if it is missing, excluded or not scored.
+
+        A `known` regime adds its own log probability, in such a period too.
+        """
         return pd.Series(
             np.array(self._basis.included.filtered.contributions), self._basis.sample.index, name="loglikelihood"
         )
@@ -121,9 +125,11 @@ class Fit(Responding, Predicting):
     @functools.cached_property
     def paths(self) -> dict[str, Labelled]:
         """The model's latent paths by name. They are smoothed unless the name begins with `filtered_`."""
-        return labelled_paths(
-            self._basis.smoothed.paths, self._basis.sample.index, self._basis.engine, self._basis.columns
+        basis, found = self._basis, self._basis.smoothed
+        paths = with_chains(
+            basis.engine, found.paths, chain_probabilities=found.smoothed, filtered_chain_probabilities=found.filtered
         )
+        return labelled_paths(paths, basis.sample.index, basis.engine, basis.columns)
 
     def bands(self, path: str, level: float = 0.95) -> tuple[Labelled, Labelled]:
         """The lower and upper band of a path such as "factor" or "coef": its quantiles in each period.
@@ -153,7 +159,7 @@ class Fit(Responding, Predicting):
     def apply(self, y: Any, x: Any = None, z: Any = None, *, groups: Any = None) -> "Fit":
         """The same estimates, with their standard errors, on other data: a revised vintage, or another market.
 
-        Columns are matched by name, or else taken in order. Nothing is estimated or excluded.
+        Columns are matched by name, or else taken in order. Nothing is estimated, excluded or known.
         """
         sample = like(self._basis.sample, y, x, z, groups)
         result = self._on(sample, revised_rows(self._basis.sample.included, sample))
@@ -244,7 +250,8 @@ class Fit(Responding, Predicting):
     ) -> "Figure":
         """Draw the series with shaded regimes, any latent paths with bands, and the regime probabilities.
 
-        A model whose variance follows a recursion also gets a panel of `volatility`.
+        A model whose variance follows a recursion also gets a panel of `volatility`. Independent chains each get a
+        panel of probabilities, and a `Multifractal` has its components there instead.
 
         Args:
             path: A file to save the picture in. The figure is then closed, unless it is yours.
@@ -260,7 +267,7 @@ class Fit(Responding, Predicting):
         else:
             picture = plots.Picture(self._basis.sample, self.filtered, self.paths, self.bands, "filtered_", "filtered")
         picture = picture._replace(shades_first=self._basis.engine.spec.shades_first)
-        if self._basis.engine.spec.recursive:
+        if self._basis.engine.spec.recursive or "components" in self.paths:
             picture = picture._replace(volatility=np.sqrt(self._basis.one_step.variance))
         return plots.finish(plots.regimes(picture, overlay, regime, axes), path, axes)
 

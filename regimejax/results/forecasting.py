@@ -17,7 +17,7 @@ from regimejax.parts.limits import MAX_DRAWS
 from regimejax.results.evaluation import Evaluation, averaged
 from regimejax.results.forecast import Forecast
 from regimejax.results.future import Future
-from regimejax.results.labels import Columns, by_regime, labelled_paths
+from regimejax.results.labels import Columns, by_regime, labelled_paths, with_chains
 
 DRAWS = 20_000
 
@@ -83,6 +83,7 @@ def forecast(each: Callable[[], Iterable[Evaluation]], horizon: int, x: Any, z: 
     simulated = {"probabilities": closed[0].probabilities is None or len(origins) > 1}
     simulated |= dict.fromkeys(("moments", "quantiles"), len(origins) > 1)
     paths = {name: path[shown] for name, path in averaged(own.paths for own in closed).items()}
+    paths = with_chains(engine, paths, chain_probabilities=shares[shown])
     latent = averaged(own.smoothed.paths for own in each()) if engine.spec.knows_holes else {}
     return Forecast(
         sample,

@@ -32,9 +32,47 @@ class Columns(NamedTuple):
 
 def own_labels(engine: Engine, columns: Columns) -> tuple:
     """The labels of the regimes that parameters belong to. In a system those are each series' own."""
-    if len(columns.regimes) == engine.spec.own_regimes:
-        return columns.regimes
-    return tuple(range(engine.spec.own_regimes)) if engine.spec.by_series else engine.spec.regime_names
+    if not engine.spec.by_series:
+        return regime_labels(engine, columns)
+    return columns.regimes if len(columns.regimes) == engine.spec.own_regimes else tuple(range(engine.spec.own_regimes))
+
+
+def chain_labels(engine: Engine, columns: Columns) -> dict[Any, tuple]:
+    """By name, the labels of any chains' own regimes. Joint names such as "low-calm" give them."""
+    if engine.spec.by_series:
+        return dict.fromkeys(columns.y, own_labels(engine, columns))
+    chains = engine.spec.transition.chains
+    numbers = {chain.name: tuple(range(chain.regimes)) for chain in chains}
+    if not (chains and columns.regimes):
+        return numbers
+    parts = [tuple(name.split("-")) if len(chains) > 1 else (name,) for name in columns.regimes]
+    names = [tuple(dict.fromkeys(each)) for each in zip(*parts, strict=False)]
+    is_product = (
+        list(map(len, names)) == [chain.regimes for chain in chains] and list(itertools.product(*names)) == parts
+    )
+    return dict(zip(numbers, names, strict=True)) if is_product else numbers
+
+
+def labels_along(engine: Engine, columns: Columns, chain: int) -> tuple:
+    """Those of the regimes that one chain's parameters belong to."""
+    if engine.spec.transition.chains:
+        return list(chain_labels(engine, columns).values())[chain]
+    return own_labels(engine, columns)
+
+
+def chain_index(engine: Engine, columns: Columns) -> pd.MultiIndex:
+    pairs = [(chain, regime) for chain, own in chain_labels(engine, columns).items() for regime in own]
+    return pd.MultiIndex.from_arrays(
+        [pd.Index(each, tupleize_cols=False) for each in zip(*pairs, strict=True)], names=["chain", "regime"]
+    )
+
+
+def with_chains(engine: Engine, paths: Mapping[str, Any], **probabilities: Float[Any, "T K"]) -> dict[str, Any]:
+    """The paths, and under these names each independent chain's own probabilities, side by side."""
+    if not engine.spec.transition.chains:
+        return dict(paths)
+    is_in = np.concatenate(engine.spec.membership, 1)[:, engine.spec.has_own.T.ravel()]
+    return dict(paths) | {name: np.asarray(joint) @ is_in for name, joint in probabilities.items()}
 
 
 def regime_labels(engine: Engine, columns: Columns) -> tuple:
@@ -59,7 +97,8 @@ def axis_labels(engine: Engine, columns: Columns, declaration: Declaration) -> l
     """The labels along each axis of a parameter."""
     labels = []
     for axis, size in zip(declaration.axes, declaration.shape, strict=True):
-        known: dict[Any, Any] = columns._asdict() | {"regime": own_labels(engine, columns)[:size], "lag": _lags(size)}
+        known: dict[Any, Any] = columns._asdict() | {"lag": _lags(size)}
+        known["regime"] = labels_along(engine, columns, declaration.chain)[:size]
         known[engine.spec.regime_names] = regime_labels(engine, columns)
         known["regressor"] = regressor_names(engine, columns)
         labels.append([str(each) for each in known.get(axis, axis)])
@@ -134,6 +173,10 @@ def labelled_paths(paths: Mapping[str, Any], index: pd.Index, engine: Engine, co
                 heads = regressor_names(engine, columns)
             elif "nowcast" in name:
                 heads = list(columns.y)
+            elif name.endswith("chain_probabilities") and engine.spec.transition.chains:
+                heads = chain_index(engine, columns)
+            elif name.endswith("components"):
+                heads = pd.RangeIndex(1, values.shape[1] + 1, name="component")
             labelled[name] = pd.DataFrame(values, index, heads)
         else:
             moves = name == "transition_probabilities"

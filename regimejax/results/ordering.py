@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -50,17 +50,32 @@ def disorder(engine: Engine, params: Params, key: Key | None) -> list[Diagnostic
     """A warning if the order that was asked for could not be had."""
     if key is None or is_in_order(engine, params, key):
         return []
-    cause = "because fixed values, bounds, priors or thresholds already tie them to their places"
+    cause = "because known regimes, fixed values, bounds, priors or thresholds already tie them to their places"
     text = f"the regimes are not in order of rising {key.name}, {cause}; change those, or leave `order` out"
     return [Diagnostic("regime_order", text)]
+
+
+def _joint(engine: Engine, names: Mapping[str, Any]) -> list[str]:
+    sizes = {chain.name: chain.regimes for chain in engine.spec.transition.chains}
+    own = {chain: list(map(str, range(size))) for chain, size in sizes.items()} | dict(names)
+    for chain, given in own.items():
+        is_list = isinstance(given, list | tuple) and len(given) == sizes.get(chain)
+        if not is_list or not all(isinstance(name, str) and name.strip() and "-" not in name for name in given):
+            raise ValueError(
+                f"names must give a chain a list of texts without hyphens, one for each of its regimes, which number "
+                f"{sizes}; not {chain}={given!r:.60}"
+            )
+    return list(map("-".join, itertools.product(*own.values())))
 
 
 def with_names(engine: Engine, sample: Sample, names: Any) -> Sample:
     """The sample with a user's names for the regimes."""
     if names is None:
         return sample
+    if isinstance(names, Mapping) and engine.spec.transition.chains:
+        names = _joint(engine, names)
     given = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str | dict | set) else ()
-    counts = sorted({engine.spec.own_regimes, engine.regimes})
+    counts = sorted({engine.spec.own_regimes if engine.spec.by_series else engine.regimes, engine.regimes})
     is_text = all(isinstance(name, str) and name.strip() for name in given)
     if not is_text or len(given) not in counts or len(set(given)) < len(given):
         raise ValueError(
@@ -82,11 +97,14 @@ def describe(symmetries: Symmetries, params: Params, errors: Params, order: str 
     cause = "the fixed values"
     if allowed < len(Symmetries(engine, symmetries.fixed).relabellings):
         cause = "the bounds" if symmetries.bounds else "the priors"
+        cause = cause if symmetries.possible is None else "the known regimes"
     if not allowed:
         return f"as {cause} name them"
     rest = f", where {cause} leave a choice" if allowed < possible else ""
     if order is not None:
         return f"by rising {order}{rest}"
+    if chains := engine.spec.transition.chains:
+        return f"each chain's by rising volatility, or else by its {' or '.join(c.moves[0] for c in chains)}{rest}"
     volatilities = engine.labels.volatilities(params)
     if volatilities is None or not np.ptp(volatilities):
         differing = (d.name for d in engine.labels.orderable if np.ptp(params[d.name], axis=0).any())

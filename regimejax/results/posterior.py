@@ -31,7 +31,7 @@ from regimejax.results.bands import path_bands
 from regimejax.results.evaluation import Evaluation, averaged
 from regimejax.results.forecast import Forecast
 from regimejax.results.forecasting import DRAWS, forecast
-from regimejax.results.labels import Columns, Labelled, by_regime, entries, labelled_paths
+from regimejax.results.labels import Columns, Labelled, by_regime, entries, labelled_paths, with_chains
 from regimejax.results.storage import formats
 from regimejax.results.summary import Block, Summary
 from regimejax.runtime.batches import over_rows
@@ -179,7 +179,11 @@ class Posterior:
     @functools.cached_property
     def paths(self) -> dict[str, Labelled]:
         """The posterior means of the model's latent paths. Their `_sd` includes parameter uncertainty."""
-        return labelled_paths(self._averages[2], self._sample.index, self._engine, self._columns)
+        smoothed, filtered, paths = self._averages
+        paths = with_chains(
+            self._engine, paths, chain_probabilities=smoothed.mean(0), filtered_chain_probabilities=filtered
+        )
+        return labelled_paths(paths, self._sample.index, self._engine, self._columns)
 
     def bands(self, path: str = "smoothed", level: float = 0.95) -> tuple[Labelled, Labelled]:
         """Lower and upper bands: quantiles over the draws for "smoothed", and as in `Fit.bands` for other paths."""

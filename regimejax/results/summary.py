@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from regimejax.data.calendar.written import label
-from regimejax.engines import launch
 from regimejax.engines.capabilities import guessed_rows
 from regimejax.estimation.labels.symmetries import Symmetries
 from regimejax.estimation.starts import effort
-from regimejax.models.base import blueprint_of, engine_of
 from regimejax.results import dynamics, ordering
 from regimejax.results.basis import Basis
 from regimejax.results.estimates import Estimates, basis_of
+from regimejax.results.spells import current_spell
 
 _WIDTH = 100
 
@@ -97,12 +96,9 @@ def _missing(basis: Basis) -> str:
 
 def _truncation(fit: Estimates) -> list[tuple[str, str]]:
     """What a closer approximation, which the fit did not adopt, would add to the log-likelihood."""
-    params, data = basis_of(fit).params, basis_of(fit).sample.included.data.padded()
-    if (finer := blueprint_of(fit.model).refinement(params, data)) is None:
+    if (found := basis_of(fit).refined()) is None:
         return []
-    basis_of(fit).engine.check_current()
-    change = float(launch.loglikelihood(engine_of(finer.model, data.dims), params, data)) - fit.loglikelihood
-    return [("Truncation", f"{finer.label} changes the log-likelihood by {change:+.3f}")]
+    return [("Truncation", f"{found[0]} changes the log-likelihood by {found[1] - fit.loglikelihood:+.3f}")]
 
 
 def _is_in_order(basis: Basis) -> bool:
@@ -131,6 +127,9 @@ def _facts(fit: Estimates) -> Block:
         rows.append((f"Module {d.name!r}", f"{type(fit.params[d.name]).__name__} with {d.shape[0]:,} weights"))
     if missing := _missing(basis):
         rows.insert(2, ("Missing", missing))
+    if sample.data.possible is not None:
+        known = (~sample.data.possible).any(1).sum()
+        rows.append(("Known regimes", f"in {known} row(s); the log-likelihood is the joint one of y and of these"))
     if record.method == "given":
         rows.append(("Parameters", "given, not estimated"))
     else:
@@ -147,8 +146,8 @@ def _facts(fit: Estimates) -> Block:
         )
         is_clustered = record.covariance_type == "sandwich" and len(sample.data.spans()) > 1
         rows.append(("Standard errors", record.covariance_type + ", clustered by sequence" * is_clustered))
-        if engine.regimes > 1:
-            symmetries = Symmetries(engine, basis.fixed, bounds=basis.parameterization.bounds)
+        if engine.spec.own_regimes > 1:
+            symmetries = Symmetries(engine, basis.fixed, None, basis.parameterization.bounds, sample.data.possible)
             ordered = ordering.describe(symmetries, basis.params, fit.standard_errors, record.order)
             if record.penalty is not None and not _is_in_order(basis):
                 ordered = "as the penalty and any restrictions name them"
@@ -164,7 +163,7 @@ def _facts(fit: Estimates) -> Block:
     if engine.spec.unscored:
         count = basis.included.counted.sum() - fit.nobs
         rows.append(("Diffuse start", f"{count} observation(s) go to learn it, and are not scored"))
-    if engine.spec.is_truncated:
+    if engine.spec.is_truncated or engine.spec.has_ages:
         rows += _truncation(fit)
     return Block((), rows)
 
@@ -182,6 +181,11 @@ def summarize(fit: Estimates, level: float) -> Summary:
             spells = dynamics.along_z(basis_of(fit)).join(
                 spells.set_axis(["duration", "share"], axis=1).add_suffix(" at the mean of z")
             )
+        if basis_of(fit).engine.spec.has_ages and basis_of(fit).sample.data.sequences is None:
+            now = current_spell(basis_of(fit)).set_axis(["probability now", "age", "remainder"], axis=1)
+            spells = spells.join(now)
+        if spells.index.nlevels > 1:
+            spells.index = pd.Index([f"{chain}: {regime}" for chain, regime in spells.index], name="chain: regime")
         blocks.append(Block.of(spells))
     return Summary(repr(fit.model), blocks, fit.warnings)
 

@@ -20,6 +20,8 @@ from regimejax.results.fit import Fit, evaluated, with_warnings
 from regimejax.results.record import Record
 from regimejax.workflows.inputs import Request, if_learnt
 
+Names = Sequence[str] | Mapping[str, Sequence[str]] | None
+
 
 def fit(
     model: Model,
@@ -34,7 +36,7 @@ def fit(
     covariance: Literal["hessian", "opg", "sandwich"] | None = "hessian",
     seed: int = 0,
     order: str | None = None,
-    names: Sequence[str] | None = None,
+    names: Names = None,
     progress: bool | None = None,
     workers: int | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
@@ -42,6 +44,7 @@ def fit(
     exclude: Any = None,
     steps: int | None = None,
     penalty: Callable[[Params], Any] | None = None,
+    known: Any = None,
 ) -> Fit:
     """Estimate a model by maximum likelihood.
 
@@ -57,6 +60,8 @@ def fit(
             independent sequence with the same parameters, and results are indexed by group and then by date.
         exclude: Dates such as "2020", a slice or list of them, or a boolean mask of rows or cells. They are missing
             while estimating, and so from the likelihood, but present in the probabilities and forecasts.
+        known: The regime in some rows, by number or name, with NaN elsewhere; or a dict of those by chain. They fix the
+            labels, and the likelihood is then the joint one of y and of these regimes.
         fixed: Values at which to hold parameters. In an array, NaN leaves an entry free.
         bounds: A pair (low, high) for some parameters, each side given as `fixed` is. NaN leaves a side open. An
             estimate on a bound is flagged, and has no standard error.
@@ -70,13 +75,16 @@ def fit(
         seed: The seed of the random starts.
         order: The parameter that rises from one regime to the next, such as "intercept" or "coef[market]". By
             default it is the volatility, or the intercept if that is shared. Regimes that `fixed`, `bounds`,
-            `ChangePoint` or a part of your own has named keep their order.
-        names: A name for each regime, in that order, for all tables and plots.
+            `known`, `ChangePoint` or a part of your own has named keep their order.
+        names: A name for each regime, in that order, for all tables and plots. Under `Independent`, a dict of
+            those by chain.
         progress: Whether to show what the fit is doing. By default, in terminals and notebooks after two seconds.
         workers: The most threads to use. By default there is one for each core that the process may use.
     """
     options = Options(start, starts, method, covariance, seed, workers, steps=steps, penalty=penalty)
-    task = Request(require_model(model), fixed, bounds, options, order, names).on(sample_of(y, x, z, groups, exclude))
+    task = Request(require_model(model), fixed, bounds, options, order, names).on(
+        sample_of(y, x, z, groups, exclude, known)
+    )
     result = task.as_fit(estimate_one(task.problem(), task.request.options, progress))
     announce(result.warnings)
     return result
@@ -89,12 +97,13 @@ def evaluate(
     x: Any = None,
     z: Any = None,
     *,
-    names: Sequence[str] | None = None,
+    names: Names = None,
     groups: Any = None,
     exclude: Any = None,
+    known: Any = None,
 ) -> Fit:
     """A `Fit` at parameters that you supply, with nothing estimated and the regimes left in your order."""
-    task = Request(require_model(model), names=names).on(sample_of(y, x, z, groups, exclude))
+    task = Request(require_model(model), names=names).on(sample_of(y, x, z, groups, exclude, known))
     params = {name: np.array(value) for name, value in checked_params(task.engine.declarations, params).items()}
     model, rows = blueprint_of(task.request.model).resolved(params, task.sample.data, None), task.sample.data.length
     record = Record.given(np.concatenate([value.ravel() for value in params.values()]), rows)

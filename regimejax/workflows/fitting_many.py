@@ -65,7 +65,8 @@ def _run_on(fit: Fit, whole: Sample) -> Fit:
     basis = basis_of(fit)
     if whole.data.length == basis.sample.data.length:
         return fit
-    whole = dataclasses.replace(whole, regime_names=basis.sample.regime_names)
+    data = whole.data._replace(possible=basis.sample.data.padded(whole.data.length).possible)
+    whole = dataclasses.replace(whole, data=data, regime_names=basis.sample.regime_names, known=None)
     return Fit(fit.model, basis.params, whole, fit.loglikelihood, basis.record)
 
 
@@ -91,6 +92,7 @@ def fit_many(
     exclude: Any = None,
     steps: int | None = None,
     penalty: Callable[[Params], Any] | None = None,
+    known: Any = None,
 ) -> Fits:
     """Estimate one model on each of many series, as `fit` would, and several times faster.
 
@@ -100,18 +102,18 @@ def fit_many(
         model: The model.
         ys: A table with a column for each series, or a dict of series by name. Missing values at the start and the
             end of a series are left out.
-        x, z, exclude: As in `fit`: common to all the series, or dicts by name.
+        x, z, exclude, known: As in `fit`: common to all the series, or dicts by name.
         executor, progress: As in `monte_carlo`.
         fixed, start, starts, method, steps, penalty, covariance, seed, order, names, workers, bounds, groups: As in
             `fit`.
     """
     options = Options(start, starts, method, covariance, seed, steps=steps, penalty=penalty)
     request = Request(require_model(model), fixed, bounds, options, order, names)
-    runner, results = Runner(executor, workers, progress), dict[Any, Any](samples_of(ys, x, z, groups, exclude))
+    runner, results = Runner(executor, workers, progress), dict[Any, Any](samples_of(ys, x, z, groups, exclude, known))
     if samples := {name: each for name, each in results.items() if isinstance(each, Sample)}:
         example = max(samples.values(), key=lambda each: each.data.length)
         job = _Job(request, example.data.length, len(results) >= _MANY)
-        size = 2 * job.schedule(request.resolved(example)).lanes
+        size = 2 * job.schedule(request.resolved(dataclasses.replace(example, known=None))).lanes
         # Series of one padded length go together.
         queue = sorted(samples.items(), key=lambda item: -job.length(without_blank_end(item[1])))
         with runner.counting(len(samples), "series"):

@@ -20,6 +20,7 @@ from regimejax.parameters.validity import checked_start
 from regimejax.results import diagnostics
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit, with_warnings
+from regimejax.results.known import with_possible
 from regimejax.results.ordering import disorder, key_for, with_names
 from regimejax.results.record import Record
 
@@ -32,7 +33,7 @@ class Request(NamedTuple):
     bounds: Mapping[str, Any] | None = None
     options: Options = Options()
     order: str | None = None
-    names: Sequence[str] | None = None
+    names: Sequence[str] | Mapping[str, Sequence[str]] | None = None
 
     def with_model(self, given: Any) -> "Request":
         """Given a model, `(model, fixed)` or `(model, fixed, bounds)`, whose own replace this request's."""
@@ -50,7 +51,9 @@ class Request(NamedTuple):
             limits = resolve_bounds(engine.declarations, self.bounds, resolve_fixed(engine.declarations, self.fixed))
             check_within(limits, start or {}, "start")
         options = self.options.checked(engine)._replace(start=start, order=key_for(engine, sample, self.order))
-        return Task(self._replace(model=model, options=options), with_names(engine, sample, self.names))
+        return Task(
+            self._replace(model=model, options=options), with_possible(engine, with_names(engine, sample, self.names))
+        )
 
     def on(self, sample: Sample) -> "Task":
         """The same, once the sample has passed the checks that any use of it needs."""

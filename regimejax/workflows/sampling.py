@@ -78,11 +78,12 @@ def sample_posterior(
     workers: int | None = None,
     groups: Any = None,
     exclude: Any = None,
+    known: Any = None,
 ) -> Posterior:
     """Sample the parameters' posterior with NUTS, starting near its mode. The regimes are integrated out.
 
     Args:
-        model, y, x, z, fixed, order, names, workers, groups, exclude: As in `fit`.
+        model, y, x, z, fixed, order, names, workers, groups, exclude, known: As in `fit`.
         priors: NumPyro distributions by parameter name. The defaults are proper, weakly informative and scaled
             to the data, and the summary prints them.
         chains: The number of chains. They run on all cores.
@@ -100,7 +101,7 @@ def sample_posterior(
         whole_number(draws, "draws", 4, MAX_DRAWS),
     )
     request = Request(require_model(model), fixed, None, Options(seed=seed, workers=workers), order, names)
-    task, priors = request.on(sample_of(y, x, z, groups, exclude)), {} if priors is None else priors
+    task, priors = request.on(sample_of(y, x, z, groups, exclude, known)), {} if priors is None else priors
     engine, sample, options = task.engine, task.sample, task.request.options._replace(covariance=None)
     check_names(engine.declarations, priors, "priors", complete=False)
     usual = 0.6 if engine.spec.is_discontinuous else 0.9
@@ -128,7 +129,7 @@ def sample_posterior(
         notes.append(Diagnostic("label_switching", f"{text}; use fewer regimes, or name them by `fixed` or priors"))
     if not (priors or has_code(notes, "collapsed_variance", "few_rows", "higher_optimum", "label_switching")):
         notes += _pulled(found, mean, spread, height)
-    ordered = ordering.describe(symmetries, mean, spread, order) if engine.regimes > 1 else None
+    ordered = ordering.describe(symmetries, mean, spread, order) if engine.spec.own_regimes > 1 else None
     posterior = Posterior(
         problem.model, sample, problem, run._replace(values=values), priors, described, notes, ordered
     )

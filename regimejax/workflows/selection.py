@@ -85,6 +85,7 @@ def select(
     workers: int | None = None,
     groups: Any = None,
     exclude: Any = None,
+    known: Any = None,
 ) -> Selection:
     """Fit a model with each number of regimes and lags, on the rows that all can use, and rank the fits.
 
@@ -92,13 +93,13 @@ def select(
 
     Args:
         model: The model, whose other settings are kept.
-        y, x, z, starts, seed, progress, workers, groups, exclude: As in `fit`.
+        y, x, z, starts, seed, progress, workers, groups, exclude, known: As in `fit`.
         regimes: The numbers of regimes to try, or None for the model's own.
         lags: The numbers of lags to try, or None for the model's own.
         criterion: "aic", "bic" or "msc", as in `compare`.
     """
     require_model(model)
-    criterion, sample = one_of(criterion, "criterion", *get_args(Criterion)), sample_of(y, x, z, groups, exclude)
+    criterion, sample = one_of(criterion, "criterion", *get_args(Criterion)), sample_of(y, x, z, groups, exclude, known)
     options, tasks = Options(starts=starts, seed=seed, workers=workers), []
     for count, order in itertools.product(
         _counts(regimes, "regimes", 1, MAX_REGIMES), _counts(lags, "lags", 0, MAX_LAGS)

@@ -126,6 +126,18 @@ def test_names_in_angle_brackets_need_none_on_the_command_line(folder):
             rj.RegimeModel(rj.Regression(intercept=False), rj.ShockDriven((-1, 0))),
         ),
         ("--lags 2 --initial estimated", 2, rj.RegimeModel(rj.VAR(2), rj.Markov(2, "estimated"))),
+        ("--model duration --cap 9", 1, rj.RegimeModel(rj.Regression(), rj.DurationDependent(2, 9))),
+        (
+            "--model semi-markov --regimes 3 --cap 50 --law poisson --initial fresh",
+            2,
+            rj.RegimeModel(rj.VAR(), rj.SemiMarkov(3, 50, "poisson", "fresh")),
+        ),
+        (
+            "--model independent --chains intercept sigma=3 ar=intercept",
+            1,
+            rj.RegimeModel(rj.Regression(), rj.Independent(intercept=rj.Markov(2), sigma=rj.Markov(3), ar="intercept")),
+        ),
+        ("--model multifractal --components 8", 1, rj.Multifractal(8)),
         ("--model breaks --k 0 --no-variance-breaks", 1, rj.MarkovBreaks(None, variance_breaks=False)),
         ("--model system --correlated-latent --regimes 3", 2, rj.ShockDrivenSystem(3, correlated_latent=True)),
     ],
@@ -134,6 +146,16 @@ def test_flags_build_every_model(flags, series, model):
     options = vars(arguments.parser().parse_args(["fit", "file", *flags.split()]))
     del options["command"], options["file"]
     assert models.model(options, series) == model
+
+
+@pytest.mark.slow
+def test_independent_chains_with_known_regimes(folder):
+    table = pd.read_csv("data.csv", index_col=0, parse_dates=True)
+    table.assign(dated=pd.Series(1.0, table["1974":"1974"].index)).to_csv("dated.csv")
+    files = "--save a.fit --json a.json --probabilities a.csv --plot a.png"
+    assert main(f"fit dated.csv -y growth --from 1960 --known dated --model independent {files}".split()) == 0
+    assert_allclose(rj.load("a.fit").smoothed.loc["1974", "0-1"], 1)
+    assert main("forecast a.fit --csv b.csv".split()) == 0
 
 
 def test_a_lagged_covariate_reaches_back_before_the_range():
@@ -156,6 +178,7 @@ def test_a_lagged_covariate_reaches_back_before_the_range():
         ("fit data.csv -y growth --probabilities data.csv", "would overwrite an input"),
         ("fit data.csv -y growth --json no/such.json", "a folder that exists"),
         ("fit data.csv -y growth --regimes two", "invalid int value"),
+        ("fit data.csv -y growth --model duration", "needs --cap"),
         ("forecast data.csv", "not a regimejax.fit file"),
         ("", "required: COMMAND"),
     ],

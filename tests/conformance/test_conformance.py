@@ -471,6 +471,10 @@ def test_every_spelling_of_a_null_without_regimes_is_refused(case):
             return lambda p: jnp.array([p["centre"][regime], p["spread"][regime]])
         if case.name == "system":  # only the second series loses a regime
             return lambda p: jnp.array([p["intercept"][regime, 1], p["sigma"][regime, 1]])
+        if case.name == "independent":
+            return lambda p: p["sigma"][regime]
+        if case.name == "multifractal":
+            return lambda p: regime * (p["multiplier"] - 1)
         if case.name == "breaks":
             return lambda p: regime * jnp.array([1 - p["p00"], p["p11"]])
         if case.name == "breaks-constant-variance":
@@ -480,7 +484,7 @@ def test_every_spelling_of_a_null_without_regimes_is_refused(case):
         )
 
     # Equal loadings are also where rising ones end.
-    reason = "edge of its range" if case.name in ("breaks", "rising-panel") else "fewer regimes"
+    reason = "edge of its range" if case.name in ("breaks", "rising-panel", "multifractal") else "fewer regimes"
     for null in spellings(side(0), side(1)):
         with pytest.raises(ValueError, match=reason):
             rj.wald(fitted(case), null)

@@ -15,6 +15,7 @@ import pandas as pd
 from cases import CASES, MATRIX, Case
 
 import regimejax as rj
+from regimejax.models.base import blueprint_of, engine_of
 
 FEATURES = ("gaps", "ragged", "groups", "dates", "exclude", "restricted", "names")
 ROWS, TESTED = 252, 12
@@ -127,8 +128,15 @@ class Combination:
         if "exclude" in self.features:
             options["exclude"] = list(self.data["y"].index[[32, 33, 62]])
         if "names" in self.features:
-            options["names"] = ["one", "other"]
+            count = self.spec.own_regimes if self.spec.by_series else len(self.spec.regime_names)
+            options["names"] = ["one", "other", "third", "fourth"][:count]
         return options
+
+    @property
+    def spec(self):
+        case = self.case
+        series = blueprint_of(case.model).series(case.params, np.zeros((1, case.x))) or 1
+        return engine_of(case.model, rj.parts.Dims(series, case.x, case.z)).spec
 
 
 def _combinations():

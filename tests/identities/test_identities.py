@@ -20,8 +20,6 @@ import regimejax as rj
 from regimejax.estimation.bayes import nuts
 from regimejax.estimation.bayes.draws import Chains
 from regimejax.estimation.labels.symmetries import Symmetries
-from regimejax.models.base import blueprint_of, engine_of
-from regimejax.parts import Dims
 from regimejax.results.estimates import basis_of
 from regimejax.runtime import programs
 
@@ -50,8 +48,7 @@ def combination(request):
 
 def test_every_pair_of_features_meets():
     def traits(each):
-        series = blueprint_of(each.case.model).series(each.case.params, np.zeros((1, each.case.x))) or 1
-        spec = engine_of(each.case.model, Dims(series, each.case.x, each.case.z)).spec
+        spec = each.spec
         own = {"x": each.case.x, "z": each.case.z, "lags": spec.lags, "diffuse": spec.unscored, "mixed": spec.quarterly}
         return {each.case.name} | each.features | {name for name, has in own.items() if has}
 
@@ -364,6 +361,41 @@ def test_an_optimiser_and_a_penalty_mean_the_same_to_every_verb(combination, tmp
     assert_allclose(test.windows["loglikelihood"], fit.loglikelihood, rtol=1e-7)
     fit.save(tmp_path / "fit")
     assert rj.load(tmp_path / "fit", fit.model).summary() == fit.summary()
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive_except("markov+groups")
+def test_known_regimes_mean_the_same_to_every_verb(combination, tmp_path):
+    if not combination.spec.takes_known or combination.spec.regimes_share_parameters:
+        pytest.skip("its regimes cannot be known")
+    model, data, free = combination.case.model, training(combination), evaluated(combination)
+    # Knowing the last row's regime multiplies the likelihood by its probability, under any filter.
+    unexcluded, last = data | {"exclude": None}, np.full(len(free.filtered), np.nan)
+    before = rj.evaluate(free.model, free.params, **unexcluded)
+    last[-1] = before.filtered.iloc[-1].argmax()
+    after = rj.evaluate(free.model, free.params, **unexcluded, known=last)
+    assert_allclose(after.loglikelihood - before.loglikelihood, np.log(before.filtered.iloc[-1].max()), atol=1e-8)
+    known = np.where(np.arange(len(last)) % 11 == 10, free.smoothed.to_numpy().argmax(1), np.nan)
+    fit = rj.fit(model, **data, starts=2, known=known)
+    assert_allclose(fit.smoothed.to_numpy()[10::11].max(1), 1)
+    assert_array_equal(fit.smoothed.to_numpy()[10::11].argmax(1), known[10::11])
+    assert_allclose(fit.contributions.sum(), fit.loglikelihood, rtol=1e-9)
+    fit.save(tmp_path / "fit")
+    for again in (rj.evaluate(fit.model, fit.params, **data, known=known), rj.load(tmp_path / "fit", fit.model)):
+        assert_same(outputs(combination, again), outputs(combination, fit))
+    whole, tested = np.zeros(ROWS), ~combination.is_training
+    whole[~tested] = known
+    test = rj.backtest(
+        model,
+        **combination.rows(ALL_ROWS),
+        **combination.shared,
+        starts=2,
+        known=whole,
+        train=combination.periods,
+        window="fixed",
+    )
+    assert_allclose(test.windows["loglikelihood"], fit.loglikelihood, rtol=1e-7)
+    assert_allclose(test.filtered, fit.update(**combination.rows(tested)).filtered[tested], atol=1e-5)
 
 
 def test_saving_and_pickling_lose_nothing(combination, tmp_path):

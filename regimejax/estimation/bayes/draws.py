@@ -63,7 +63,7 @@ def relabelled(problem: Problem, priors: Mapping[str, Any], values: Draws, mode:
             for name, prior in priors.items()
         )
 
-    symmetries = Symmetries(engine, problem.fixed, priors_treat_alike)
+    symmetries = Symmetries(engine, problem.fixed, priors_treat_alike, possible=problem.data.possible)
     if not (symmetries.relabellings or symmetries.reflections):
         return Relabelled(values, 0.0, symmetries)
     at_mode = smoother_at(problem, mode).smoothed * problem.counted[:, None]

@@ -132,6 +132,14 @@ def _weight(slot: Slot, constraint: Weight, constants: Constants, known: Params)
     return Prior(sites, lambda: text, lambda share: held.low + width * share, split)
 
 
+def _ratio(slot: Slot, constraint: Ratio) -> Prior:
+    centre, sd, above = constraint.centre, np.log(constraint.furthest) / 4, constraint.above
+    law, text = dist.LogNormal(np.full(slot.free.shape, np.log(centre)), sd), f"LogNormal(log({centre:g}), {sd:.2f})"
+    if not above:
+        return Prior({"": law}, lambda: text)
+    return Prior({"_excess": law}, lambda: f"{above:g} + {text}", lambda a: above + a, lambda a: (a - above,))
+
+
 def _ball(slot: Slot, constraint: Ball, constants: Constants, known: Params) -> Prior:
     radius = constraint.radius(slot.held(constants, known))
 
@@ -178,15 +186,12 @@ def default(slot: Slot, constants: Constants, known: Params) -> Prior:
         case Weight():
             return _weight(slot, constraint, constants, known)
         case Ratio():
-            centre, sd = constraint.centre, np.log(constraint.furthest) / 4
-            return Prior(
-                {"": dist.LogNormal(np.log(centre) + zeros, sd)}, lambda: f"LogNormal(log({centre:g}), {sd:.2f})"
-            )
+            return _ratio(slot, constraint)
         case Ball():
             return _ball(slot, constraint, constants, known)
         case Rising():
             return _rising(slot, constants)
-        case Simplex() if len(d.shape) == 2:
+        case Simplex() if len(d.shape) == 2 and (d.pinned is None or np.diag(d.pinned).any()):
             return Prior(
                 {"": dist.Dirichlet(1 + 2 * np.eye(d.shape[0]))},
                 lambda: "each row Dirichlet(3 to stay, 1 to move)",

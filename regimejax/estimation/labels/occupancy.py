@@ -26,7 +26,7 @@ def hardly_more_than_exact(engine: Engine) -> float:
 
 
 @functools.lru_cache(maxsize=64)
-def _owners(parameterization: Parameterization, chains: int) -> Int[np.ndarray, "3 P"]:
+def _owners(parameterization: Parameterization, by_series: bool) -> Int[np.ndarray, "3 P"]:
     """For each entry that one regime has to itself: that regime, its chain, and any column of x that it multiplies
     in several regimes. What does not apply is -1."""
     found = {}
@@ -35,15 +35,17 @@ def _owners(parameterization: Parameterization, chains: int) -> Int[np.ndarray, 
         own = slot.free & ~np.broadcast_to(d.shared, d.shape) & d.switches
         found[d.name] = np.full((3, *d.shape), -1)
         if own.any():
-            chain = places[d.axes.index("y")] if chains > 1 else 0 * own
+            chain = places[d.axes.index("y")] if by_series else d.chain + 0 * own
             column = np.where((own.sum(0) > 1) & (d.axes[-1] == "x"), places[-1], -1)
             found[d.name] = np.where(own, [places[0], chain, column], -1)
     return np.array([parameterization.flatten({name: each[row] for name, each in found.items()}) for row in range(3)])
 
 
-def entries_of(parameterization: Parameterization, regimes: Bool[Any, "*M own chains"]) -> Bool[Any, "*M P"]:
+def entries_of(
+    engine: Engine, parameterization: Parameterization, regimes: Bool[Any, "*M own chains"]
+) -> Bool[Any, "*M P"]:
     """The free entries that belong to these regimes alone."""
-    regime, chain, _ = _owners(parameterization, regimes.shape[-1])
+    regime, chain, _ = _owners(parameterization, engine.spec.by_series)
     return regimes[..., regime, chain] & (regime >= 0)
 
 
@@ -56,7 +58,7 @@ def _sparse(batch: Batch, weights: Float[Any, "M T own chains"], counted: Bool[A
     moved = counted[..., None] & (x != xp.take_along_axis(xp.sort(x, 1), count // 2, 1))
     active = xp.moveaxis(weights, 1, -1) @ (1.0 * moved[:, None])
     scarce = (active < _FEWEST_ACTIVE) & (2 * moved.sum(1)[:, None] < count)[:, None]
-    regime, chain, column = _owners(batch.parameterization, weights.shape[-1])
+    regime, chain, column = _owners(batch.parameterization, batch.engine.spec.by_series)
     return scarce[:, regime, chain, column] & (column >= 0)
 
 
@@ -64,12 +66,14 @@ def occupancy_of(batch: Batch, smoothed: Float[Any, "M T K"]) -> Occupancy:
     engine, xp, counted = batch.engine, namespace(smoothed), counted_rows(batch.engine, batch.data)
     weights = engine.spec.weights(smoothed * counted[..., None])
     rows = effective = xp.einsum("mtkc->mkc", weights)  # several times faster than `sum` along an outer axis
-    if engine.spec.rows_are_classified:
+    if engine.spec.rows_are_classified and not engine.spec.regimes_share_parameters:
         shares = rows / counted.sum(1).clip(1)[:, None, None]
         variation = xp.einsum("mtkc,mtkc->mkc", weights, weights) - shares * rows
         effective = xp.maximum(variation, 0.0) / xp.maximum(1 - shares, 1e-9)
+    if not engine.spec.has_own.all():
+        rows, effective = (xp.where(engine.spec.has_own, each, np.inf) for each in (rows, effective))
     thin = (rows < _FEW_ROWS + engine.dims.x + engine.lags * engine.dims.y) & (engine.regimes > 1)
-    empty = entries_of(batch.parameterization, rows < _EMPTY)
+    empty = entries_of(engine, batch.parameterization, rows < _EMPTY)
     return Occupancy(weights, rows, effective, thin, empty, _sparse(batch, weights, counted))
 
 
@@ -85,9 +89,13 @@ def _unshared(parameterization: Parameterization, series: int) -> float:
     return total
 
 
+def _regimes_with_parameters(engine: Engine) -> int:
+    return int(engine.spec.has_own.sum()) if engine.spec.transition.chains else engine.spec.own_regimes
+
+
 def rows_needed(engine: Engine, parameterization: Parameterization) -> float:
     """The effective rows that normal theory needs in each regime: ten for each of its own parameters in a series."""
-    return _ROWS_A_PARAMETER * _unshared(parameterization, engine.dims.y) / engine.spec.own_regimes
+    return _ROWS_A_PARAMETER * _unshared(parameterization, engine.dims.y) / _regimes_with_parameters(engine)
 
 
 def switches_needed(engine: Engine, parameterization: Parameterization) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from regimejax.engines.base import Engine
 from regimejax.engines.labels import Key, Order
@@ -56,7 +56,7 @@ def best_assignment(shares: Float[np.ndarray, "K K"]) -> Order:
 
 
 class Symmetries:
-    """Those of an engine's symmetries that leave the fixed entries and bounds as they are, and that `keeps` accepts."""
+    """An engine's symmetries that keep the fixed entries, bounds and known regimes, and that `keeps` accepts."""
 
     def __init__(
         self,
@@ -64,7 +64,9 @@ class Symmetries:
         fixed: Params,
         keeps: Callable[[Symmetry], bool] | None = None,
         bounds: Bounds | None = None,
+        possible: Bool[np.ndarray, "T K"] | None = None,
     ) -> None:
+        self.possible = possible
         self.engine, self.fixed, self.bounds, self._keeps = engine, fixed, bounds or {}, keeps
         self._identity = Labelling(np.arange(engine.regimes))
         self._known: dict[bytes, Labelling | None] = {self._identity.order.tobytes(): self._identity}
@@ -78,6 +80,9 @@ class Symmetries:
         return all(np.array_equal(np.sort([one[name], other[name]], 0), ends) for name, ends in self.bounds.items())
 
     def allows(self, symmetry: Symmetry) -> bool:
+        order = symmetry.order if isinstance(symmetry, Labelling) else self._identity.order
+        if self.possible is not None and (self.possible[:, order] != self.possible).any():
+            return False
         if self.bounds and not self._keeps_bounds(symmetry):
             return False
         if self.fixed:

@@ -25,12 +25,13 @@ def _relabellings(engine: Engine) -> list[Labelling]:
     found = Symmetries(engine, {}).relabellings
     if len(found) <= _MOST_ORDERS:
         return found
-    return [each for each in found if (each.order != np.arange(engine.regimes)).sum() == 2]
+    return [each for each in found if (each.order != np.arange(engine.regimes)).sum() == 2] or found
 
 
 def _broken(problem: Problem) -> list[Labelling]:
     """The symmetries of the model that the restrictions do not share."""
-    if problem.parameterization.penalty is None and all(slot.unrestricted for slot in problem.parameterization.slots):
+    is_free = all(slot.unrestricted for slot in problem.parameterization.slots)
+    if is_free and problem.parameterization.penalty is None and problem.data.possible is None:
         return []
     identity, orders = Labelling(np.arange(problem.engine.regimes)), _relabellings(problem.engine)
     signs = problem.engine.labels.reflections(problem.fixed)

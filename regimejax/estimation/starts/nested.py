@@ -58,7 +58,7 @@ def _with_less_switching(engine: Engine) -> list[Nested]:
         "a shared mean": [d.name for d in switching if d.in_mean],
     }
     found = [Nested(label, tied=dict.fromkeys(names, (0,)), always=False) for label, names in shared.items()]
-    if engine.regimes > 2:
+    if engine.regimes > 2 and not engine.spec.transition.chains:
         merged = {d.name: (0,) for d in switching}
         found.append(Nested("one regime fewer", tied=merged, among=slice(-2, None), always=False))
     return found

@@ -44,6 +44,8 @@ def apply_to(problem: Problem) -> bool:
     closed = {name for names in engine.closed_steps(True) for name in names} | set(engine.spec.transition_names)
     if any(d.name not in closed for d in engine.declarations) or problem.data.sequences is not None:
         return False
+    if problem.data.possible is not None:
+        return False
     rows, width = np.sum(design.usable.min(1)), 1 + design.regressors.shape[1] + engine.dims.y
     return 2 * engine.regimes * hardly_more_than_exact(engine) <= rows <= _MOST_CELLS / (engine.regimes * width**2)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from regimejax.numerics.chains import widen
+from regimejax.numerics.ahead import Ahead
 from regimejax.numerics.regression import Design, LeastSquares, least_squares
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.observation import Covariances
@@ -55,8 +55,7 @@ def forecast_covariances(
     params: Params,
     errors: tuple[Float[Array, "K N N"], Float[Any, "#K 1 1"]],
     rows: Rows,
-    start: Float[Array, " S"],
-    moves: Float[Array, "K S T"],
+    ahead: Ahead,
     added: Float[Array, " T"] | None,
 ) -> Covariances:
     """The moments of a switching autoregression at every horizon, given its mean at any regressors.
@@ -65,33 +64,27 @@ def forecast_covariances(
     observation, any sum of those), each edge maps Z linearly and adds noise, so E[Z Z'; state] follows a linear
     recursion.
     """
-    regimes, states, _ = moves.shape
-    series = len(rows.seen)
+    regimes, series = rows.regimes, len(rows.seen)
     x, recent = rows.regressors[: rows.columns], rows.regressors[rows.columns :, 0].reshape(-1, series)
     lags, last = len(recent), recent[0]
     kept = 1 + lags * series
     size, newest, summed = kept + series * (added is not None), slice(1, 1 + series), slice(kept, None)
     flat = mean_at(jnp.concatenate([x, jnp.tile(last[:, None], (lags, rows.length))]))
-    length = round(np.log(regimes * states) / np.log(regimes)) if regimes > 1 else 1
-    constants = widen(flat - last[:, None], regimes, 0, length).reshape(regimes, states, series, -1)
     ar = LinearMean(regimes, series, 0, lags).slopes(params)
     shift = np.eye(size, k=-series)
     shift[:, 0], shift[0, 0], shift[summed] = 0.0, 1.0, np.eye(size)[summed]
-    maps = jnp.broadcast_to(shift, (regimes, states, size, size)).at[:, :, newest, 1:kept].set(ar[:, None])
+    maps = ahead.for_edges(jnp.broadcast_to(shift, (regimes, size, size)).at[:, newest, 1:kept].set(ar))
     exists = jnp.isfinite(errors[1]).all()
-    noise = (
-        jnp.zeros((regimes, 1, size, size)).at[:, 0, newest, newest].set(errors[0] * jnp.where(exists, errors[1], 1.0))
-    )
+    noise = jnp.zeros((regimes, size, size)).at[:, newest, newest].set(errors[0] * jnp.where(exists, errors[1], 1.0))
 
     def covariance(total: Array, own: slice) -> Array:
         found = total[own, own] - jnp.outer(total[own, 0], total[own, 0])
         return jnp.where(exists | (found == 0), found, jnp.where(found > 0, jnp.inf, -jnp.inf))
 
-    def step(second: Array, row: tuple[Array, Array, Array | None]) -> tuple[Array, Covariances]:
+    def step(second: Array, row: tuple[Any, Array, Array | None]) -> tuple[Array, Covariances]:
         move, constant, counts = row
-        linear = maps.at[:, :, newest, 0].set(constant)
-        edges = linear @ second @ jnp.swapaxes(linear, -1, -2) + second[:, :1, :1] * noise
-        second = (move[..., None, None] * edges).reshape(states, regimes, size, size).sum(1)
+        linear, edges = maps.at[:, newest, 0].set(ahead.for_edges(constant)), ahead.onto_edges(move, second)
+        second = ahead.onto_states(linear @ edges @ linear.mT + edges[:, :1, :1] * ahead.for_edges(noise))
         if counts is not None:
             adding = jnp.eye(size).at[summed, newest].set(counts * jnp.eye(series))
             second = adding @ second @ adding.T
@@ -100,5 +93,5 @@ def forecast_covariances(
         return second, Covariances(total[newest, 0] + last, covariance(total, newest), sums)
 
     z = jnp.concatenate([jnp.ones(1), (recent - last).ravel(), jnp.zeros(size - kept)])
-    periods = (jnp.moveaxis(moves, -1, 0), jnp.moveaxis(constants, -1, 0), added)
-    return lax.scan(step, start[:, None, None] * jnp.outer(z, z), periods)[1]
+    periods = (ahead.rows, jnp.moveaxis(flat - last[:, None], -1, 0), added)
+    return lax.scan(step, ahead.start[:, None, None] * jnp.outer(z, z), periods)[1]

@@ -14,14 +14,15 @@ from regimejax.models.observations import correlation_starts, elliptical
 from regimejax.models.volatility.garch import GARCH, GJR
 from regimejax.models.volatility.recursion import linear_variances
 from regimejax.numerics import logarithm
+from regimejax.numerics.ahead import Ahead
 from regimejax.parameters.constraints import DegreesOfFreedom, Positive
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parameters.joint import Covariance
 from regimejax.parts.capabilities.common import Nested, Nesting
 from regimejax.parts.capabilities.observation import (
     Elliptical,
-    ExactForecasts,
     Exchangeable,
+    ForecastsAlongAnyChain,
     HeavyTails,
     Moments,
     Recursive,
@@ -52,7 +53,7 @@ class Correlations(
     elliptical.MissingCells,
     Recursive,
     Exchangeable,
-    ExactForecasts,
+    ForecastsAlongAnyChain,
     HeavyTails,
     Nesting,
 ):
@@ -157,9 +158,7 @@ class Correlations(
         """Those of the mean of z, which rise with the mean correlation."""
         return np.sqrt(np.mean(params["correlation"], (1, 2)))
 
-    def forecast_moments(
-        self, params: Params, rows: Rows, start: Float[Array, " S"], moves: Float[Array, "K S T"]
-    ) -> Moments | None:
+    def moments_ahead(self, params: Params, rows: Rows, ahead: Ahead) -> Moments | None:
         """In rows that are missing a recursion runs on its expected values, which no regime alters."""
         shape = rows.seen.shape
         return jnp.broadcast_to(params["intercept"][:, None], shape), self._variances(params, rows)[0] + jnp.zeros(

@@ -13,7 +13,9 @@ from regimejax.models import errors as _laws  # noqa: F401  (it adds their names
 from regimejax.models.observations import autoregression
 from regimejax.models.settings import INTERCEPT, lags_setting
 from regimejax.models.sharing import Shared, share, shared_setting
+from regimejax.models.volatility.garch import variances_ahead
 from regimejax.models.volatility.recursion import linear_variances
+from regimejax.numerics.ahead import Ahead
 from regimejax.numerics.chains import unbroken, widen
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parts.capabilities.common import Doubting, Nested, Nesting, nested_in
@@ -230,12 +232,7 @@ class Regression(
         return params["ar"][..., None, None], impact[:, None, None]
 
     def forecast_covariances(
-        self,
-        params: Params,
-        rows: Rows,
-        start: Float[Array, " S"],
-        moves: Float[Array, "K S T"],
-        added: Float[Array, " T"] | None,
+        self, params: Params, rows: Rows, ahead: Ahead, added: Float[Array, " T"] | None
     ) -> Covariances | None:
         def mean_at(regressors: Float[Array, "r T"]) -> Float[Array, "H 1 T"]:
             return self._mean(params, rows, regressors)[:, None]
@@ -243,17 +240,18 @@ class Regression(
         if self.volatility is not None or not self.lags:
             return None
         errors = params["sigma"][:, None, None] ** 2, jnp.reshape(self._errors(params).variance(), (-1, 1, 1))
-        return autoregression.forecast_covariances(mean_at, params, errors, rows, start, moves, added)
+        return autoregression.forecast_covariances(mean_at, params, errors, rows, ahead, added)
 
-    def forecast_moments(
-        self, params: Params, rows: Rows, start: Float[Array, " S"], moves: Float[Array, "K S T"]
-    ) -> Moments | None:
+    def moments_ahead(self, params: Params, rows: Rows, ahead: Ahead) -> Moments | None:
         if self.volatility is None or self.lags:
-            return super().forecast_moments(params, rows, start, moves)
+            return super().moments_ahead(params, rows, ahead)
         means = self._mean(params, rows, rows.regressors)
         if all(name in self.shared for name in ("intercept", "coef") if name in params):
             means = means[:1]
-        return self.volatility.forecast_moments(self._with_constants(params), means, rows.carry, start, moves)
+        params = self._with_constants(params)
+        if ahead.moves is not None:
+            return self.volatility.forecast_moments(params, means, rows.carry, ahead.start, ahead.moves)
+        return variances_ahead(self.volatility, params, means, rows.carry, ahead)
 
     def closed_step(self, balanced: bool) -> ClosedStep | None:
         if not self._is_plain or self._regime_lags or set(self.shared) - {"sigma"}:

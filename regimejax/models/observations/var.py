@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from regimejax.models.observations import autoregression, elliptical
 from regimejax.models.settings import lags_setting
 from regimejax.models.sharing import Shared, share, shared_setting
+from regimejax.numerics.ahead import Ahead
 from regimejax.numerics.matrices import standardised
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parameters.joint import Covariance
@@ -129,12 +130,7 @@ class VAR(
         return ar, np.broadcast_to(np.eye(autoregression.series_in(params)), covariance.shape)
 
     def forecast_covariances(
-        self,
-        params: Params,
-        rows: Rows,
-        start: Float[Array, " S"],
-        moves: Float[Array, "K S T"],
-        added: Float[Array, " T"] | None,
+        self, params: Params, rows: Rows, ahead: Ahead, added: Float[Array, " T"] | None
     ) -> Covariances | None:
         def mean_at(regressors: Float[Array, "r T"]) -> Float[Array, "K N T"]:
             return LinearMean.of(rows)(params, regressors)
@@ -142,7 +138,7 @@ class VAR(
         if not self.lags:
             return None
         errors = params["covariance"], self._inflation(params)
-        return autoregression.forecast_covariances(mean_at, params, errors, rows, start, moves, added)
+        return autoregression.forecast_covariances(mean_at, params, errors, rows, ahead, added)
 
     def least_df(self, params: Params) -> float:
         return StudentT().least_df(params) if self.errors == "t" else math.inf

@@ -72,7 +72,7 @@ class SystemObservation(JointObservation, SeveralSeries, Autoregressive):
         own = share([*mean, scales], self.shared, dims)
         if dims.y == 1:
             return own
-        leading = (joint_names(self.each, dims.y),) if self.switching_correlation else ()
+        leading = (joint_names([self.each] * dims.y),) if self.switching_correlation else ()
         return (*own, declare_correlation("correlation", leading, dims.y, correlation))
 
     def factors(self, params: Params) -> Float[Array, "N N #K 1"]:

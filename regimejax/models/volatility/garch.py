@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from regimejax.models.settings import MAX_LAGS
 from regimejax.models.volatility.recursion import Pending, Recursion, Start, start_setting
+from regimejax.numerics.ahead import Ahead
 from regimejax.numerics.arrays import namespace
 from regimejax.parameters.constraints import Constraint, Interval, Positive
 from regimejax.parameters.declaration import Declaration, Params, meaning
@@ -24,8 +25,8 @@ from regimejax.parts.catalogue import Flag, offered
 from regimejax.parts.checks import whole_number
 from regimejax.parts.data import Dims
 from regimejax.parts.errors import ErrorLaw, Errors, shape_names
-from regimejax.parts.structure import setting
-from regimejax.parts.volatility import News
+from regimejax.parts.structure import is_built_in, setting
+from regimejax.parts.volatility import News, Volatility
 
 _ORDER = Flag("an ARCH variance in each regime", "arch", metavar="ORDER")
 
@@ -100,24 +101,38 @@ class _InSquares(_Positive):
         start: Float[Array, " K"],
         moves: Float[Array, "K K T"],
     ) -> Moments | None:
+        return self._moments_ahead(params, means, carry, Ahead.by_matrix(start, moves))
+
+    def _moments_ahead(
+        self, params: Params, means: Float[Array, "#K T"], carry: Pending, ahead: Ahead
+    ) -> Moments | None:
         """In regime j, regime k's squared residual has the mean (mu_j - mu_k)^2 + h_j.
 
-        So what is pending, with its expectation taken jointly with the current regime, follows a linear recursion too.
+        So what is pending, with its expectation taken jointly with the chain's state, follows a linear recursion too.
         """
         omega, weights, beta = params["omega"], self._crossed_impact(params), self._beta(params)
+        is_own = ahead.for_edges(np.eye(len(omega), dtype=bool))
 
-        def step(joint: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
-            move, mu = row[0], row[1] + jnp.zeros_like(omega)
-            share, pending = (jnp.tensordot(move, each, 1) for each in joint)
-            own, mean = jnp.diag(pending[..., 0]), share @ mu
-            square = share[:, None] * (mu[:, None] - mu) ** 2 + own[:, None]
+        def step(joint: tuple[Array, Array], row: tuple[Any, Array]) -> tuple[tuple, tuple[Array, Array]]:
+            (share, pending), mu = (ahead.onto_edges(row[0], each) for each in joint), ahead.for_edges(row[1])
+            own, mean = jnp.where(is_own, pending[..., 0], 0.0).sum(1), share @ mu
+            square = share[:, None] * (mu[:, None] - row[1]) ** 2 + own[:, None]
             later = weights * square[..., None] + jnp.pad(pending[..., 1:], ((0, 0), (0, 0), (0, 1)))
             later = later.at[..., 0].add(share[:, None] * omega + beta * pending[..., 0])
-            return (share, later), (mean, own.sum() + share @ (mu - mean) ** 2)
+            return (ahead.onto_states(share), ahead.onto_states(later)), (mean, own.sum() + share @ (mu - mean) ** 2)
 
-        first = (start, start[:, None, None] * carry.levels)
-        mean, variance = lax.scan(step, first, (jnp.moveaxis(moves, -1, 0), means.T))[1]
+        first = (ahead.start, ahead.start[:, None, None] * carry.levels)
+        mean, variance = lax.scan(step, first, (ahead.rows, means.T))[1]
         return mean[None], jnp.where(jnp.isfinite(variance), variance, jnp.inf)[None]
+
+
+def variances_ahead(
+    volatility: Volatility, params: Params, means: Float[Array, "#K T"], carry: Pending, ahead: Ahead
+) -> Moments | None:
+    """`forecast_moments` along a chain without a matrix, for those of our own recursions that have a closed form."""
+    if not isinstance(volatility, _InSquares) or not is_built_in(type(volatility)):
+        return None
+    return volatility._moments_ahead(params, means, carry, ahead)  # noqa: SLF001
 
 
 @offered("arch")
@@ -202,16 +217,11 @@ class GJR(_InSquares):
     def _crossed_impact(self, params: Params) -> Float[Array, "#J K q"]:
         return params["alpha"] + jnp.reshape(params["share of falls"], (-1, 1, 1)) * params["gamma"][:, None]
 
-    def forecast_moments(
-        self,
-        params: Params,
-        means: Float[Array, "#K T"],
-        carry: Pending,
-        start: Float[Array, " K"],
-        moves: Float[Array, "K K T"],
+    def _moments_ahead(
+        self, params: Params, means: Float[Array, "#K T"], carry: Pending, ahead: Ahead
     ) -> Moments | None:
         """Regimes with different means disagree on a residual's sign, which leaves no closed form."""
-        return super().forecast_moments(params, means, carry, start, moves) if len(means) == 1 else None
+        return super()._moments_ahead(params, means, carry, ahead) if len(means) == 1 else None
 
 
 @offered("tgarch")

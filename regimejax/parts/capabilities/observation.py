@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from regimejax.numerics.ahead import Ahead
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Holes
 from regimejax.parts.rows import Rows
@@ -189,24 +190,29 @@ class Covariances(NamedTuple):
     """The covariance of the sum of the rows up to each."""
 
 
-class ExactCovariances(ExactForecasts):
-    """One of our own autoregressions, whose closed form extends to covariances and to sums of rows."""
+class ForecastsAlongAnyChain(ExactForecasts):
+    """One of our own observations, whose closed form needs no matrix of moves."""
 
     @abc.abstractmethod
-    def forecast_covariances(
-        self,
-        params: Params,
-        rows: Rows,
-        start: Float[Array, " S"],
-        moves: Float[Array, "K S T"],
-        added: Float[Array, " T"] | None,
-    ) -> Covariances | None:
-        """`added` is one in the rows that a sum includes, or None if sums are not wanted."""
+    def moments_ahead(self, params: Params, rows: Rows, ahead: Ahead) -> Moments | None: ...
 
     def forecast_moments(
         self, params: Params, rows: Rows, start: Float[Array, " S"], moves: Float[Array, "K S T"]
     ) -> Moments | None:
-        found = self.forecast_covariances(params, rows, start, moves, None)
+        return self.moments_ahead(params, rows, Ahead.by_matrix(start, moves))
+
+
+class ExactCovariances(ForecastsAlongAnyChain):
+    """One of our own autoregressions, whose closed form extends to covariances and to sums of rows."""
+
+    @abc.abstractmethod
+    def forecast_covariances(
+        self, params: Params, rows: Rows, ahead: Ahead, added: Float[Array, " T"] | None
+    ) -> Covariances | None:
+        """`added` is one in the rows that a sum includes, or None if sums are not wanted."""
+
+    def moments_ahead(self, params: Params, rows: Rows, ahead: Ahead) -> Moments | None:
+        found = self.forecast_covariances(params, rows, ahead, None)
         return found and (found.mean.T, jnp.diagonal(found.each, axis1=1, axis2=2).T)
 
 

@@ -1,7 +1,7 @@
 """Pictures. Matplotlib is imported when the first one is drawn."""
 
 from regimejax.results.plots.canvas import column_of, finish
-from regimejax.results.plots.charts import breaches, breaks, diagnostics, fan, profile, responses, switching
+from regimejax.results.plots.charts import breaches, breaks, diagnostics, fan, hazard, profile, responses, switching
 from regimejax.results.plots.dependence import correlations
 from regimejax.results.plots.overview import Picture, regimes
 
@@ -14,6 +14,7 @@ __all__ = [
     "diagnostics",
     "fan",
     "finish",
+    "hazard",
     "profile",
     "regimes",
     "responses",

@@ -75,6 +75,16 @@ def switching(curves: pd.DataFrame, given: Any) -> "Figure":
     return figure
 
 
+def hazard(table: pd.DataFrame, given: Any) -> "Figure":
+    figure, (axes,) = canvas(given, 1, 1, (7, 4))
+    for number, regime in enumerate(table):
+        axes.plot(table[regime], color=colour(number), marker="." * (len(table) <= 40), label=regime_title(regime))
+    axes.set(xlabel="age of the spell (periods)", ylabel="probability that it ends", ylim=(0, None))
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    legend(axes)
+    return figure
+
+
 def breaks(
     series: pd.Series, fitted: list[Float[np.ndarray, " rows"]], rows: Int[np.ndarray, "m 3"], level: float, given: Any
 ) -> "Figure":

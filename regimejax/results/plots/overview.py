@@ -1,5 +1,6 @@
 """The main picture: the series with shaded regimes, latent paths with bands, and the probabilities."""
 
+import itertools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -88,14 +89,59 @@ def _name_sequences(panels: list["Axes"], sample: Sample) -> None:
                 axes.axvline(row - 0.5, color=INK, linewidth=0.5)
 
 
+class _Probabilities(NamedTuple):
+    """One panel of them."""
+
+    title: str
+    table: pd.DataFrame
+    shown: list[int]
+    bands: tuple[pd.DataFrame, pd.DataFrame] | None
+    first_colour: int = 1
+
+    def colour(self, regime: int) -> str:
+        return colour(self.first_colour if len(self.shown) == 1 else regime)
+
+
+def _probabilities(picture: Picture, marks: Bool[np.ndarray, " T"] | None, chosen: Any) -> list[_Probabilities]:
+    """A panel for the regimes, or one for each independent chain unless a joint regime was chosen."""
+    joint, chains = picture.probabilities, picture.paths.get(f"{picture.prefix}chain_probabilities")
+    if chains is None or chosen is not None:
+        if picture.shades_first and chosen is None and marks is None and joint.shape[1] == 2:
+            chosen = joint.columns[0]
+        return [_Probabilities(picture.kind, joint, _shown(joint, marks, chosen), picture.probability_bands)]
+    tables = {name: chains.loc[:, chains.columns.get_level_values(0) == name] for name in chains.columns.unique(0)}
+    return [
+        _Probabilities(
+            f"{escaped(name)}:\n{picture.kind}", own := table.droplevel(0, 1), _shown(own, marks, None), None, n
+        )
+        for n, (name, table) in enumerate(tables.items(), 1)
+    ]
+
+
+def _draw_probabilities(axes: "Axes", time: Shaped[np.ndarray, " T"], panel: _Probabilities) -> None:
+    for regime in panel.shown:
+        own, title = panel.colour(regime), regime_title(panel.table.columns[regime])
+        axes.plot(time, panel.table.iloc[:, regime], color=own, linewidth=1.1, label=title)
+        if panel.bands is not None:
+            lower, upper = (band.iloc[:, regime] for band in panel.bands)
+            label = "95% band" if regime == panel.shown[0] else ""
+            axes.fill_between(time, lower, upper, color=own, alpha=0.25, linewidth=0, label=label)
+    axes.set(ylim=(-0.03, 1.03), ylabel=f"{panel.title}\nprobability")
+
+
+def _draw_components(axes: "Axes", time: Shaped[np.ndarray, " T"], components: pd.DataFrame) -> None:
+    """Each has a strip of its own, in which it runs from zero to two."""
+    for number, path in components.items():
+        axes.fill_between(time, number, number + 0.7 * (path - 1), color=colour(0), linewidth=0.3)
+    axes.set(ylabel="expected components,\nslowest at the bottom", yticks=components.columns)
+
+
 def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure":
-    if picture.shades_first and chosen is None and overlay is None and picture.probabilities.shape[1] == 2:
-        chosen = picture.probabilities.columns[0]
-    sample, probabilities = picture.sample, picture.probabilities
+    sample = picture.sample
     index = sample.end_to_end().index
     time, marks = time_axis(index), None if overlay is None else _marks(overlay, index)
-    shown = _shown(probabilities, marks, chosen)
-    colours = {regime: colour(1 if len(shown) == 1 else regime) for regime in shown}
+    components = picture.paths.get(f"{picture.prefix}components") if chosen is None else None
+    lower = _probabilities(picture, marks, chosen) if components is None else []
     bands: list[tuple] = []
     for name in (
         name for name in ("factor", "cycle", "coef", "latent_state") if picture.prefix + name in picture.paths
@@ -114,27 +160,21 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
     series = list(zip(sample.y_names, sample.data.y.T, strict=True))
     if len(series) > _MOST_SERIES:
         series = [(f"mean of {len(series)} series", pd.DataFrame(sample.data.y).mean(axis=1).to_numpy())]
-    heights = [2.0 if len(series) == 1 else 1.3] * len(series) + [1.5] * len(bands) + [1.2]
+    heights = [2.0 if len(series) == 1 else 1.3] * len(series) + [1.5] * len(bands) + [1.2] * len(lower)
+    heights += [] if components is None else [max(1.2, 0.3 * components.shape[1])]
     has_volatility = picture.volatility is not None and (given is None or np.size(given) != len(heights))
     if has_volatility:
         heights.insert(len(series), 1.3)
     figure, panels = canvas(given, len(heights), 1, (10, 0.9 + 1.25 * sum(heights)), sharex=True, height_ratios=heights)
-    titles = [regime_title(label) for label in probabilities.columns]
-    likeliest = probabilities.to_numpy().argmax(1)
-    # Among several regimes, or as the only one, the first is the blank background.
-    shaded = shown[1:] if len(shown) > 1 or len(titles) == 1 else shown
     for axes, (name, values) in zip(panels, series, strict=False):
         axes.plot(time, values, color=INK, linewidth=0.8)
         axes.set_ylabel(escaped(name))
-        for regime in shaded:
-            _shade(
-                axes,
-                time,
-                likeliest == regime,
-                f"{titles[regime]} most likely",
-                color=colours[regime],
-                alpha=0.22,
-            )
+        for panel in lower[:1]:
+            likeliest, labels = panel.table.to_numpy().argmax(1), panel.table.columns
+            # Among several regimes, or as the only one, the first is the blank background.
+            for regime in panel.shown[1:] if len(panel.shown) > 1 or len(labels) == 1 else panel.shown:
+                title = f"{regime_title(labels[regime])} most likely"
+                _shade(axes, time, likeliest == regime, title, color=panel.colour(regime), alpha=0.22)
     legend(panels[0])
     if has_volatility:
         panels[len(series)].plot(time, np.asarray(picture.volatility), color=colour(0), linewidth=0.9)
@@ -153,27 +193,17 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
             )
     if bands:
         legend(for_bands[0])
-    bottom = panels[-1]
-    if marks is not None:
-        title = overlay.columns[0] if isinstance(overlay, pd.DataFrame) else getattr(overlay, "name", None)
-        _shade(bottom, time, marks, escaped(title or "overlay"), color="#999999", alpha=0.4)
-    for regime in shown:
-        bottom.plot(time, probabilities.iloc[:, regime], color=colours[regime], linewidth=1.1, label=titles[regime])
-        if picture.probability_bands is not None:
-            lower, upper = (band.iloc[:, regime] for band in picture.probability_bands)
-            bottom.fill_between(
-                time,
-                lower,
-                upper,
-                color=colours[regime],
-                alpha=0.25,
-                linewidth=0,
-                label="95% band" if regime == shown[0] else "",
-            )
-    bottom.set(ylim=(-0.03, 1.03), ylabel=f"{picture.kind}\nprobability")
-    bottom.margins(x=0.005)
+    for axes, panel in itertools.zip_longest(for_bands[len(bands) :], lower):
+        if marks is not None:
+            marked = overlay.columns[0] if isinstance(overlay, pd.DataFrame) else getattr(overlay, "name", None)
+            _shade(axes, time, marks, escaped(marked or "overlay"), color="#999999", alpha=0.4)
+        if panel is None:
+            _draw_components(axes, time, components)
+        else:
+            _draw_probabilities(axes, time, panel)
+        axes.margins(x=0.005)
+        legend(axes)
     if sample.data.sequences is not None:
         _name_sequences(panels, sample)
-    legend(bottom)
     figure.align_ylabels(panels)
     return figure

@@ -1,12 +1,14 @@
 """The responses of a switching autoregression to its shocks, at one value of the parameters."""
 
 import dataclasses
-from typing import Literal
+from typing import Any, Literal
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from regimejax.engines.capabilities import Residuals, least_df
+from regimejax.engines import launch
+from regimejax.engines.capabilities import HiddenStates, Residuals, least_df
 from regimejax.parameters.declaration import Params
 from regimejax.parts.checks import flag, one_of, whole_number
 from regimejax.parts.limits import MAX_HORIZON, check_numbers
@@ -60,15 +62,18 @@ def dynamics(
     return found[0], np.clip(found[1], -(BOUNDLESS**2), BOUNDLESS**2)
 
 
-def _moves(basis: Basis, params: Params) -> Float[np.ndarray, "K K"]:
+def _moves(basis: Basis, params: Params) -> tuple[Float[np.ndarray, "S S"], Float[np.ndarray, "K S"], Any]:
+    """Between the chain's states, with the law of those in each regime, and the regime of each."""
     engine = basis.engine
+    if isinstance(engine, HiddenStates):
+        return jax.device_get(launch.hidden_moves(engine, params))
     moves = None if engine.spec.endogenous else engine.typical_transition(params, basis.sample.data.z.mean(0))
     if moves is None:
         raise ValueError(
             "switching=True needs transitions that do not depend on the shocks, as under Markov, ChangePoint and "
             "TimeVarying; here a shock also moves the regime, so compare forecasts with and without it"
         )
-    return moves
+    return moves, np.eye(len(moves)), np.arange(len(moves))
 
 
 def responses(basis: Basis, params: Params, question: Question, near: Matrix | None = None) -> Responses:
@@ -79,11 +84,12 @@ def responses(basis: Basis, params: Params, question: Question, near: Matrix | N
     if question.by_volatility:
         common, ratios = unmixed(impact, near)
         impact = np.stack([common, common * np.sqrt(ratios)])
-    moves = _moves(basis, params) if question.switching else np.eye(regimes)
-    slopes = np.moveaxis(ar, 1, 2).reshape(regimes, series, lags * series)
-    # At [first, k], the expected recent responses times the indicator that the regime is now k.
-    recent = np.zeros((regimes, regimes, max(lags, 1) * series, series))
-    recent[range(regimes), range(regimes), :series] = impact
+    staying = np.eye(regimes), np.eye(regimes), np.arange(regimes)
+    moves, shares, regime = _moves(basis, params) if question.switching else staying
+    slopes = np.moveaxis(ar, 1, 2).reshape(regimes, series, lags * series)[regime]
+    # At [first, k], the expected recent responses times the indicator that the state is now k.
+    recent = np.zeros((*shares.shape, max(lags, 1) * series, series))
+    recent[:, :, :series] = shares[..., None, None] * impact[:, None]
     found = [impact]
     for _ in range(question.horizon):
         carried = np.einsum("jk,fjab->fkab", moves, recent[:, :, : lags * series])

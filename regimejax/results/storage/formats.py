@@ -24,7 +24,7 @@ from regimejax.results.storage.models import Missing, decode_model, encode_model
 FIT, POSTERIOR, FITS = "regimejax.fit", "regimejax.posterior", "regimejax.fits"
 VERSIONS = {FIT: 3, POSTERIOR: 3, FITS: 1}
 """A file gets the lowest version whose reader would not mistake it: 2 for several sequences, and 3 for exclusions,
-networks, penalties, Optax and fits without standard errors."""
+known regimes, networks, penalties, Optax and fits without standard errors."""
 
 Arrays = dict[str, Shaped[np.ndarray, "..."]]
 
@@ -89,7 +89,8 @@ def _decoded_index(description: dict[str, Any], arrays: Arrays) -> pd.Index:
 
 
 def _version(stored: Stored | StoredPosterior) -> int:
-    if stored.sample.excluded is not None or any(d.network for d in _declarations(stored)):
+    is_marked = stored.sample.excluded is not None or stored.sample.data.possible is not None
+    if is_marked or any(d.network for d in _declarations(stored)):
         return 3
     if isinstance(stored, Stored):
         record = stored.record
@@ -115,6 +116,8 @@ def _encoded(kind: str, stored: Stored | StoredPosterior, facts: dict, arrays: A
     data = {f"data/{name}": getattr(sample.data, name) for name in "yxz"} | labels
     if sample.excluded is not None:
         data["data/excluded"] = sample.excluded
+    if sample.data.possible is not None:
+        data["data/possible"] = sample.data.possible
     return header | facts, data | arrays
 
 
@@ -153,6 +156,8 @@ def _decoded(header: dict[str, Any], arrays: Arrays, given: Model | None) -> Sto
     y, x, z = (indexes.decode_label(header["columns"][name]) for name in "yxz")
     index = _decoded_index(header["index"], arrays)
     data, regimes = Data.of(arrays[f"data/{name}"] for name in "yxz"), tuple(header.get("regimes", ()))
+    if "data/possible" in arrays:
+        data = data._replace(possible=arrays["data/possible"].astype(bool))
     sample = Sample(data.in_groups(arrays.get("data/sequences")), index, y, x, z, header["index"]["given"], regimes)
     if "data/excluded" in arrays:
         sample = sample.excluding(arrays["data/excluded"].astype(bool))

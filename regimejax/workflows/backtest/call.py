@@ -65,6 +65,7 @@ def backtest(
     method: Literal["lbfgs", "em"] | Optimiser | Mapping[str, Any] = "lbfgs",
     steps: int | Mapping[str, int] | None = None,
     penalty: Callable[[Params], Any] | Mapping[str, Any] | None = None,
+    known: Any = None,
 ) -> Backtest:
     """Forecast each period after `train` from the rows before it, given that period's x and z.
 
@@ -86,6 +87,8 @@ def backtest(
         groups: As in `fit`. Windows then move through the dates of all sequences together, or without dates through
             the rows of each, and `train` and `refit_every` count those.
         exclude: As in `fit`, for every window and benchmark. Those periods are still forecast and scored.
+        known: As in `fit`, for the rows that a window estimates on. It never sees those of the rows that it forecasts.
+            If regimes are announced late, as recessions are, it still sees them before anyone could have.
         criterion: What chooses among a list of models: "aic", "bic" or "msc", as in `compare`.
     """
     lone, criterion = not isinstance(model, Mapping), one_of(criterion, "criterion", *get_args(Criterion))
@@ -96,7 +99,7 @@ def backtest(
         raise ValueError(
             "the dict of models needs at least one, and labels that are text and not those of the benchmarks"
         )
-    sample, labels = sample_of(y, x, z, groups, exclude), list(models)
+    sample, labels = sample_of(y, x, z, groups, exclude, known), list(models)
     clock, runner = Clock.of(sample), Runner(executor, workers, progress)
     first = clock.first_test_period(train)
     spans = [

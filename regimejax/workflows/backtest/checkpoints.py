@@ -50,6 +50,7 @@ def _settings(forecaster: Forecaster) -> dict[str, Any]:
     (_, fixed, bounds, options, *_), sample = forecaster.candidates[0]
     more = [] if sample.data.position is None else [sample.data.position, forecaster.clock.periods]
     more += [] if sample.excluded is None else [sample.excluded]
+    more += [] if sample.data.possible is None else [sample.data.possible]
     settings = {
         "models": [encode_model(each.request.model, mark_own=False) for each in forecaster.candidates],
         "data": [_digest(*each.sample.data[:3], *more) for each in forecaster.candidates],

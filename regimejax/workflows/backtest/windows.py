@@ -59,9 +59,10 @@ class Span(NamedTuple):
     """What they are padded to, if they are one sequence."""
 
     def data(self, whole: Data, clock: Clock) -> tuple[Data, Bool[np.ndarray, " T"]]:
-        """Its rows, and which of them it forecasts."""
+        """Its rows, and which of them it forecasts. The regimes of those are never known."""
         rows = clock.rows(self.begin, self.stop)
-        return whole.rows(rows), clock.periods[rows] >= self.end
+        data, tested = whole.rows(rows), clock.periods[rows] >= self.end
+        return data if data.possible is None else data._replace(possible=data.possible | tested[:, None]), tested
 
 
 class Chosen(NamedTuple):

@@ -97,7 +97,12 @@ class Estimator:
         if self.observed is None:
             return data._replace(z=data.z[:, : self.dims.z])
         before, beside = np.split(self.observed.y, [self.observed.length - data.length])
-        return self.observed._replace(y=np.concatenate([before, np.where(np.isnan(data.y), beside, data.y)]))
+        y = np.concatenate([before, np.where(np.isnan(data.y), beside, data.y)])
+        if data.possible is None or self.observed.possible is None:
+            return self.observed._replace(y=y)
+        return self.observed._replace(
+            y=y, possible=np.concatenate([self.observed.possible[: len(before)], data.possible])
+        )
 
     def has_regimes_of(self, source: Source) -> bool:
         return self.engine.spec.regime_names == source.engine.spec.regime_names
@@ -125,9 +130,11 @@ class Refits(NamedTuple):
         if not estimator.has_regimes_of(source):
             return self.status
         engine, parameterization, status = estimator.engine, estimator.parameterization, self.status.copy()
-        absent = engine.spec.weights(self.confusion.sum(2)) == 0
+        absent = (engine.spec.weights(self.confusion.sum(2)) == 0) & engine.spec.has_own
         for i in np.flatnonzero(absent.any((1, 2))):
-            if entries_of(parameterization, absent[i]).any() or (parameterization.size and not engine.labels.orderable):
+            if entries_of(engine, parameterization, absent[i]).any() or (
+                parameterization.size and not engine.labels.orderable
+            ):
                 status[i] = ABSENT
         return status
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from regimejax.engines import sequences
 from regimejax.engines.base import Engine
@@ -108,10 +108,21 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def _block(self, params: Params, seed: int, first: int) -> Draw: ...
 
+    def _known(self, states: Int[np.ndarray, " T"]) -> Bool[np.ndarray, "T K"] | None:
+        """A sample's own regimes are known wherever the observed one's were. The rows that it keeps keep theirs."""
+        if (given := self.data.possible) is None:
+            return None
+        spec, is_kept = self.engine.spec, np.zeros(len(states), bool)
+        for rows in self.data.spans():
+            is_kept[rows][: kept_rows(self.engine, self.data._replace(sequences=None).rows(rows))] = True
+        own = spec.membership.argmax(2)
+        agrees = (own[:, states, None] == own[:, None]) | (spec.known_regimes(given) < 0)[..., None]
+        return np.where(is_kept[:, None], given, agrees.all(0))
+
     def draw(self, seed: int, numbers: Int[np.ndarray, " n"]) -> list[Drawn]:
         """The replications with these numbers, in rising order."""
         params, order, drawn = self.params, np.arange(self.engine.regimes), []
-        if self.conventional:
+        if self.conventional and self.data.possible is None:
             labelling = Symmetries(self.engine, {}).ordered(params)
             params, order = labelling(params), labelling.order
         for first in (np.unique(numbers // BLOCK) * BLOCK).tolist():
@@ -119,7 +130,12 @@ class Source(abc.ABC):
             y, x, z, states = (values[:, : self.data.length] for values in (*data[:3], order[states]))
             places = (numbers[numbers // BLOCK * BLOCK == first] - first).tolist()
             drawn += [
-                Drawn(first + i, Data(y[i], x[i], z[i], sequences=self.data.sequences), states[i]) for i in places
+                Drawn(
+                    first + i,
+                    Data(y[i], x[i], z[i], sequences=self.data.sequences, possible=self._known(states[i])),
+                    states[i],
+                )
+                for i in places
             ]
         return drawn
 
