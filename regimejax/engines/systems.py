@@ -48,7 +48,9 @@ def moments_ahead(
     first = ahead.start[:, None, None] * (outer(z, z) + jnp.pad(origin[1], ((0, 0), (1, 0), (1, 0))))
 
     def mapped(second: Array, constant: Array, matrix: Array, noise: Array) -> Array:
-        linear = jnp.pad(jnp.concatenate([constant[..., None], matrix], -1), ((0, 0), (1, 0), (0, 0))).at[:, 0, 0].set(1.0)
+        linear = (
+            jnp.pad(jnp.concatenate([constant[..., None], matrix], -1), ((0, 0), (1, 0), (0, 0))).at[:, 0, 0].set(1.0)
+        )
         return linear @ second @ linear.mT + second[:, :1, :1] * jnp.pad(noise, ((0, 0), (1, 0), (1, 0)))
 
     def moments(second: Array, shift: Array) -> tuple[Array, Array]:

@@ -155,7 +155,7 @@ def test_independent_chains_with_known_regimes(folder):
     files = "--save a.fit --json a.json --probabilities a.csv --plot a.png"
     assert main(f"fit dated.csv -y growth --from 1960 --known dated --model independent {files}".split()) == 0
     assert_allclose(rj.load("a.fit").smoothed.loc["1974", "0-1"], 1)
-    assert main("forecast a.fit --csv b.csv".split()) == 0
+    assert main(["forecast", "a.fit", "--csv", "b.csv"]) == 0
 
 
 def test_a_lagged_covariate_reaches_back_before_the_range():
