@@ -227,6 +227,7 @@ def test_fit_recovers_the_truth(case):
 
 
 @estimates
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")  # one start may stop at any optimum
 def test_second_fit_compiles_nothing(case, compilations):
     fitted(case)
     data = rows(jax.tree.map(lambda a: a[::-1] if case.whole_numbers else 0.5 * a, sample(case)), slice(-7))

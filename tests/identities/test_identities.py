@@ -138,7 +138,8 @@ def restrictions(combination):
     free = rj.fit(combination.case.model, **training(combination), start=combination.case.params)
     image, errors = mirrored(basis_of(free).engine, basis_of(free).params), free.standard_errors
     moved = [name for name in image if not np.allclose(image[name], basis_of(free).params[name])] or list(image)
-    boxed = [d.name for d in basis_of(free).engine.declarations if d.constraint.reach() is not None and d.name in moved]
+    boxed = [d.name for d in basis_of(free).engine.declarations if d.constraint.reach() is not None]
+    boxed = [name for name in boxed if name in moved] or boxed
     held, bounded = next(name for name in boxed if errors[name].flat[0] != 0), boxed[-1]
     is_first = np.arange(image[held].size).reshape(image[held].shape) == 0
     options = {"fixed": {held: np.where(is_first, image[held], np.nan)}}
