@@ -7,6 +7,7 @@ from regimejax.data.reading import read_table
 from regimejax.estimation.maximize import maximize
 from regimejax.hypotheses.breaks import break_tests
 from regimejax.hypotheses.comparison import compare, vuong
+from regimejax.hypotheses.scores import dating_scores
 from regimejax.hypotheses.switching import switching_test
 from regimejax.hypotheses.wald import wald
 from regimejax.models.base import Model
@@ -38,6 +39,7 @@ from regimejax.results.forecast import Forecast
 from regimejax.results.loading import load
 from regimejax.results.posterior import Posterior
 from regimejax.results.summary import table
+from regimejax.results.turning_points import turning_points
 from regimejax.workflows.backtest import backtest
 from regimejax.workflows.fitting import evaluate, fit
 from regimejax.workflows.fitting_many import fit_many
@@ -90,6 +92,7 @@ __all__ = [
     "bootstrap",
     "break_tests",
     "compare",
+    "dating_scores",
     "evaluate",
     "filters",
     "fit",
@@ -107,6 +110,7 @@ __all__ = [
     "select",
     "switching_test",
     "table",
+    "turning_points",
     "vuong",
     "wald",
 ]

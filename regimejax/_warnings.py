@@ -24,6 +24,7 @@ Code = Literal[
     "boundary",
     "not_identified",
     "sparse_regressor",
+    "unseen_outlier",
     "weakly_identified",
     "few_rows",
     "small_sample",
@@ -63,6 +64,7 @@ Code = Literal[
     "no_neighbours",
     "short_segments",
     "few_breaches",
+    "one_class",
     "open_interval",
     "incomplete_profile",
     # Many fits

@@ -10,7 +10,9 @@ import pandas as pd
 from regimejax.data.exclusion import excluded_cells
 from regimejax.data.groups import split_off
 from regimejax.data.known import with_known
+from regimejax.data.outlier import with_since
 from regimejax.data.sample import Sample, align, read_input
+from regimejax.parts.outlier import Outlier
 
 
 def by_name(given: Any, name: str) -> dict[Any, Any]:
@@ -56,7 +58,9 @@ def without_blank_start(sample: Sample) -> Sample:
     return sample.rows(slice(rows[0], None)) if len(rows) and rows[0] else sample
 
 
-def samples_of(ys: Any, x: Any, z: Any, groups: Any, exclude: Any, known: Any) -> dict[Any, Sample | str]:
+def samples_of(
+    ys: Any, x: Any, z: Any, groups: Any, exclude: Any, known: Any, outlier: Outlier
+) -> dict[Any, Sample | str]:
     """Each series from its first value on, or why it has no sample. A refusal of them all is raised."""
     if isinstance(ys, pd.DataFrame):
         ys, groups = split_off(ys, groups)
@@ -72,7 +76,7 @@ def samples_of(ys: Any, x: Any, z: Any, groups: Any, exclude: Any, known: Any) -
     for name, y in series.items():
         try:
             sample = align(y, own_rows(x, "x", name, y), own_rows(z, "z", name, y), groups)
-            sample = with_known(sample, own_rows(known, "known", name))
+            sample = with_since(with_known(sample, own_rows(known, "known", name)), outlier)
             if (own := exclude.get(name) if is_by_name else exclude) is not None:
                 # Dates that are common to all may lie outside one series, but not outside all.
                 cells = excluded_cells(sample, own, must_match=is_by_name or not isinstance(ys, Mapping))

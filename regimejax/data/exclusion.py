@@ -65,7 +65,7 @@ def _between(labels: pd.Index, first: Any, last: Any) -> Bool[np.ndarray, " labe
     return found
 
 
-def _named_by(labels: pd.Index, item: Any) -> Bool[np.ndarray, " labels"]:
+def named_by(labels: pd.Index, item: Any) -> Bool[np.ndarray, " labels"]:
     first, last = (item.start, item.stop) if isinstance(item, slice) else (item, item)
     ends, times = [each for each in (first, last) if each is not None], times_of(labels)
     found, is_numeric = np.zeros(len(labels), bool), labels.dtype.kind in "iuf"
@@ -97,7 +97,7 @@ def excluded_cells(sample: Sample, exclude: Any, must_match: bool = True) -> Boo
     found = np.zeros(len(labels), bool)
     for item in exclude if isinstance(exclude, Iterable) and not isinstance(exclude, str) else [exclude]:
         try:
-            named = _named_by(labels, item)
+            named = named_by(labels, item)
         except IndexError:
             named = np.zeros(len(labels), bool)
         except (TypeError, KeyError, pd.errors.ParserError, pd.errors.OutOfBoundsDatetime) as error:

@@ -94,6 +94,8 @@ def _with_rows(sample: Sample, rows: Data, order: Any = slice(None)) -> Sample:
     if sample.data.possible is not None:
         possible = np.pad(sample.data.possible, ((0, rows.length), (0, 0)), constant_values=True)
         data = data._replace(possible=possible[order])
+    if sample.data.since is not None:
+        data = data._replace(since=np.pad(sample.data.since, (0, rows.length), constant_values=np.nan)[order])
     excluded = None if sample.excluded is None else np.pad(sample.excluded, ((0, rows.length), (0, 0)))[order]
     return dataclasses.replace(sample, data=data, excluded=excluded)
 

@@ -48,6 +48,10 @@ class ByChain:
             if np.all(self._switching[name].shared):
                 raise ValueError(f"{name!r} has a chain, but {kind} shares it; take it out of one or the other")
         for d in self._switching.values():
+            if d.pinned is not None and d.name not in self._place:
+                raise ValueError(
+                    f"{d.name} would be zero without a chain; give it one, as in {d.name}={self._chains[0].name!r}"
+                )
             bound = [d.name, *(name for name in _bound_with(d) if name in self._switching)]
             if len({self._place.get(name) for name in bound}) > 1:
                 leader = next(self._chains[self._place[name]].name for name in bound if name in self._place)

@@ -18,6 +18,7 @@ from regimejax.parts.observation import Observable
 from regimejax.parts.parameter import declarations_of
 from regimejax.parts.rows import Memory, Rows
 from regimejax.parts.state_space import LinearSystem
+from regimejax.parts.structure import settings_of
 from regimejax.parts.structured import StructuredTransition
 from regimejax.parts.transition import Context, LogMoves, Transition, checked_moves
 
@@ -33,6 +34,7 @@ class Joined(Generic[Observed]):
         self.observation_traits = seen = observation.traits
         self.transition_traits = moving = transition.traits
         self.regimes, self.shock_lags = moving.regimes, moving.shock_lags
+        self.offers_outlier = seen.outlier is None and "outlier" in settings_of(observation)
         self.dynamic = seen.lags > 0 or seen.recursive
         self.contemporaneous = isinstance(transition, RespondsToShock)
         self.endogenous = self.contemporaneous or self.shock_lags > 0

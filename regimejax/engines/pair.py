@@ -18,6 +18,7 @@ from regimejax.parts.capabilities.transition import RespondsToShock
 from regimejax.parts.data import Data
 from regimejax.parts.location import Feedback, Located
 from regimejax.parts.observation import Density, Observable, Observation
+from regimejax.parts.outlier import first_since
 from regimejax.parts.rows import Memory, Rows
 from regimejax.parts.state_space import LinearSystem
 from regimejax.parts.transition import Context, Transition
@@ -95,6 +96,7 @@ class Pair(Joined[Observation]):
             level = observation.resting_level(params) if isinstance(observation, Autoregressive) else 0.0
         carry = observation.start(params) if isinstance(observation, Recursive) else None
         memory = Memory(jnp.zeros((traits.lags, self.dims.y)) + level, jnp.zeros((traits.x_lags, self.dims.x)), carry)
+        memory = memory._replace(since=first_since(traits.outlier, data))
         if traits.lookahead and not simulating and isinstance(observation, Recursive):
             memory = memory._replace(carry=observation.start_from(params, self.rows(data, memory)))
         shocks = jnp.zeros((self.shock_lags, traits.shocks, self.histories))

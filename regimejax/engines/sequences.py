@@ -35,14 +35,15 @@ def _stacked(data: Data, values: Any) -> list[Any]:
 def _each(function: Callable[..., Any], data: Data, more: Sequence[tuple] | None = None) -> list:
     """By bucket, `function(sequence, *more)` for each sequence. On a CPU, `vmap` would take twice as long."""
     assert data.sequences is not None
-    found, stacks = [], _stacked(data, (*data[:3], data.possible))
+    found, stacks = [], _stacked(data, (*data[:3], data.possible, data.since))
     for bucket, stack, extras in zip(data.sequences.buckets, stacks, more or [()] * len(stacks), strict=True):
 
         def one(inputs: tuple, offsets: Array = bucket.offsets) -> Any:
-            (y, x, z, possible), length, extras = inputs
+            (y, x, z, possible, since), length, extras = inputs
             y = jnp.where(is_real := offsets[:, None] < length, y, jnp.nan)
             possible = None if possible is None else possible | ~is_real
-            return function(Data(y, x, z, data.bandwidth, jnp.maximum(length, 1), data.holes, None, possible), *extras)
+            own = Data(y, x, z, data.bandwidth, jnp.maximum(length, 1), data.holes, None, possible, since)
+            return function(own, *extras)
 
         found.append(lax.map(one, (stack, bucket.lengths, extras)))
     return found

@@ -56,6 +56,8 @@ class Specification(ObservationTraits):
     """Whether the observation looks at regimes before row 0 of which the transition's start says nothing."""
     rows_are_classified: bool = True
     """Whether estimates depend on knowing which rows are a regime's, and not only on how many there are."""
+    offers_outlier: bool = False
+    """Whether the observation has a setting `outlier` that is not in use."""
     few_rows_remedy: str = (
         "if they are outliers, name them in exclude=, set them to NaN, give them a dummy with a shared coefficient or "
         "use errors='t'; otherwise use fewer regimes or a longer sample"

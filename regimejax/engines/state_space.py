@@ -20,12 +20,13 @@ from regimejax.engines.specification import Specification
 from regimejax.engines.systems import first_belief, largest_loadings, simulated
 from regimejax.kernels import diffuse, finite, kim, kim_smoother, paths
 from regimejax.kernels.kim import Belief, Sample
-from regimejax.numerics.arrays import is_traced, safe_log
+from regimejax.numerics.arrays import is_traced, namespace, safe_log
 from regimejax.numerics.matrices import applied, product, standardised
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.common import Nested, diagnostics_of, nested_in
 from regimejax.parts.data import Data, has_holes
 from regimejax.parts.laws import NORMAL
+from regimejax.parts.outlier import first_since, since_of
 from regimejax.parts.rows import Memory, Rows
 from regimejax.parts.state_space import Condensing, LinearSystem
 from regimejax.parts.transition import Context
@@ -97,6 +98,7 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             **parts.regime_fields,
             transition_names=parts.transition_names,
             extends_start=parts.extends_start,
+            offers_outlier=parts.offers_outlier,
             few_rows_remedy="if they are outliers, name them in exclude=; otherwise use fewer regimes or more rows",
             finite_state=True,
             exact_horizon=1,
@@ -104,7 +106,7 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             knows_holes=isinstance(parts.observation, Condensing),
         )
         self.is_costly = True
-        example = Data.of(jax.ShapeDtypeStruct((1, count), float) for count in dims)
+        example = Data.of(jax.ShapeDtypeStruct((1, count), float) for count in dims)._replace(since=np.zeros(1))
         shapes = {d.name: jax.ShapeDtypeStruct(d.shape, float) for d in self.declarations}
         self._size = jax.eval_shape(self._sample, shapes, example).system.constant.shape[1]
 
@@ -129,14 +131,16 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             return jnp.array(True)
         return kim.has_valid_variances(self._sample(params, data).system)
 
-    def _memory(self) -> Memory:
-        return Memory(jnp.zeros((0, self.dims.y)), jnp.zeros((0, self.dims.x)))
+    def _memory(self, data: Data) -> Memory:
+        since = first_since(self.spec.outlier, data)
+        return Memory(jnp.zeros((0, self.dims.y)), jnp.zeros((0, self.dims.x)), since=since)
 
     def _sample(
         self, params: Params, data: Data, state: SystemState | None = None, holes: tuple[int, ...] | None = None
     ) -> Sample:
         """Given `holes`, it is good for the likelihood alone."""
-        observation, rows = self.parts.observation, Rows(data, self._memory(), self.regimes)
+        observation = self.parts.observation
+        rows = Rows(data, self._memory(data) if state is None else state.memory, self.regimes)
         if holes is not None and isinstance(observation, Condensing):
             system = observation.condensed(params, rows, holes)
         else:
@@ -164,15 +168,28 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
     def _fresh(self, params: Params, data: Data, sample: Sample) -> SystemState:
         z, zero = jnp.asarray(data.z[0]), jnp.zeros((), int)
         belief = first_belief(self.initial, self._log_start(params, z), sample.system)
-        return SystemState(belief, self._memory(), zero, z, zero)
+        return SystemState(belief, self._memory(data), zero, z, zero)
 
     def _resumed(self, state: State | None) -> SystemState | None:
         if state is None or (isinstance(state, SystemState) and state.hidden.mean.shape == (self.regimes, self._size)):
             return state
         raise ValueError("state must be the `.state` that this model's filter returned")
 
+    def _uncondensed(self, data: Data) -> Bool[Any, " N"]:
+        """The series that have holes, or begin so late that an outlier scales their first values."""
+        found, outlier, xp = has_holes(data.y), self.spec.outlier, namespace(data.y)
+        if outlier is None:
+            return found
+        assert isinstance(self.parts.observation, Condensing)
+        position = np.arange(data.length) if data.position is None else data.position
+        seen, lags = ~xp.isnan(data.y), self.parts.observation.first_values()
+        has_lags = xp.roll(seen, lags, 0) & (position >= lags)[:, None]
+        return found | (seen & ~has_lags & (since_of(outlier, data) >= 0)[:, None]).any(0)
+
     def with_holes(self, data: Data) -> Data:
-        return data.with_holes() if self.spec.knows_holes else data
+        if not self.spec.knows_holes:
+            return data
+        return data._replace(holes=tuple(() if each else None for each in self._uncondensed(data)))
 
     def _scores(self, params: Params, before: SystemState, sample: Sample) -> kim.Scores:
         return kim.scores(before.hidden, sample)
@@ -193,7 +210,9 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             return self._terms(params, data, tuple(i for i, each in enumerate(data.holes) if each is not None))
         monthly = np.delete(np.arange(self.dims.y), self.spec.quarterly)
         whole = jax.checkpoint(lambda params: self._terms(params, data, None))
-        return lax.cond(has_holes(data.y)[monthly].any(), whole, lambda params: self._terms(params, data, ()), params)
+        return lax.cond(
+            self._uncondensed(data)[monthly].any(), whole, lambda params: self._terms(params, data, ()), params
+        )
 
     def loglikelihood(self, params: Params, data: Data, interior: bool = False) -> Float[Array, ""]:
         return self.contributions(params, data).sum()
@@ -206,7 +225,8 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         is_scored = kim.is_scored(sample, scores, self.initial.diffuse, before.observed)
         observed = before.observed + sample.seen.any(0).sum()
         last = jax.tree.map(lambda each: each[-1], beliefs)
-        after = SystemState(last, before.memory, before.time + data.end, jnp.asarray(data.z)[data.end - 1], observed)
+        memory, z = before.memory.after(data, None), jnp.asarray(data.z)[data.end - 1]
+        after = SystemState(last, memory, before.time + data.end, z, observed)
         contributions = jnp.where(is_scored, scores.contributions, 0.0)
         return Run(sample, contributions, beliefs, is_scored, after, jnp.isnan(data.x).any(1), chain)
 

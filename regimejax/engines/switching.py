@@ -44,6 +44,7 @@ from regimejax.parts.capabilities.observation import (
 from regimejax.parts.capabilities.transition import LatentPath, PersistentLatent
 from regimejax.parts.data import Data
 from regimejax.parts.location import LocationScale
+from regimejax.parts.outlier import NEVER
 from regimejax.parts.rows import Rows
 from regimejax.parts.structure import is_built_in
 from regimejax.parts.transition import Context
@@ -96,6 +97,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
             latent=pair.transition.latent_name if isinstance(pair.transition, PersistentLatent) else None,
             transition_names=pair.transition_names,
             extends_start=pair.extends_start,
+            offers_outlier=pair.offers_outlier,
             exact_horizon=_exact_horizon(pair),
             exact_joint=isinstance(pair.observation, Elliptical) and isinstance(pair.observation, LocationScale),
             has_kinks=seen.has_corners or slight,
@@ -252,6 +254,7 @@ class SwitchingEngine(Residuals, Gaps, Tails, Domain, Misfits, Generic[Hidden]):
             return np.asarray(_resting_moves(self, params, z))
         # Lagged shocks carry information from one move to the next, so the frequencies are simulated.
         rows = Data.of(np.tile(row, (_LONG_RUN, 1)) for row in (np.full(self.dims.y, np.nan), np.zeros(self.dims.x), z))
+        rows = rows._replace(since=np.full(_LONG_RUN, NEVER))
         path = np.asarray(launch.simulate(self, params, key_of("long run"), rows, None, False).states)
         counts = np.bincount(path[:-1] * self.regimes + path[1:], minlength=self.regimes**2).reshape(self.regimes, -1)
         counts = counts + (counts.sum(1, keepdims=True) == 0)

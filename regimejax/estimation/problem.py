@@ -26,11 +26,13 @@ from regimejax.parts.capabilities.common import Symmetry
 from regimejax.parts.checks import one_of, whole_number, worker_count
 from regimejax.parts.data import Data
 from regimejax.parts.limits import MAX_REPEATS
+from regimejax.parts.outlier import since_of
 from regimejax.runtime.programs import program
 from regimejax.runtime.sizes import rounded_rows
 
 UNMEASURED: Any = None
 """The data's scale, in constants that `measured` is yet to fill in."""
+_OUTLYING = 12  # rows
 _MOST_WEIGHTS = 500  # beyond which a network's Hessian costs more than its training, and is all but singular
 
 
@@ -196,12 +198,24 @@ class Problem:
     def params(self, vector: Float[np.ndarray, " n"]) -> Params:
         return {name: np.asarray(value) for name, value in self.parameterization.unpack(vector, self.constants).items()}
 
+    @functools.cached_property
+    def _ordinary(self) -> tuple[Design, LeastSquares, DataScale]:
+        """What starts are made from. An outlier's first rows would swamp the rest, and so are left out."""
+        engine, data = self.engine, self.data.rows(slice(self.rows))
+        if engine.spec.outlier is None:
+            return self.design, self.pooled, self.constants.data_scale
+        since = since_of(engine.spec.outlier, data)
+        is_hit = (since >= 0) & (since < min(_OUTLYING, self.rows // len(data.spans()) // 8))
+        design = Design.of(np.where(is_hit[:, None], np.nan, data.y), data.x, engine.lags, data.position)
+        if (2 * design.usable.sum(0) < self.design.usable.sum(0)).any():
+            design = self.design
+        pooled = least_squares(design, None, engine.spec.intercept)
+        return design, pooled, DataScale.of(design, pooled, data.z, engine.lags, engine.spec.intercept)
+
     def guess(self, number: int, seed: Any) -> Guess:
         engine, seeds = self.engine, np.atleast_1d(seed).tolist()
         return Guess(
-            self.design,
-            self.pooled,
-            self.constants.data_scale,
+            *self._ordinary,
             engine.spec.own_regimes,
             engine.spec.intercept,
             number,

@@ -54,6 +54,10 @@ class Blueprint(abc.ABC):
     @abc.abstractmethod
     def uses_z(self) -> bool: ...
 
+    @property
+    def outlier(self) -> str | int | None:
+        return None
+
     def series(self, params: Params, x: Any = None) -> int | None:
         """The number of series that the parameters describe with this x, or None if y is always a single series."""
         return None

@@ -98,6 +98,10 @@ class _Blueprint(Blueprint):
     def uses_z(self) -> bool:
         return self.model.transition.traits.uses_z
 
+    @property
+    def outlier(self) -> str | int | None:
+        return self.model.observation.traits.outlier
+
     def series(self, params: Params, x: Any = None) -> int | None:
         observation, columns = self.model.observation, 0 if x is None else (*np.shape(x), 1)[1]
         return observation.series(params, columns) if isinstance(observation, SeveralSeries) else None

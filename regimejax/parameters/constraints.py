@@ -254,11 +254,15 @@ class DegreesOfFreedom(Constraint):
 
 @dataclasses.dataclass(frozen=True)
 class Ratio(Constraint):
-    """A number that exceeds `above`. Its excess is searched within a factor of `furthest` from `centre`, in logs."""
+    """A number that exceeds `above`. Its excess is searched within a factor of `furthest` from `centre`, in logs.
+
+    If `closed`, `above` itself may be given.
+    """
 
     centre: float
     furthest: float
     above: float = 0.0
+    closed: bool = False
 
     def forward(self, u: Values, held: Held) -> Values:
         return self.above + self.centre * self.furthest ** (2 * namespace(u).sin(u) ** 2 - 1)
@@ -273,7 +277,10 @@ class Ratio(Constraint):
         return nearest_quarter(u)
 
     def breaches(self, value: Values) -> Breaches:
-        yield (value <= self.above).any(), f"must exceed {self.above:g}" if self.above else "must be positive"
+        if self.closed:
+            yield (value < self.above).any(), f"must be at least {self.above:g}"
+        else:
+            yield (value <= self.above).any(), f"must exceed {self.above:g}" if self.above else "must be positive"
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
         return self.above, np.inf

@@ -57,6 +57,8 @@ class Data(NamedTuple):
     """Present if the rows are several independent sequences. Engines see only one at a time."""
     possible: Bool[Any, "T K"] | None = None
     """If some regimes are known, those that each row may be in. The likelihood is then that of y and of this."""
+    since: Float[Any, " T"] | None = None
+    """If the model's outlier was found among the rows' labels, how many rows after it each one lies."""
 
     @classmethod
     def of(cls, matrices: Iterable[Any]) -> "Data":
@@ -90,8 +92,8 @@ class Data(NamedTuple):
         return self if labels is None else self._replace(sequences=Sequences.of(beginnings(labels, self.length)))
 
     def rows(self, rows: slice | Shaped[np.ndarray, " rows"]) -> "Data":
-        possible = None if self.possible is None else self.possible[rows]
-        chosen = Data(self.y[rows], self.x[rows], self.z[rows], possible=possible)
+        possible, since = (None if each is None else each[rows] for each in (self.possible, self.since))
+        chosen = Data(self.y[rows], self.x[rows], self.z[rows], possible=possible, since=since)
         return chosen.in_groups(None if self.sequences is None else self.sequences.numbers[rows])
 
     def on_host(self) -> "Data":
@@ -109,9 +111,6 @@ class Data(NamedTuple):
         means = xp.where(is_known, self.x, 0.0).sum(0) / xp.maximum(is_known.sum(0), 1)
         return self._replace(x=xp.where(xp.isnan(self.x), means, self.x))
 
-    def with_holes(self) -> "Data":
-        return self._replace(holes=tuple(() if each else None for each in has_holes(self.y)))
-
     def padded(self, length: int | None = None) -> "Data":
         """The data followed by missing rows, which change no likelihood and no earlier probability.
 
@@ -124,7 +123,8 @@ class Data(NamedTuple):
         x, z = (xp.concatenate([a, xp.repeat(a[-1:], extra, axis=0)]) for a in (self.x, self.z))
         sequences = None if self.sequences is None else self.sequences.padded(extra)
         possible = None if self.possible is None else xp.pad(self.possible, ((0, extra), (0, 0)), constant_values=True)
-        return Data(y, x, z, self.bandwidth, np.int64(self.end), None, sequences, possible)
+        since = None if self.since is None else xp.pad(self.since, (0, extra), mode="edge")
+        return Data(y, x, z, self.bandwidth, np.int64(self.end), None, sequences, possible, since)
 
 
 def has_holes(y: Float[Any, "T N"]) -> Bool[Any, " N"]:

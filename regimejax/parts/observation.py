@@ -40,6 +40,7 @@ class ObservationTraits:
         shocks: How many shocks a transition sees, under `Feedback`.
         regimes_share_parameters: Whether the same few parameters describe every regime, so that one with few rows is
             no cause for doubt.
+        outlier: A date, or the number of a row, from which `Rows.since` counts.
     """
 
     lags: int = 0
@@ -58,6 +59,7 @@ class ObservationTraits:
     shades_first: bool = False
     shocks: int = 1
     regimes_share_parameters: bool = False
+    outlier: str | int | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,11 +23,13 @@ class Memory(NamedTuple):
     x: Float[Array, "Lx p"]
     """The last rows, oldest first."""
     carry: PyTree[Array] = None
+    since: Float[Any, ""] | None = None
+    """How many rows after an outlier the next one lies."""
 
     def after(self, data: Data, carry: PyTree[Array]) -> "Memory":
         y = window(jnp.concatenate([self.y, data.y]), data.end, len(self.y))
         x = window(jnp.concatenate([self.x, data.x]), data.end, len(self.x))
-        return Memory(y, x, carry)
+        return Memory(y, x, carry, None if self.since is None else self.since + data.end)
 
 
 def zero_for_nan(values: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -46,6 +48,7 @@ class Rows:
         seen: Which values of y enter the likelihood, with the shape (N, T).
         known: Which periods have all their lags and x.
         carry: What a `Recursive` part left after the rows before these.
+        since: If its traits name an `outlier`, how many rows after that each period lies. It is negative before.
     """
 
     def __init__(self, data: Data, memory: Memory, regimes: int, whole_rows: bool = False) -> None:
@@ -53,6 +56,7 @@ class Rows:
         self._lags, self._earlier_x = lagged(data.y, memory.y), lagged(data.x, memory.x)
         self.regimes, self.length = regimes, data.length
         self.carry: Carry = memory.carry
+        self.since = None if memory.since is None else memory.since + jnp.arange(data.length)
         has_lags = ~jnp.isnan(self._lags).any((0, 2))
         self.known: Bool[Array, " T"] = has_lags & ~jnp.isnan(data.x).any(1) & ~jnp.isnan(self._earlier_x).any((0, 2))
         self.seen: Bool[Array, "N T"] = ~jnp.isnan(data.y.T) & has_lags

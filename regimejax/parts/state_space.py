@@ -60,3 +60,7 @@ class Condensing(abc.ABC):
     @abc.abstractmethod
     def condensed(self, params: Params, rows: Rows, with_holes: tuple[int, ...]) -> System:
         """A system with the same likelihood, for a whole sample in which only these or quarterly series have any."""
+
+    def first_values(self) -> int:
+        """How many of each series' first values `condensed` takes to be stationary, which an outlier would upset."""
+        return 0

@@ -73,6 +73,8 @@ def _few_rows(engine: Engine, occupancy: Occupancy, sample: Sample) -> Found:
                 f"only about {weights.sum():.0f} row(s) ({dates}), too few for its estimates, intervals or tests to be "
                 f"trusted; {engine.spec.few_rows_remedy}"
             )
+            if engine.spec.offers_outlier:
+                text += "; for a shock that fades, as in 2020, give its first date to the observation as outlier="
         yield Diagnostic("few_rows", f"{_subject(engine, occupancy, sample, regime, chain)} holds {text}")
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from regimejax.data.outlier import with_since
 from regimejax.data.sample import Sample
 from regimejax.engines import launch
 from regimejax.engines.base import counted_rows
@@ -20,8 +21,8 @@ class Evaluation:
     """Each of its properties is computed when it is first wanted."""
 
     def __init__(self, model: Model, params: Params, sample: Sample) -> None:
-        self._model, self.params, self.sample = model, params, sample
-        self.engine = engine_of(model, sample.data.dims)
+        self._model, self.params, self.engine = model, params, engine_of(model, sample.data.dims)
+        self.sample = with_since(sample, self.engine.spec.outlier)
 
     @property
     def model(self) -> Model:

@@ -13,6 +13,7 @@ from jaxtyping import Shaped
 from regimejax._warnings import Diagnostic, announce
 from regimejax.data.checks import check_sample
 from regimejax.data.later import extend, extend_groups, like, revised_rows
+from regimejax.data.outlier import with_since
 from regimejax.data.sample import Sample
 from regimejax.engines import launch
 from regimejax.engines.capabilities import FiniteState, check_later_rows, check_values_on
@@ -191,8 +192,10 @@ class Fit(Responding, Predicting, Ageing):
         if groups is not None or basis.sample.data.sequences is not None:
             return self._on(extend_groups(basis.sample, y, x, z, groups), True)
         sample, rows = extend(basis.sample, y, x, z)
+        sample, since = with_since(sample, basis.engine.spec.outlier), basis.sample.data.since
+        is_as_counted = since is None or np.array_equal(since, sample.data.rows(slice(len(since))).since)
         # An exclusion makes two filters, and the first rows may move the start of a recursion.
-        if sample.excluded is None and basis.counted.sum() >= basis.engine.spec.lookahead:
+        if sample.excluded is None and is_as_counted and basis.counted.sum() >= basis.engine.spec.lookahead:
             check_sample(basis.engine, sample)
             check_later_rows(basis.engine, basis.params, basis.sample.data, rows)
             new = conditioned(basis.engine, ("filter",), basis.params, rows, Given(basis.filtered.state)).regimes
@@ -247,6 +250,7 @@ class Fit(Responding, Predicting, Ageing):
         regime: Any = None,
         smoothed: bool = True,
         axes: Any = None,
+        turns: Any = None,
     ) -> "Figure":
         """Draw the series with shaded regimes, any latent paths with bands, and the regime probabilities.
 
@@ -261,12 +265,14 @@ class Fit(Responding, Predicting, Ageing):
             smoothed: If False, show what was known at each date instead.
             axes: Your own Matplotlib axes, one for each panel: the series, any volatility and paths, and the
                 probabilities. With one fewer, the volatility is left out.
+            turns: A table from `turning_points`, whose starts and ends to mark. True applies its default rule to the
+                probabilities that are drawn.
         """
         if smoothed:
             picture = plots.Picture(self._basis.sample, self.smoothed, self.paths, self.bands, "", "smoothed")
         else:
             picture = plots.Picture(self._basis.sample, self.filtered, self.paths, self.bands, "filtered_", "filtered")
-        picture = picture._replace(shades_first=self._basis.engine.spec.shades_first)
+        picture = picture._replace(shades_first=self._basis.engine.spec.shades_first, turns=turns)
         if self._basis.engine.spec.recursive or "components" in self.paths:
             picture = picture._replace(volatility=np.sqrt(self._basis.one_step.variance))
         return plots.finish(plots.regimes(picture, overlay, regime, axes), path, axes)
@@ -293,7 +299,9 @@ class Fit(Responding, Predicting, Ageing):
 
 def evaluated(model: Model, params: Params, sample: Sample, record: Record) -> Fit:
     """A fit at known parameters, once the sample has been shown to be possible under them."""
-    engine, data = engine_of(model, sample.data.dims), sample.included.data.padded()
+    engine = engine_of(model, sample.data.dims)
+    sample = with_since(sample, engine.spec.outlier)
+    data = sample.included.data.padded()
     check_sample(engine, sample)
     check_values_on(engine, params, sample.data)
     if not np.isfinite(value := float(launch.loglikelihood(engine, params, data))):

@@ -196,11 +196,17 @@ class Posterior:
         return lower, upper
 
     def plot(
-        self, path: str | os.PathLike | None = None, *, overlay: Any = None, regime: Any = None, axes: Any = None
+        self,
+        path: str | os.PathLike | None = None,
+        *,
+        overlay: Any = None,
+        regime: Any = None,
+        axes: Any = None,
+        turns: Any = None,
     ) -> "Figure":
         """Draw what `Fit.plot` does, averaged over the draws."""
         picture = plots.Picture(self._sample, self.smoothed, self.paths, self.bands, "", "posterior", self.bands())
-        picture = picture._replace(shades_first=self._engine.spec.shades_first)
+        picture = picture._replace(shades_first=self._engine.spec.shades_first, turns=turns)
         return plots.finish(plots.regimes(picture, overlay, regime, axes), path, axes)
 
     def forecast(

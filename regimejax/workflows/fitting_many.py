@@ -12,7 +12,7 @@ from regimejax.estimation.batch import Schedule, alike
 from regimejax.estimation.method import Optimiser
 from regimejax.estimation.mle import estimate_or_refuse
 from regimejax.estimation.problem import Options
-from regimejax.models.base import Model, require_model
+from regimejax.models.base import Model, blueprint_of, require_model
 from regimejax.parameters.declaration import Params
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit
@@ -109,7 +109,8 @@ def fit_many(
     """
     options = Options(start, starts, method, covariance, seed, steps=steps, penalty=penalty)
     request = Request(require_model(model), fixed, bounds, options, order, names)
-    runner, results = Runner(executor, workers, progress), dict[Any, Any](samples_of(ys, x, z, groups, exclude, known))
+    runner = Runner(executor, workers, progress)
+    results = dict[Any, Any](samples_of(ys, x, z, groups, exclude, known, blueprint_of(model).outlier))
     if samples := {name: each for name, each in results.items() if isinstance(each, Sample)}:
         example = max(samples.values(), key=lambda each: each.data.length)
         job = _Job(request, example.data.length, len(results) >= _MANY)

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from regimejax._warnings import Diagnostic
 from regimejax.data.checks import check_regressors, check_rows, check_sample
+from regimejax.data.outlier import with_since
 from regimejax.data.sample import Sample
-from regimejax.engines.base import Engine
+from regimejax.engines.base import Engine, counted_rows
 from regimejax.engines.capabilities import Checking
 from regimejax.estimation.mle import Estimate
 from regimejax.estimation.problem import Options, Problem
@@ -17,6 +19,7 @@ from regimejax.parameters.bounds import check_within, resolve_bounds
 from regimejax.parameters.fixed import resolve_fixed
 from regimejax.parameters.parameterization import parameterization_of
 from regimejax.parameters.validity import checked_start
+from regimejax.parts.outlier import DECAY, NO_JUMP
 from regimejax.results import diagnostics
 from regimejax.results.estimates import basis_of
 from regimejax.results.fit import Fit, with_warnings
@@ -51,9 +54,8 @@ class Request(NamedTuple):
             limits = resolve_bounds(engine.declarations, self.bounds, resolve_fixed(engine.declarations, self.fixed))
             check_within(limits, start or {}, "start")
         options = self.options.checked(engine)._replace(start=start, order=key_for(engine, sample, self.order))
-        return Task(
-            self._replace(model=model, options=options), with_possible(engine, with_names(engine, sample, self.names))
-        )
+        sample = with_since(with_possible(engine, with_names(engine, sample, self.names)), engine.spec.outlier)
+        return Task(self._replace(model=model, options=options), sample)
 
     def on(self, sample: Sample) -> "Task":
         """The same, once the sample has passed the checks that any use of it needs."""
@@ -72,9 +74,33 @@ class Task(NamedTuple):
     def engine(self) -> Engine:
         return engine_of(self.request.model, self.sample.data.dims)
 
+    def _unseen(self) -> dict[str, Any]:
+        """An outlier's parameters that no row bears on, at the user's fixed values or else as if nothing happened."""
+        engine, data = self.engine, self.sample.included.data
+        if engine.spec.outlier is None or data.since is None:
+            return {}
+        is_seen = ~np.isnan(data.y) & counted_rows(engine, data)[:, None]
+        last, found = np.where(is_seen, data.since[:, None], -1.0).max(0), {}
+        fixed = resolve_fixed(engine.declarations, self.request.fixed)
+        for d in (d for d in engine.declarations if d.name in NO_JUMP):
+            given = fixed.get(d.name, np.full(d.shape, np.nan))
+            is_held = np.isnan(given) & ((last if d.shape else last.max()) < (d.name == DECAY))
+            if is_held.any():
+                found[d.name] = np.where(is_held, NO_JUMP[d.name], given)
+        return found
+
+    def _of_unseen(self) -> list[Diagnostic]:
+        if not (names := list(self._unseen())):
+            return []
+        text = f"no row that was estimated on shows {' or '.join(names)} from {self.engine.spec.outlier} on"
+        return [Diagnostic("unseen_outlier", f"{text}, so that is held at no effect; to choose, pass fixed=")]
+
     def problem(self, length: int | None = None) -> Problem:
         """The estimation problem, once the cells that are not excluded have been shown to support it."""
         (model, fixed, bounds, options, *_), engine, sample = self.request, self.engine, self.sample.included
+        if unseen := self._unseen():
+            fixed = dict(fixed or {}) | unseen
+            bounds = {name: ends for name, ends in (bounds or {}).items() if name not in unseen}
         slots = parameterization_of(engine.declarations, resolve_fixed(engine.declarations, fixed))[0].slots
         check_rows(engine, sample, sum(len(slot.owners) for slot in slots if slot.declaration.network is None))
         problem = Problem.of(model, sample.data, fixed, length, bounds, options.penalty)
@@ -92,8 +118,9 @@ class Task(NamedTuple):
         if found.solution.paths and (not engine.spec.state_grows or self.sample.data.sequences is not None):
             basis_of(result).included.smoothed = found.solution.paths
         search = diagnostics.of_estimate(found, self.sample, options if with_errors else None)
+        unseen = self._of_unseen() if with_errors else []
         model = diagnostics.of_parameters(basis_of(if_learnt(result)), value)
-        return with_warnings(result, [*search, *model, *disorder(engine, found.params, options.order)])
+        return with_warnings(result, [*search, *unseen, *model, *disorder(engine, found.params, options.order)])
 
     def fit_or_refusal(self, found: Estimate | ValueError, with_errors: bool = True) -> Fit | ValueError:
         """For one of many, whose refusal must stop no other."""

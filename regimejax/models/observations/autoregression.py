@@ -14,6 +14,7 @@ from regimejax.numerics.regression import Design, LeastSquares, least_squares
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.observation import Covariances
 from regimejax.parts.linear import LinearMean
+from regimejax.parts.outlier import fading_scale
 from regimejax.parts.rows import Rows
 
 
@@ -81,10 +82,10 @@ def forecast_covariances(
         found = total[own, own] - jnp.outer(total[own, 0], total[own, 0])
         return jnp.where(exists | (found == 0), found, jnp.where(found > 0, jnp.inf, -jnp.inf))
 
-    def step(second: Array, row: tuple[Any, Array, Array | None]) -> tuple[Array, Covariances]:
-        move, constant, counts = row
+    def step(second: Array, row: tuple[Any, Array, Array, Array | None]) -> tuple[Array, Covariances]:
+        move, constant, scale, counts = row
         linear, edges = maps.at[:, newest, 0].set(ahead.for_edges(constant)), ahead.onto_edges(move, second)
-        second = ahead.onto_states(linear @ edges @ linear.mT + edges[:, :1, :1] * ahead.for_edges(noise))
+        second = ahead.onto_states(linear @ edges @ linear.mT + scale**2 * edges[:, :1, :1] * ahead.for_edges(noise))
         if counts is not None:
             adding = jnp.eye(size).at[summed, newest].set(counts * jnp.eye(series))
             second = adding @ second @ adding.T
@@ -93,5 +94,6 @@ def forecast_covariances(
         return second, Covariances(total[newest, 0] + last, covariance(total, newest), sums)
 
     z = jnp.concatenate([jnp.ones(1), (recent - last).ravel(), jnp.zeros(size - kept)])
-    periods = (ahead.rows, jnp.moveaxis(flat - last[:, None], -1, 0), added)
+    scales = fading_scale(params, rows.since) + jnp.zeros(rows.length)
+    periods = (ahead.rows, jnp.moveaxis(flat - last[:, None], -1, 0), scales, added)
     return lax.scan(step, ahead.start[:, None, None] * jnp.outer(z, z), periods)[1]

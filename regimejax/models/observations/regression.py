@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from regimejax.models import errors as _laws  # noqa: F401  (it adds their names to the catalogue)
-from regimejax.models.observations import autoregression
-from regimejax.models.settings import INTERCEPT, lags_setting
+from regimejax.models.observations import autoregression, rebound
+from regimejax.models.settings import INTERCEPT, MAX_LAGS, lags_setting
 from regimejax.models.sharing import Shared, share, shared_setting
 from regimejax.models.volatility.garch import variances_ahead
 from regimejax.models.volatility.recursion import linear_variances
@@ -25,25 +25,27 @@ from regimejax.parts.capabilities.observation import (
     ClosedSteps,
     Covariances,
     ExactCovariances,
-    Exchangeable,
     HeavyTails,
     Moments,
+    Normalised,
     Recursive,
 )
 from regimejax.parts.catalogue import Flag, choices, offered
-from regimejax.parts.checks import flag, one_of
+from regimejax.parts.checks import flag, one_of, whole_number
 from regimejax.parts.data import Dims
 from regimejax.parts.errors import ErrorLaw, Errors, shape_names
 from regimejax.parts.laws import Normal
 from regimejax.parts.linear import LinearMean, scale_declaration
 from regimejax.parts.location import Feedback, Located, single_series
 from regimejax.parts.observation import ObservationTraits
+from regimejax.parts.outlier import Outlier, declare_outlier, fading_scale, outlier_setting
 from regimejax.parts.parameter import declarations_of
 from regimejax.parts.rows import Rows
 from regimejax.parts.structure import setting
 from regimejax.parts.volatility import News, Volatility
 
 _FORM = Flag("'mean' is Hamilton's autoregression")
+_REBOUND = Flag("for how many periods a recession's row adds to later growth", metavar="N")
 
 
 def _as_errors(value: Any) -> str | ErrorLaw:
@@ -76,7 +78,7 @@ def _by_regime(part: ErrorLaw | Volatility, declared: Any) -> tuple[Declaration,
 
 @offered("regression")
 class Regression(
-    Feedback, Recursive, Exchangeable, Autoregressive, ExactCovariances, ClosedSteps, HeavyTails, Nesting, Doubting
+    Feedback, Recursive, Normalised, Autoregressive, ExactCovariances, ClosedSteps, HeavyTails, Nesting, Doubting
 ):
     """y_t = intercept + coef . x_t + ar . (y_{t-1}, ...) + sigma e_t, with every parameter switching.
 
@@ -91,6 +93,10 @@ class Regression(
             `parts.ErrorLaw`.
         volatility: `ARCH(order)`, `GARCH()`, `GJR()`, `EGARCH()`, `TGARCH()` or your own `parts.Volatility`
             replaces `sigma` with a recursion for the variance.
+        outlier: A date such as "2020Q2", or the number of a row. j rows from it on, the error is multiplied by
+            1 + (`outlier_size` - 1) `outlier_decay`^j. A recursion for the variance sees the error without that factor.
+        rebound_lags: Each of so many past periods adds its own regime's `rebound` to the mean, so that growth bounces
+            back after a recession. `rebound` is zero in the last regime, and regime 0 has the lowest intercept.
     """
 
     lags: int = lags_setting(0)
@@ -99,6 +105,12 @@ class Regression(
     shared: Shared = shared_setting()
     errors: str | ErrorLaw = setting("normal", _as_errors, flag=Flag("the distribution of the errors"))
     volatility: Volatility | None = setting(None, _as_volatility)
+    outlier: Outlier = outlier_setting()
+    rebound_lags: int = setting(0, whole_number, "rebound_lags", 0, MAX_LAGS, flag=_REBOUND, optional=True)
+
+    def __check_init__(self) -> None:
+        if self.rebound_lags and (not self.intercept or "rebound" in self.shared):
+            raise ValueError("a rebound needs an intercept, and cannot be shared; change that, or drop rebound_lags")
 
     @property
     def _law(self) -> ErrorLaw:
@@ -106,17 +118,21 @@ class Regression(
 
     @property
     def _is_plain(self) -> bool:
-        return isinstance(self._law, Normal) and self.volatility is None
+        return isinstance(self._law, Normal) and self.volatility is None and self.outlier is None
+
+    @property
+    def _mean_lags(self) -> int:
+        return self.lags if self.form == "mean" else 0
 
     @property
     def _regime_lags(self) -> int:
-        return self.lags if self.form == "mean" else 0
+        return self._mean_lags + self.rebound_lags
 
     @property
     def traits(self) -> ObservationTraits:
         return ObservationTraits(
             lags=self.lags,
-            x_lags=self._regime_lags,
+            x_lags=self._mean_lags,
             regime_lags=self._regime_lags,
             recursive=self.volatility is not None,
             lookahead=0 if self.volatility is None else self.volatility.lookahead,
@@ -124,19 +140,23 @@ class Regression(
             has_slight_corners=self.volatility is not None and self.volatility.has_corners,
             intercept=self.intercept,
             linear=True,
-            normal_regression=self._is_plain,
+            normal_regression=self._is_plain and not self.rebound_lags,
+            shades_first=self.rebound_lags > 0,
+            outlier=self.outlier,
         )
 
     def declare(self, dims: Dims, regimes: int) -> Sequence[Declaration]:
         mean = LinearMean(regimes, 1, dims.x, self.lags, self.intercept)
         declarations = mean.declare(single=True, mean_form=self.form == "mean")
+        if self.rebound_lags:
+            declarations.append(rebound.declare(regimes, self.rebound_lags))
         if self.volatility is None:
             sigma, law = scale_declaration("sigma", regimes), f"the scale of {self._law}"
             declarations.append(dataclasses.replace(sigma, meanings=(law,), to_deviation=self._error_deviation))
         else:
             declarations += _by_regime(self.volatility, self.volatility.declare(regimes, self._law))
         declarations += _by_regime(self._law, self._law.declare(regimes, self.volatility is not None))
-        return share(declarations, self.shared, dims)
+        return share([*declarations, *declare_outlier(self.outlier)], self.shared, dims)
 
     def _error_deviation(self, params: Params) -> Float[np.ndarray, "#K"]:
         """A parameter of the law that `params` lacks is taken to have dropped out, as `df` has under normal errors."""
@@ -155,13 +175,14 @@ class Regression(
 
     def _mean(self, params: Params, rows: Rows, regressors: Float[Array, "r T"]) -> Float[Array, "H T"]:
         linear, regimes = LinearMean.of(rows, intercept=self.intercept), rows.regimes
-        if not self._regime_lags:
-            return linear(params, regressors)[:, 0]
-        level, length = linear.without_lags(), self.lags + 1
+        level, length = linear.without_lags(), self._regime_lags + 1
+        bounce = functools.partial(rebound.added, params, self.rebound_lags)
+        if not self._mean_lags:
+            return bounce(linear(params, regressors)[:, 0])
         x, lags = regressors[: rows.columns], regressors[rows.columns :]
-        mean = widen(level(params, x)[:, 0], regimes, 0, length)
+        mean = widen(bounce(level(params, x)[:, 0]), regimes, 0, length)
         for lag, earlier in enumerate(rows.earlier_x):
-            deviation = lags[lag] - level(params, earlier)[:, 0]
+            deviation = lags[lag] - bounce(level(params, earlier)[:, 0])
             ar = widen(params["ar"][:, lag, None], regimes, 0, length)
             mean = mean + ar * widen(deviation, regimes, lag + 1, length)
         return mean
@@ -171,10 +192,11 @@ class Regression(
         if self.volatility is None:
             scale = params["sigma"][:, None]
         else:
-            # A regime's own residual is the one under the history that never leaves it.
-            residuals = rows.residuals(unbroken(mean, rows.regimes))
+            residuals = _own_residuals(params, rows, mean)
             variance, carry = _variances(self.volatility, self._with_constants(params), rows, residuals)
             scale = jnp.sqrt(variance * (1 / errors.variance()))
+        if self.outlier is not None:
+            scale = scale * fading_scale(params, rows.since)
 
         def by_history(values: Array) -> Array:
             return widen(values, rows.regimes, 0, self._regime_lags + 1)
@@ -203,7 +225,7 @@ class Regression(
 
     def start_from(self, params: Params, rows: Rows) -> PyTree[Array]:
         assert self.volatility is not None
-        residuals = rows.residuals(unbroken(self._mean(params, rows, rows.regressors), rows.regimes))
+        residuals = _own_residuals(params, rows, self._mean(params, rows, rows.regressors))
         return self.volatility.start_from(self._with_constants(params), rows.carry, residuals, rows.seen[0])
 
     def guessed_share(self, params: Params, missing: Bool[np.ndarray, " T"]) -> Float[np.ndarray, " T+1"]:
@@ -211,7 +233,12 @@ class Regression(
             return np.zeros(len(missing) + 1)
         return self.volatility.guessed_share(self._with_constants(params), missing)
 
+    def normalised(self, params: Params) -> Params:
+        return rebound.normalised(params, self.rebound_lags) if self.rebound_lags else params
+
     def volatilities(self, params: Params) -> Float[np.ndarray, " K"]:
+        if self.rebound_lags:
+            return np.ones(len(params["rebound"]))  # which leaves the order to the intercept
         if self.volatility is None:
             return params["sigma"]
         return np.sqrt(self.volatility.long_run_variance(self._with_constants(params)))
@@ -245,6 +272,8 @@ class Regression(
     def moments_ahead(self, params: Params, rows: Rows, ahead: Ahead) -> Moments | None:
         if self.volatility is None or self.lags:
             return super().moments_ahead(params, rows, ahead)
+        if self.outlier is not None or self.rebound_lags:
+            return None
         means = self._mean(params, rows, rows.regressors)
         if all(name in self.shared for name in ("intercept", "coef") if name in params):
             means = means[:1]
@@ -274,11 +303,17 @@ class Regression(
         return self.volatility.later_df(params, self._errors(params))
 
     def nested(self, dims: Dims) -> list[Nested]:
-        return nested_in(dims, self._law, self.volatility)
+        return nested_in(dims, self._law, self.volatility) + [rebound.WITHOUT] * bool(self.rebound_lags)
 
     def doubts(self, params: Params) -> list[str]:
         found = self._law.doubts(self._errors(params).shape)
         return found if self.volatility is None else found + self.volatility.doubts(self._with_constants(params))
+
+
+def _own_residuals(params: Params, rows: Rows, mean: Float[Array, "H T"]) -> Float[Array, "K T"]:
+    """What feeds each regime's recursion: the residual under the history that never leaves it, less any outlier."""
+    residuals = rows.residuals(unbroken(mean, rows.regimes))
+    return residuals if rows.since is None else residuals / fading_scale(params, rows.since)
 
 
 def _variances(

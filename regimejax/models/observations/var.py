@@ -33,7 +33,12 @@ from regimejax.parts.laws import StudentT
 from regimejax.parts.linear import LinearMean
 from regimejax.parts.location import Located, LocationScale
 from regimejax.parts.observation import ObservationTraits
+from regimejax.parts.outlier import Outlier, declare_outlier, fading_scale, outlier_setting
 from regimejax.parts.rows import Rows
+
+
+def _scales(params: Params) -> Float[Array, "K N 1"]:
+    return jnp.sqrt(jnp.diagonal(params["covariance"], axis1=1, axis2=2))[..., None]
 
 
 @offered("var")
@@ -59,15 +64,17 @@ class VAR(
         shared: What does not switch, as in `Regression`.
         errors: "normal", or "t" with degrees of freedom `df`, in which one draw scales all the series. `covariance` is
             then the scale matrix, and the errors' own is df / (df - 2) times it.
+        outlier: A date from which one fading factor multiplies all the errors, as in `Regression`.
     """
 
     lags: int = lags_setting(1)
     shared: Shared = shared_setting()
     errors: elliptical.JointErrors = elliptical.errors_setting(optional=True)
+    outlier: Outlier = outlier_setting()
 
     @property
     def traits(self) -> ObservationTraits:
-        return ObservationTraits(lags=self.lags, partial_rows=True, linear=True)
+        return ObservationTraits(lags=self.lags, partial_rows=True, linear=True, outlier=self.outlier)
 
     def declare(self, dims: Dims, regimes: int) -> Sequence[Declaration]:
         elliptical.check_series("a VAR", dims)
@@ -84,7 +91,7 @@ class VAR(
         )
         mean = LinearMean(regimes, dims.y, dims.x, self.lags).declare(single=False)
         tails = StudentT().declare(regimes, needs_variance=False) if self.errors == "t" else ()
-        return share([*mean, covariance, *tails], self.shared, dims)
+        return share([*mean, covariance, *tails, *declare_outlier(self.outlier)], self.shared, dims)
 
     def _df(self, params: Params) -> elliptical.Degrees:
         return params["df"] if self.errors == "t" else None
@@ -96,9 +103,11 @@ class VAR(
 
     def density(self, params: Params, rows: Rows) -> Located:
         mean, df = LinearMean.of(rows)(params, rows.regressors), self._df(params)
-        log = elliptical.log_density(rows.residuals(mean), params["covariance"], rows, df)
-        scale = jnp.sqrt(jnp.diagonal(params["covariance"], axis1=1, axis2=2))[..., None]
-        return Located(log, mean=mean, scale=scale, errors=elliptical.marginal_errors(df))
+        factor = fading_scale(params, rows.since)
+        log = elliptical.log_density(rows.residuals(mean) / factor, params["covariance"], rows, df)
+        if self.outlier is not None:
+            log -= rows.seen.sum(0) * jnp.log(factor)
+        return Located(log, mean=mean, scale=_scales(params) * factor, errors=elliptical.marginal_errors(df))
 
     def correlations(self, params: Params) -> Float[Array, "H N N"]:
         return standardised(params["covariance"])[0]
@@ -107,7 +116,8 @@ class VAR(
         return elliptical.noise(key, dims.y, length, self._df(params))
 
     def emit(self, params: Params, density: Located, noise: Float[Array, "n T"]) -> Float[Array, "H N T"]:
-        return density.mean + elliptical.errors_from(noise, params["covariance"])
+        errors = elliptical.errors_from(noise, params["covariance"])
+        return density.mean + (errors if self.outlier is None else errors * density.scale / _scales(params))
 
     def series(self, params: Params, columns: int) -> int:
         return autoregression.series_in(params)
@@ -147,7 +157,7 @@ class VAR(
         return StudentT().nested(dims) if self.errors == "t" else []
 
     def closed_step(self, balanced: bool) -> ClosedStep | None:
-        if not balanced or self.errors == "t" or set(self.shared) - {"covariance"}:
+        if not balanced or self.errors == "t" or self.outlier is not None or set(self.shared) - {"covariance"}:
             return None
 
         def step(params: Params, rows: Rows, weights: Float[Array, "K T"]) -> Params:

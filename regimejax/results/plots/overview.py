@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from regimejax.data.sample import Sample
 from regimejax.results.plots.canvas import INK, canvas, colour, escaped, legend, regime_title, time_axis
+from regimejax.results.turning_points import turning_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,6 +34,8 @@ class Picture(NamedTuple):
     probability_bands: tuple[pd.DataFrame, pd.DataFrame] | None = None
     volatility: Float[np.ndarray, "T ..."] | None = None
     shades_first: bool = False
+    turns: Any = None
+    """A table from `turning_points`, or True for those of the probabilities that are drawn."""
 
 
 def _shade(
@@ -129,6 +132,22 @@ def _draw_probabilities(axes: "Axes", time: Shaped[np.ndarray, " T"], panel: _Pr
     axes.set(ylim=(-0.03, 1.03), ylabel=f"{panel.title}\nprobability")
 
 
+def _draw_turns(axes: "Axes", picture: Picture, panel: _Probabilities | None) -> None:
+    turns = picture.turns
+    if picture.sample.data.sequences is not None:
+        raise ValueError("turns can be marked on one sequence only; plot fit.sequence(group)")
+    if turns is True and panel is not None:
+        turns = turning_points(panel.table.iloc[:, panel.shown[0]])
+    if not isinstance(turns, pd.DataFrame) or not {"start", "end"} <= set(turns):
+        raise ValueError("turns must be a table from turning_points(), or True where probabilities are drawn")
+    for name, marker in (("start", "v"), ("end", "^")):
+        rows = picture.sample.index.get_indexer(turns[name].dropna())
+        if len(rows) and (rows < 0).all():
+            raise ValueError("the dates in turns are not labels of y; find them from probabilities with y's index")
+        time = time_axis(picture.sample.index)[rows[rows >= 0]]
+        axes.plot(time, np.full(len(time), 0.5), marker, color=INK, markersize=5, label=f"called {name}")
+
+
 def _draw_components(axes: "Axes", time: Shaped[np.ndarray, " T"], components: pd.DataFrame) -> None:
     """Each has a strip of its own, in which it runs from zero to two."""
     for number, path in components.items():
@@ -201,6 +220,8 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
             _draw_components(axes, time, components)
         else:
             _draw_probabilities(axes, time, panel)
+        if picture.turns is not None and picture.turns is not False:
+            _draw_turns(axes, picture, panel)
         axes.margins(x=0.005)
         legend(axes)
     if sample.data.sequences is not None:

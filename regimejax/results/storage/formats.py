@@ -118,6 +118,8 @@ def _encoded(kind: str, stored: Stored | StoredPosterior, facts: dict, arrays: A
         data["data/excluded"] = sample.excluded
     if sample.data.possible is not None:
         data["data/possible"] = sample.data.possible
+    if sample.data.since is not None:
+        data["data/since"] = sample.data.since
     return header | facts, data | arrays
 
 
@@ -158,6 +160,7 @@ def _decoded(header: dict[str, Any], arrays: Arrays, given: Model | None) -> Sto
     data, regimes = Data.of(arrays[f"data/{name}"] for name in "yxz"), tuple(header.get("regimes", ()))
     if "data/possible" in arrays:
         data = data._replace(possible=arrays["data/possible"].astype(bool))
+    data = data._replace(since=arrays.get("data/since"))
     sample = Sample(data.in_groups(arrays.get("data/sequences")), index, y, x, z, header["index"]["given"], regimes)
     if "data/excluded" in arrays:
         sample = sample.excluding(arrays["data/excluded"].astype(bool))

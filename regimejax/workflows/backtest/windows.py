@@ -154,7 +154,11 @@ class Forecaster:
             schedule = self._lanes[number] or schedule_of_one(next(iter(problems.values())), options)
             if isinstance(leader, tuple) and leader[0].converged:
                 options = options._replace(earlier=leader[0].params)
-                if (inference := leader[0].solution.inference) is not None:
+                # Windows that end before an outlier hold its parameters.
+                is_alike = all(
+                    each.parameterization.size == leader[0].problem.parameterization.size for each in problems.values()
+                )
+                if (inference := leader[0].solution.inference) is not None and is_alike:
                     inverse = inverse_of(inference.information / leader[0].problem.counted.sum())
             references = [Reference(None, self.like[number])] if number in self.like and not options.order else None
             found = estimate_or_refuse(list(problems.values()), options, schedule, references, inverse)

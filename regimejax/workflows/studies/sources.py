@@ -121,7 +121,7 @@ class Source(abc.ABC):
 
     def draw(self, seed: int, numbers: Int[np.ndarray, " n"]) -> list[Drawn]:
         """The replications with these numbers, in rising order."""
-        params, order, drawn = self.params, np.arange(self.engine.regimes), []
+        own, params, order, drawn = self.data, self.params, np.arange(self.engine.regimes), []
         if self.conventional and self.data.possible is None:
             labelling = Symmetries(self.engine, {}).ordered(params)
             params, order = labelling(params), labelling.order
@@ -132,7 +132,7 @@ class Source(abc.ABC):
             drawn += [
                 Drawn(
                     first + i,
-                    Data(y[i], x[i], z[i], sequences=self.data.sequences, possible=self._known(states[i])),
+                    Data(y[i], x[i], z[i], sequences=own.sequences, possible=self._known(states[i]), since=own.since),
                     states[i],
                 )
                 for i in places

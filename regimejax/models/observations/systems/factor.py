@@ -18,6 +18,7 @@ from regimejax.parts.catalogue import Flag, offered
 from regimejax.parts.checks import flag, one_of, whole_number
 from regimejax.parts.data import Dims
 from regimejax.parts.observation import ObservationTraits
+from regimejax.parts.outlier import Outlier, declare_outlier, declare_size, fading_scale, outlier_setting
 from regimejax.parts.rows import Rows
 from regimejax.parts.state_space import Condensing, LinearSystem, System
 from regimejax.parts.structure import setting
@@ -45,6 +46,11 @@ def _spread(weights: Float[Array, "N m ..."], filters: Float[Any, "N w ..."]) ->
     return sum((filters[:, lag, None] * each for lag, each in enumerate(shifted)), jnp.zeros(()))
 
 
+def _error_variances(params: Params, rows: Rows) -> Float[Array, "N #T"]:
+    """Those of each series' own shocks."""
+    return (params["sigma"][:, None] * fading_scale(params, rows.since, "error_outlier_size")) ** 2
+
+
 def _lean(params: Params) -> float:
     """Positive if the series on the whole rise with the factor, in whatever units they are."""
     total = params["loading"] + np.sum(params.get("lag_loading", np.zeros((1, 0))), axis=1)
@@ -69,6 +75,8 @@ class DynamicFactor(LinearSystem, Condensing, SeveralSeries, Normalised, SignFre
         loading_lags: How many lags of the factor enter each series, with the coefficients `lag_loading`.
         quarterly: The columns of y, by position or in `fit` by name, that hold a quarter's growth in its third month.
         levels: If False, there is no `level` and every regime has a free `intercept`, for series that are demeaned.
+        outlier: A date from which fading factors multiply the shocks, as in `Regression`. The factor's shock jumps by
+            `outlier_size` and each series' own by its `error_outlier_size`, and all share `outlier_decay`.
     """
 
     factor_lags: int = _order(0, "factor_lags", "the order of the factor's autoregression")
@@ -77,12 +85,18 @@ class DynamicFactor(LinearSystem, Condensing, SeveralSeries, Normalised, SignFre
     loading_lags: int = _order(0, "loading_lags", "how many lags of the factor enter each series")
     quarterly: Sequence[Any] = setting((), _as_columns, flag=_QUARTERLY, names_series=True)
     levels: bool = setting(True, flag, "levels", flag=Flag("the series are demeaned"))
+    outlier: Outlier = outlier_setting()
 
     @property
     def traits(self) -> ObservationTraits:
         quarterly = tuple(sorted(set(self.quarterly), key=str))
         return ObservationTraits(
-            partial_rows=True, linear=True, intercept=self.levels, quarterly=quarterly, shades_first=True
+            partial_rows=True,
+            linear=True,
+            intercept=self.levels,
+            quarterly=quarterly,
+            shades_first=True,
+            outlier=self.outlier,
         )
 
     def series(self, params: Params, columns: int) -> int:
@@ -101,6 +115,8 @@ class DynamicFactor(LinearSystem, Condensing, SeveralSeries, Normalised, SignFre
             )
         orders = (self.factor_lags, self.error_lags, self.loading_lags)
         intercept, *rest = factor_parameters(dims.y, regimes, *orders, self.levels, self._is_quarterly(dims.y))
+        if self.outlier is not None:
+            rest += [*declare_outlier(self.outlier), declare_size("error_outlier_size", (dims.y,), ("y",))]
         forms = [self.form] if self.factor_lags else ["mean", "intercept"]
         return [*meaning([intercept], *(f"the factor's {form}, levels={self.levels}" for form in forms)), *rest]
 
@@ -123,13 +139,13 @@ class DynamicFactor(LinearSystem, Condensing, SeveralSeries, Normalised, SignFre
         return dynamics.at[0, size:].set(ar), hit
 
     def _error_block(
-        self, params: Params, chosen: Int[np.ndarray, " chosen"], weights: Float[np.ndarray, " months"]
-    ) -> tuple[Float[Array, "n n"], Float[Array, " n"], Float[np.ndarray, "N n"]]:
+        self, params: Params, rows: Rows, chosen: Int[np.ndarray, " chosen"], weights: Float[np.ndarray, " months"]
+    ) -> tuple[Float[Array, "n n"], Float[Array, "n #T"], Float[np.ndarray, "N n"]]:
         """The dynamics, shocks' variances and loadings of these series' errors, which they show with these weights."""
         series, size = len(params["sigma"]), max(self.error_lags, len(weights))
         each = companion(params.get("error_ar", jnp.zeros((series, 0)))[chosen], size)
         dynamics = (each[:, :, None] * np.eye(len(chosen))[:, None, :, None]).reshape(len(chosen) * size, -1)
-        variances = (params["sigma"][chosen, None] ** 2 * np.eye(size)[0]).ravel()
+        variances = (_error_variances(params, rows)[chosen, None] * np.eye(size, 1)).reshape(len(dynamics), -1)
         return dynamics, variances, np.kron(np.eye(series)[:, chosen], np.pad(weights, (0, size - len(weights))))
 
     def _innovations(
@@ -138,12 +154,15 @@ class DynamicFactor(LinearSystem, Condensing, SeveralSeries, Normalised, SignFre
         """For series whose errors are not in the state, the coefficients that predict those from their own past, and
         the variance that is left. A series' first few values have fewer lags to go on."""
         if not (self.error_lags and is_apart.any()):
-            return jnp.zeros((len(is_apart), 0, 1)), (is_apart * params["sigma"] ** 2)[:, None]
+            return jnp.zeros((len(is_apart), 0, 1)), is_apart[:, None] * _error_variances(params, rows)
         predictors, variances = shorter_predictors(params["error_ar"])
         earlier = jnp.minimum(jnp.cumsum(rows.seen, 1) - rows.seen, self.error_lags)
         has = (earlier == np.arange(self.error_lags + 1)[:, None, None]) & is_apart[:, None]
-        variances = (variances * params["sigma"] ** 2)[..., None]
+        variances = variances[..., None] * _error_variances(params, rows)
         return (has[:, :, None] * predictors[..., None]).sum(0), (has * variances).sum(0)
+
+    def first_values(self) -> int:
+        return self.error_lags
 
     def matrices(self, params: Params, rows: Rows) -> System:
         return self.condensed(params, rows, tuple(range(len(rows.seen))))
@@ -167,17 +186,20 @@ class DynamicFactor(LinearSystem, Condensing, SeveralSeries, Normalised, SignFre
             level = level + (ar * jnp.transpose(past, (2, 0, 1))).sum(1)
 
         dynamics, hit = self._factor_block(params, size)
-        shocks, shown = jnp.asarray(np.outer(hit, hit)), np.zeros((series, len(hit) - size))
+        own_shocks, shown = [], np.zeros((series, len(hit) - size))
         for chosen, own in ((is_held, np.ones(1)), (is_quarterly, QUARTER)):
             if chosen.any():
-                block, variances, seen_in = self._error_block(params, np.flatnonzero(chosen), own)
-                dynamics, shocks = block_diag(dynamics, block), block_diag(shocks, jnp.diag(variances))
-                shown = np.hstack([shown, seen_in])
+                block, variances, seen_in = self._error_block(params, rows, np.flatnonzero(chosen), own)
+                dynamics, shown = block_diag(dynamics, block), np.hstack([shown, seen_in])
+                own_shocks.append(variances)
+        hit = np.pad(hit, (0, len(dynamics) - len(hit)))
+        shocks = jnp.asarray(np.outer(hit, hit))[..., None] * fading_scale(params, rows.since) ** 2
+        if own_shocks:
+            variances = jnp.concatenate(own_shocks)
+            shocks += np.eye(len(hit))[..., None] * jnp.pad(variances, ((len(hit) - len(variances), 0), (0, 0)))
         loadings = jnp.concatenate([weights, jnp.broadcast_to(shown[..., None], (*shown.shape, weights.shape[2]))], 1)
         constant = params["intercept"][:, None, None] * np.eye(len(dynamics), 1)
-        return System(
-            constant, dynamics[None, ..., None], shocks[None, ..., None], level[None], loadings[None], noise[None]
-        )
+        return System(constant, dynamics[None, ..., None], shocks[None], level[None], loadings[None], noise[None])
 
     def volatilities(self, params: Params) -> Float[np.ndarray, " K"]:
         return np.ones(len(params["intercept"]))
