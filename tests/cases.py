@@ -39,7 +39,7 @@ class Case:
     @property
     def own_functions(self):
         """What `load` must be given, since a file holds no code."""
-        return self.model if self.name in ("free-form", "own-system", "own-density") else None
+        return self.model if self.name in ("free-form", "own-system", "own-density", "shock-system") else None
 
     @property
     def params(self):
@@ -138,6 +138,18 @@ OWN_DENSITY = rj.CustomDensity(
 MATRIX = [[0.95, 0.05], [0.1, 0.9]]
 LEVELS = {"intercept": [0.7, -0.5], "sigma": [1.0, 3.0]}
 FACTOR = {"persistence": 0.8, "threshold": 0.5, "rho": -0.6}
+
+FADING = {"outlier_size": 6.0, "outlier_decay": 0.9}
+COMOVING = {"intercept": [-4.0, 0.0], "loading": [0.8, 0.5, 0.4], "level": [0.5, 1.0, 0.6]}
+COMOVING |= {"error_ar": [[0.4], [-0.3], [0.1]], "sigma": [0.5, 0.8, 0.4]}
+TWO_SHOCKS = [rj.Parameter("push", [-1.0, 1.0]), rj.Parameter("size", [1.0, 1.0], "positive")]
+
+
+def two_shocks(params, regime, x):
+    dynamics, loadings = jnp.diag(jnp.array([0.6, -0.3])), jnp.array([[1.0, 0.0], [0.5, 1.0]])
+    level = params["push"][regime] * jnp.array([1.0, 0.4])
+    return 0.0, dynamics, jnp.diag(params["size"]), level, loadings, 0.1 * jnp.eye(2)
+
 
 CASES = [
     Case(
@@ -380,6 +392,46 @@ CASES = [
         rj.RegimeModel(OWN_SYSTEM, rj.Markov(2)),
         {"push": [2.0, -2.5], "memory": [0.6, 0.2], "shock": 0.7, "error": [0.5, 1.5], "transition": MATRIX},
         is_family=False,
+        has_symmetries=False,
+    ),
+    Case(
+        "outlier-rebound",
+        rj.RegimeModel(rj.Regression(lags=1, form="mean", shared="ar", outlier=6, rebound_lags=2), rj.Markov(2)),
+        {"intercept": [-2.5, 1.5], "ar": [[0.3]] * 2, "rebound": [0.8, 0.0], "sigma": [1.2, 0.7]}
+        | FADING
+        | {"transition": MATRIX},
+    ),
+    Case(
+        "outlier-var",
+        rj.RegimeModel(rj.VAR(1, outlier=6), rj.Markov(2)),
+        {"intercept": [[2.0, 0.0], [-2.0, 1.0]], "ar": [[[[0.4, 0.1], [0.0, 0.3]]]] * 2}
+        | {"covariance": [[[1.0, 0.3], [0.3, 0.5]], [[6.0, -2.0], [-2.0, 4.0]]], "transition": MATRIX}
+        | FADING,
+        is_family=False,
+    ),
+    Case(
+        "outlier-factor",
+        rj.RegimeModel(rj.DynamicFactor(error_lags=1, outlier=6), rj.Markov(2)),
+        COMOVING | FADING | {"error_outlier_size": [4.0, 8.0, 5.0], "transition": MATRIX},
+        is_family=False,
+    ),
+    Case(
+        "nodes-trend-cycle",
+        rj.RegimeModel(rj.TrendCycle(1), rj.LatentFactor()),
+        {"intercept": [-2.0, 1.0], "cycle_ar": [0.6], "sigma": 0.6, "persistence": 0.7, "threshold": -0.5, "rho": 0.5},
+        length=512,
+    ),
+    Case(
+        "published-factor",
+        rj.RegimeModel(rj.DynamicFactor(error_lags=1), rj.LatentFactor("ccp")),
+        COMOVING | {"persistence": 0.8, "threshold": -0.5, "threshold_coef": [0.4], "rho": -0.5},
+        z=1,
+        is_family=False,
+    ),
+    Case(
+        "shock-system",
+        rj.RegimeModel(rj.StateSpace(two_shocks, TWO_SHOCKS, shocks=2), rj.ShockDriven()),
+        {"push": [-3.0, 2.0], "size": [0.7, 1.2], "latent_intercept": [-1.0, 1.3], "rho": [[0.5, -0.3]] * 2},
         has_symmetries=False,
     ),
     Case(

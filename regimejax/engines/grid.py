@@ -1,5 +1,6 @@
 """The engine that carries a latent factor's density on a grid."""
 
+import abc
 from typing import Any, NamedTuple
 
 import jax
@@ -84,7 +85,44 @@ class _Problem(NamedTuple):
     """The log weights that make the regimes of row 0 equally likely, if the factor starts so."""
 
 
-class GridEngine(SwitchingEngine[Belief], PathQuantiles, Quadrature):
+class FactorQuadrature(Quadrature):
+    """An engine that carries a latent factor on nodes, and so must have enough of them."""
+
+    factor: Factor
+
+    @abc.abstractmethod
+    def _innovation_sd(self, params: Params) -> Float[Any, ""]: ...
+
+    @abc.abstractmethod
+    def extent(self, params: Params, data: Data) -> Float[Array, ""]:
+        """The longest side of any period's grid, in standard deviations of the innovation."""
+
+    def nodes_needed(self, params: Params, data: Data) -> int:
+        """The fewest of a few sizes that holds the log-likelihood, the probabilities and the factor to 1e-4."""
+        extent = float(_extent(self, params, data.padded()))
+        for nodes in SIZES:
+            if extent <= ((nodes - CROWDED - 1) / _EVEN_DENSITY if is_even(nodes) else nodes / _DENSE_DENSITY):
+                return nodes
+        return int(np.ceil(_EVEN_DENSITY * extent)) if np.isfinite(extent) else SIZES[0]
+
+    def least_nodes(self, params: Params, length: int) -> Float[Any, ""]:
+        """Fewer are plainly too few, whatever the data."""
+        reach = self.factor.width * self.factor.variance(params, length) ** 0.5
+        if not self.dims.z:
+            reach += 0.5 * abs(self.factor.threshold(params, np.zeros((0, 1)))[0])
+        return 0.8 * reach / self._innovation_sd(params)
+
+    def coarseness(self, params: Params, length: int) -> list[Diagnostic]:
+        if (needed := int(np.ceil(self.least_nodes(params, length)))) <= self.factor.nodes:
+            return []
+        text = (
+            f"{self.factor.nodes} nodes are too few for the exact filter at these parameters; use "
+            f"LatentFactor(nodes={2 * needed}) or more, or the default, which chooses them where parameters are known"
+        )
+        return [Diagnostic("coarse_quadrature", text)]
+
+
+class GridEngine(SwitchingEngine[Belief], PathQuantiles, FactorQuadrature):
     """The exact filter of two regimes that a latent factor sets."""
 
     is_costly = True
@@ -112,36 +150,11 @@ class GridEngine(SwitchingEngine[Belief], PathQuantiles, Quadrature):
         )
 
     def extent(self, params: Params, data: Data) -> Float[Array, ""]:
-        """The longest side of any period's grid, in standard deviations of the innovation."""
         law, context, state, _ = self._prepare(params, data, None)
         found = self._range(params, data, law, context, state)
         threshold, low, high = found.threshold, found.low, found.high
         sides = jnp.maximum(jnp.minimum(threshold, high) - low, high - jnp.maximum(threshold, low))
         return jnp.where(context.time < data.end, sides, 0.0).max() / self._innovation_sd(params)
-
-    def nodes_needed(self, params: Params, data: Data) -> int:
-        """The fewest of a few sizes that holds the log-likelihood, the probabilities and the factor to 1e-4."""
-        extent = float(_extent(self, params, data.padded()))
-        for nodes in SIZES:
-            if extent <= ((nodes - CROWDED - 1) / _EVEN_DENSITY if is_even(nodes) else nodes / _DENSE_DENSITY):
-                return nodes
-        return int(np.ceil(_EVEN_DENSITY * extent)) if np.isfinite(extent) else SIZES[0]
-
-    def least_nodes(self, params: Params, length: int) -> Float[Any, ""]:
-        """Fewer are plainly too few, whatever the data."""
-        reach = self.factor.width * self.factor.variance(params, length) ** 0.5
-        if not self.dims.z:
-            reach += 0.5 * abs(self.factor.threshold(params, np.zeros((0, 1)))[0])
-        return 0.8 * reach / self._innovation_sd(params)
-
-    def coarseness(self, params: Params, length: int) -> list[Diagnostic]:
-        if (needed := int(np.ceil(self.least_nodes(params, length)))) <= self.factor.nodes:
-            return []
-        text = (
-            f"{self.factor.nodes} nodes are too few for the exact filter at these parameters; use "
-            f"LatentFactor(nodes={2 * needed}) or more, or the default, which chooses them where parameters are known"
-        )
-        return [Diagnostic("coarse_quadrature", text)]
 
     def _first_belief(self, params: Params, z: Float[Array, " q"]) -> Belief:
         """Row 0's factor is drawn from zero with its whole unconditional variance."""
@@ -261,5 +274,5 @@ class GridEngine(SwitchingEngine[Belief], PathQuantiles, Quadrature):
 
 
 @program(0)
-def _extent(engine: GridEngine, params: Params, data: Data) -> Float[Array, ""]:
+def _extent(engine: FactorQuadrature, params: Params, data: Data) -> Float[Array, ""]:
     return sequences.highest(lambda own: engine.extent(params, own), data)

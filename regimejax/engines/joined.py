@@ -14,6 +14,7 @@ from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.observation import SeveralSeries
 from regimejax.parts.capabilities.transition import RespondsToShock
 from regimejax.parts.data import Data, Dims, check_single
+from regimejax.parts.factor import SeveralShocks
 from regimejax.parts.observation import Observable
 from regimejax.parts.parameter import declarations_of
 from regimejax.parts.rows import Memory, Rows
@@ -55,7 +56,10 @@ class Joined(Generic[Observed]):
         self.switching = tuple(d for d in self.own if d.switches)
         if dims.z and not moving.uses_z:
             raise ValueError(f"{type(transition).__name__} does not use z; use TimeVarying, or pass regressors as x")
-        moves = declarations_of(transition, transition.declare(dims))
+        if isinstance(observation, LinearSystem) and isinstance(transition, SeveralShocks):
+            moves = declarations_of(transition, transition.declare_for(dims, seen.shocks))
+        else:
+            moves = declarations_of(transition, transition.declare(dims))
         if self.by_chain is not None:
             moves = self.by_chain.of_moves(moves)
             observation = converting(observation, self.by_chain.expanded, self.by_chain.contracted)

@@ -16,11 +16,12 @@ from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.observation import Autoregressive, Recursive, SeveralSeries
 from regimejax.parts.capabilities.transition import RespondsToShock
 from regimejax.parts.data import Data
+from regimejax.parts.factor import SeveralShocks
 from regimejax.parts.location import Feedback, Located
 from regimejax.parts.observation import Density, Observable, Observation
 from regimejax.parts.outlier import first_since
 from regimejax.parts.rows import Memory, Rows
-from regimejax.parts.state_space import LinearSystem
+from regimejax.parts.state_space import LinearSystem, Shocked
 from regimejax.parts.transition import Context, Transition
 
 Hidden = TypeVar("Hidden")
@@ -70,10 +71,12 @@ def feedback_refusal(observation: Observable, transition: Transition) -> str | N
     """Why the observation cannot give the transition the shocks that it responds to, if it cannot."""
     contemporaneous = isinstance(transition, RespondsToShock)
     if isinstance(observation, LinearSystem):
+        if isinstance(observation, Shocked) and isinstance(transition, SeveralShocks):
+            return observation.refuses_feedback() or transition.refuses_system(observation.traits.shocks)
         if contemporaneous or transition.traits.shock_lags or transition.traits.regime_lags > 1:
             return (
-                "its shocks are hidden in the state, and Kim's filter keeps only the last regime, so neither they "
-                "nor older regimes can drive a switch; use Markov, ChangePoint or TimeVarying"
+                "its shocks are hidden in the state, and Kim's filter keeps only the last regime; use Markov, "
+                "ChangePoint or TimeVarying, or join LatentFactor or ShockDriven to a StateSpace with shocks="
             )
         return None
     if not (contemporaneous or transition.traits.shock_lags):

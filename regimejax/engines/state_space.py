@@ -15,11 +15,11 @@ from regimejax.engines.capabilities import Checking, FiniteState, PathQuantiles
 from regimejax.engines.joined import Joined
 from regimejax.engines.outputs import Filtered, Simulated, Smoothed, State, with_smoothed
 from regimejax.engines.pair_labels import labels_of
-from regimejax.engines.predictive import Correlated, Mixture, Predictive
+from regimejax.engines.predictive import Components, Correlated, Joint, Mixture, Predictive
 from regimejax.engines.specification import Specification
 from regimejax.engines.systems import first_belief, largest_loadings, simulated
 from regimejax.kernels import diffuse, finite, kim, kim_smoother, paths
-from regimejax.kernels.kim import Belief, Sample
+from regimejax.kernels.kim import Belief, Sample, System
 from regimejax.numerics.arrays import is_traced, namespace, safe_log
 from regimejax.numerics.matrices import applied, product, standardised
 from regimejax.parameters.declaration import Params
@@ -32,6 +32,7 @@ from regimejax.parts.state_space import Condensing, LinearSystem
 from regimejax.parts.transition import Context
 from regimejax.runtime.programs import program
 
+Paths = dict[str, Float[Array, "T ..."]]
 Laws = dict[str, tuple[Float[Array, "T K *columns"], Float[Array, "T K *columns"]]]
 """Each path's mean and variance in each regime. The variance is infinite while a diffuse entry is unknown."""
 
@@ -46,7 +47,7 @@ class SystemState(NamedTuple):
     observed: Int[Array, ""]
     """How many rows had a value."""
     chain: PyTree[Array] = None
-    """What is known of a structured transition's hidden state."""
+    """What is known of a structured transition's hidden state, or of a latent factor."""
 
 
 class Run(NamedTuple):
@@ -58,15 +59,11 @@ class Run(NamedTuple):
     state: SystemState
     lacks_x: Bool[Array, " T"]
     chain: PyTree[Array] = None
-    """The run of a structured transition's own filter."""
+    """What else a structured or endogenous transition's filter found."""
 
     @property
     def log_predicted(self) -> Float[Array, "K T"]:
         return kim.log_predicted(self.beliefs, self.sample)
-
-    @property
-    def kernel(self) -> finite.Kernel:
-        return kim_smoother.chain_of(self.beliefs, self.sample)
 
 
 def _averaged(laws: Laws, shares: Float[Array, "T K"], prefix: str) -> dict[str, Float[Array, "T ..."]]:
@@ -84,7 +81,9 @@ def _normals(weights: Float[Array, "T C"], mean: Float[Array, "T C N"], variance
     return Mixture(weights.T, jnp.moveaxis(mean, 0, -1), jnp.moveaxis(scale, 0, -1), NORMAL)
 
 
-class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
+class SystemEngine(PathQuantiles, Checking):
+    """Kim's filter as it is for exogenous moves. The engines for other moves replace some of its steps."""
+
     def __init__(self, parts: Joined[LinearSystem]) -> None:
         seen, moving, dims = parts.observation_traits, parts.transition_traits, parts.dims
         self.parts, self.dims, self.declarations = parts, dims, parts.declarations
@@ -100,7 +99,9 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             extends_start=parts.extends_start,
             offers_outlier=parts.offers_outlier,
             few_rows_remedy="if they are outliers, name them in exclude=; otherwise use fewer regimes or more rows",
-            finite_state=True,
+            finite_state=isinstance(self, FiniteState),
+            endogenous=parts.endogenous,
+            shock_driven=parts.contemporaneous,
             exact_horizon=1,
             exact_joint=True,
             knows_holes=isinstance(parts.observation, Condensing),
@@ -145,14 +146,23 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             system = observation.condensed(params, rows, holes)
         else:
             system = observation.matrices(params, rows)
-        moves, is_real = self._log_moves(params, data, state), jnp.arange(data.length) < data.end
+        system, is_real = self._extended(params, rows, system), jnp.arange(data.length) < data.end
+        moves, feedback = self._moves(params, self._context(data, state))
         reach = largest_loadings(system) if self.initial.diffuse else None
         possible = None if data.possible is None else data.possible.T
-        return Sample(system, moves, rows.residuals(0.0), rows.seen, is_real, reach, possible)
+        return Sample(system, moves, rows.residuals(0.0), rows.seen, is_real, reach, possible, feedback)
 
-    def _log_moves(self, params: Params, data: Data, state: SystemState | None) -> Float[Array, "K K #T"]:
+    def _extended(self, params: Params, rows: Rows, system: System) -> System:
+        """With any entries that the filter adds to the end of the state."""
+        return system
+
+    def _moves(self, params: Params, context: Context) -> tuple[Float[Array, "K K #T"], PyTree[Array]]:
+        """The log moves as far as they are known beforehand, and what the filter needs to find the rest."""
+        return self.parts.log_moves(params, context), None
+
+    def _context(self, data: Data, state: SystemState | None) -> Context:
         time, last_z = (0, data.z[0]) if state is None else (state.time, state.z)
-        context = Context(
+        return Context(
             np.arange(self.regimes)[None, :, None],
             time + jnp.arange(data.length),
             data.z.T,
@@ -160,10 +170,13 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             jnp.zeros((0, 1, 1, data.length)),
             jnp.zeros((1, data.length)),
         )
-        return self.parts.log_moves(params, context)
+
+    def for_moves(self, params: Params) -> Params:
+        """The parameters as the transition is given them."""
+        return params
 
     def _log_start(self, params: Params, z: Float[Array, " q"]) -> Float[Array, " K"]:
-        return safe_log(self.parts.start(params, z))
+        return safe_log(self.parts.start(self.for_moves(params), z))
 
     def _fresh(self, params: Params, data: Data, sample: Sample) -> SystemState:
         z, zero = jnp.asarray(data.z[0]), jnp.zeros((), int)
@@ -260,12 +273,20 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
     def filter(self, params: Params, data: Data, state: State | None) -> Filtered:
         return self._filtered(self._run(params, data, state))
 
-    def _edges(self, run: Run) -> Float[Array, "K K T"]:
-        return finite.smooth(run.kernel)[1]
+    def _kernel(self, run: Run) -> finite.Kernel:
+        return kim_smoother.chain_of(run.beliefs, run.sample)
 
-    def _smoothed(self, run: Run) -> tuple[Float[Array, "T K"], Laws]:
-        sample, edges = run.sample, self._edges(run)
-        shares, found = edges.sum(1).T, kim_smoother.state_laws(run.beliefs, sample, edges, self.initial.is_stationary)
+    def _edges(self, run: Run) -> Float[Array, "K K T"]:
+        return finite.smooth(self._kernel(run))[1]
+
+    def _given_all(self, run: Run) -> tuple[Float[Array, "K K T"], kim_smoother.Laws, Paths]:
+        """The pairs' probabilities, the state's law before any mending, and the transition's paths."""
+        edges = self._edges(run)
+        return edges, kim_smoother.smoothed(run.beliefs, run.sample, edges), {}
+
+    def _smoothed(self, run: Run) -> tuple[Float[Array, "T K"], Laws, Paths]:
+        sample, (edges, found, latent) = run.sample, self._given_all(run)
+        found = kim_smoother.mended_if_needed(run.beliefs, sample, edges, found, self.initial.is_stationary)
         mean, covariance, is_unknown = found.mean, found.covariance, found.is_unknown[:, None]
         laws = self._laws(run, mean, covariance, is_unknown)
         if self.dims.y > 1:
@@ -275,11 +296,11 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
             lost = self._spoilt(run) + jnp.where(run.lacks_x, jnp.nan, 0.0)[:, None, None]
             centre = jnp.where(seen, sample.y.T[:, None], level + applied(loadings, mean) + lost)
             laws["nowcast"] = centre, jnp.where(seen, 0.0, variance + lost)
-        return shares, laws
+        return edges.sum(1).T, laws, latent
 
-    def _with_smoothed(self, run: Run, paths: dict[str, Float[Array, "T ..."]]) -> Smoothed:
-        shares, laws = self._smoothed(run)
-        return with_smoothed(self._filtered(run), shares, _averaged(laws, shares, "") | paths)
+    def _with_smoothed(self, run: Run, paths: Paths) -> Smoothed:
+        shares, laws, latent = self._smoothed(run)
+        return with_smoothed(self._filtered(run), shares, _averaged(laws, shares, "") | latent | paths)
 
     def smooth(self, params: Params, data: Data, state: State | None) -> Smoothed:
         run = self._run(params, data, state)
@@ -292,7 +313,7 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         self, params: Params, data: Data, name: str, levels: Float[Array, " L"]
     ) -> Float[Array, "L T ..."]:
         run = self._run(params, data, None)
-        shares, laws = self._filtered_laws(run) if name.startswith("filtered_") else self._smoothed(run)
+        shares, laws = self._filtered_laws(run) if name.startswith("filtered_") else self._smoothed(run)[:2]
         law = laws[name.removeprefix("filtered_")]
         mean, variance = map(jnp.atleast_3d, law)
         is_unknown = jnp.isinf(variance)
@@ -300,29 +321,39 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         found = jnp.where(is_unknown.any(1), jnp.where(levels < 0.5, -jnp.inf, jnp.inf)[:, None, None], found)
         return found.reshape(len(levels), data.length, *law[0].shape[2:])
 
-    def _predictive(self, run: Run, data: Data) -> Mixture:
-        before = kim.before_and_after(run.beliefs)[0]
-        mean, variance = (each.reshape(data.length, -1, self.dims.y) for each in kim.forecasts(before, run.sample))
-        weights = jnp.exp(before.log_shares.T + run.sample.log_moves).reshape(-1, data.length).T
+    def _forecasts(self, run: Run, whole: bool) -> tuple[Float[Array, "T K C N"], Float[Array, "T K C N *N"]]:
+        """For each new regime and each of the laws that the filter kept before it."""
+        return kim.forecasts(kim.before_and_after(run.beliefs)[0], run.sample, whole)
+
+    def _mixed(self, run: Run, normals: Correlated) -> Components:
+        """The law of each row, from those normal ones, which have no weights yet."""
+        weights = jnp.exp(run.beliefs.log_shares[:-1].T + run.sample.log_moves)
+        return dataclasses.replace(normals, weights=weights.reshape(len(normals.centre), -1))
+
+    def _predictive(self, run: Run, data: Data, jointly: bool = False) -> Any:
+        (mean, variance), correlation = self._forecasts(run, jointly), jnp.ones((1, 1, 1, 1))
+        if jointly:
+            variance = variance.reshape(data.length, -1, self.dims.y, self.dims.y)
+            correlation, variance = jnp.moveaxis(standardised(variance)[0], 0, -1), jnp.diagonal(variance, 0, 2, 3)
+        mean, variance = (each.reshape(data.length, -1, self.dims.y) for each in (mean, variance))
         unknown = jnp.where(run.is_scored & ~run.lacks_x, 0.0, jnp.nan)[:, None, None] + self._spoilt(run)
-        return _normals(weights, mean + unknown, variance)
+        own = _normals(jnp.ones(mean.shape[:2]), mean + unknown, variance)
+        return self._mixed(run, Correlated(own.weights, own.centre, own.scale, own.errors, correlation))
 
     def predictive(self, params: Params, data: Data, state: State | None) -> Predictive:
         return self._predictive(self._run(params, data, state), data)
 
-    def joint(self, params: Params, data: Data, state: State | None) -> Correlated:
-        own = self._predictive(run := self._run(params, data, state), data)
-        covariance = kim.forecasts(kim.before_and_after(run.beliefs)[0], run.sample, whole=True)[1]
-        correlation = standardised(covariance.reshape(data.length, -1, self.dims.y, self.dims.y))[0]
-        return Correlated(own.weights, own.centre, own.scale, own.errors, jnp.moveaxis(correlation, 0, -1))
+    def joint(self, params: Params, data: Data, state: State | None) -> Joint:
+        return self._predictive(self._run(params, data, state), data, jointly=True)
 
     def second_moments(self, params: Params, data: Data, state: State, added: Float[Array, " T"]) -> SecondMoments:
         return SecondMoments(self.joint(params, data, state).covariance() if self.dims.y > 1 else None, None)
 
     def by_regime(self, params: Params, data: Data) -> list[Predictive]:
         law: Any = (self.predictive if self.dims.y == 1 else self.joint)(params, data, None)
-        pairs = law.weights.reshape(self.regimes, self.regimes, data.length) + 1e-300
-        given = (pairs / pairs.sum(1, keepdims=True) * each[:, None, None] for each in np.eye(self.regimes))
+        pairs = law.weights.reshape(self.regimes, -1, data.length) + 1e-300
+        masses = jnp.broadcast_to(law.standard_moments()[0], law.centre.shape)[:, 0].reshape(pairs.shape)
+        given = (pairs / (pairs * masses).sum(1, keepdims=True) * each[:, None, None] for each in np.eye(self.regimes))
         return [dataclasses.replace(law, weights=each.reshape(law.weights.shape)) for each in given]
 
     def outlook(self, params: Params, data: Data, state: State) -> Outlook:
@@ -335,22 +366,20 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
     def _drawn(self, params: Params, before: SystemState, sample: Sample, key: PRNGKeyArray) -> tuple[Array, ...]:
         return simulated(before.hidden, sample, key)
 
-    def simulate(self, params: Params, key: PRNGKeyArray, data: Data, state: State | None, assumed: bool) -> Simulated:
-        before = self._resumed(state)
+    def _simulated(
+        self, params: Params, key: PRNGKeyArray, data: Data, before: SystemState | None, assumed: bool
+    ) -> tuple[Float[Array, "T N"], Int[Array, " T"], Float[Array, "T n"], Paths]:
+        """y, the regimes, the states and the transition's paths."""
         sample = self._sample(params, data, before)
-        y, regimes, states = self._drawn(
-            params, self._fresh(params, data, sample) if before is None else before, sample, key
-        )
+        y, regimes, states = self._drawn(params, before or self._fresh(params, data, sample), sample, key)
+        return y, regimes, states, {}
+
+    def simulate(self, params: Params, key: PRNGKeyArray, data: Data, state: State | None, assumed: bool) -> Simulated:
+        y, regimes, states, latent = self._simulated(params, key, data, self._resumed(state), assumed)
         if state is None and not assumed and self.spec.quarterly:
             is_quarterly = np.isin(np.arange(self.dims.y), self.spec.quarterly)
             y = jnp.where(is_quarterly & (np.arange(data.length)[:, None] % 3 != 2), jnp.nan, y)
-        return Simulated(y, regimes, {name: states[:, entries] for name, entries in self._paths.items()})
-
-    def most_likely_path(self, params: Params, data: Data) -> Int[Array, " T"]:
-        return paths.most_likely(self._run(params, data, None).kernel, 1, data.end)
-
-    def sample_paths(self, params: Params, data: Data, key: PRNGKeyArray, draws: int) -> Int[Array, "draws T"]:
-        return paths.sample(self._run(params, data, None).kernel, key, draws)
+        return Simulated(y, regimes, {name: states[:, entries] for name, entries in self._paths.items()} | latent)
 
     def typical_transition(self, params: Params, z: Float[np.ndarray, " q"]) -> Float[np.ndarray, "K K"] | None:
         traits = self.parts.transition_traits
@@ -365,6 +394,16 @@ class StateSpaceEngine(FiniteState, PathQuantiles, Checking):
         return diagnostics_of(params, self.parts.observation, self.parts.transition)
 
 
+class StateSpaceEngine(SystemEngine, FiniteState):
+    """One whose filter knows only the regimes, so that they have whole paths."""
+
+    def most_likely_path(self, params: Params, data: Data) -> Int[Array, " T"]:
+        return paths.most_likely(self._kernel(self._run(params, data, None)), 1, data.end)
+
+    def sample_paths(self, params: Params, data: Data, key: PRNGKeyArray, draws: int) -> Int[Array, "draws T"]:
+        return paths.sample(self._kernel(self._run(params, data, None)), key, draws)
+
+
 @program(0)
-def _resting_moves(engine: StateSpaceEngine, params: Params, z: Float[Array, " q"]) -> Float[Array, "K K"]:
-    return jnp.exp(engine.parts.log_moves(params, engine.parts.resting(z, 1)))[..., 0].T
+def _resting_moves(engine: SystemEngine, params: Params, z: Float[Array, " q"]) -> Float[Array, "K K"]:
+    return jnp.exp(engine.parts.log_moves(engine.for_moves(params), engine.parts.resting(z, 1)))[..., 0].T

@@ -26,6 +26,7 @@ from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
 from regimejax.parts.spells import Spells
 from regimejax.parts.state_space import LinearSystem
+from regimejax.parts.transition import Context
 
 
 class _ChainRun(NamedTuple):
@@ -59,9 +60,9 @@ class StructuredSystemEngine(WithHidden, StateSpaceEngine):
         is_in = self._chain.histories == np.arange(self._chain.count)[:, None]
         return log_sum(jnp.where(is_in, log_mass, -jnp.inf), 1).reshape(self.regimes, self.regimes)
 
-    def _log_moves(self, params: Params, data: Data, state: SystemState | None) -> Float[Array, "K K #T"]:
+    def _moves(self, params: Params, context: Context) -> tuple[Float[Array, "K K #T"], None]:
         """The filter finds them as it goes."""
-        return jnp.zeros((self.regimes, self.regimes, 1))
+        return jnp.zeros((self.regimes, self.regimes, 1)), None
 
     def _log_start(self, params: Params, z: Float[Array, " q"]) -> Float[Array, " K"]:
         return log_sum(self._log_pairs(self.hidden.log_first(params, None, 0)), 0)

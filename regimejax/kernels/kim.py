@@ -9,7 +9,7 @@ covariance is carried apart, as a square root, in which the same subtractions lo
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from regimejax.kernels import diffuse
 from regimejax.numerics.arrays import log_normalize, log_sum
 from regimejax.numerics.matrices import applied, is_covariance, outer, product
 from regimejax.numerics.special import LOG_ROOT_2PI
+
+Tree = TypeVar("Tree")
 
 ROUNDING = 2e-14  # a forecast's variance this small beside its terms is zero
 _MOST_UNROLLED = 6
@@ -81,6 +83,8 @@ class Sample(NamedTuple):
     """With a diffuse start, the largest size of each loading."""
     possible: Bool[Array, "K T"] | None = None
     """If some regimes are known, those that each row may be in."""
+    feedback: Any = None
+    """What an endogenous filter must know of each row's moves. `feedback.py` and `kim_nodes.py` have those."""
 
 
 class Scores(NamedTuple):
@@ -89,7 +93,9 @@ class Scores(NamedTuple):
     """Whether the row gives away part of a diffuse state, and so has no density."""
 
 
-class _Pairs(NamedTuple):
+class Pairs(NamedTuple):
+    """The state's law under each pair of regimes."""
+
     mean: Float[Array, "K K n"]
     covariance: Float[Array, "#K K n n"]
     unknown: Float[Array, "#K #K n d"] | None
@@ -119,7 +125,7 @@ def over_time(step: Any, carry: Any, inputs: Any, **options: Any) -> Any:
     return lax.scan(one, carry, moving, length, **options)
 
 
-def _predicted(belief: Belief, system: System) -> _Pairs:
+def _predicted(belief: Belief, system: System) -> Pairs:
     """The state's law in one period under each pair of regimes."""
     dynamics = system.dynamics[:, None]
     mean = system.constant[:, None] + applied(dynamics, belief.mean)
@@ -127,7 +133,7 @@ def _predicted(belief: Belief, system: System) -> _Pairs:
     count, kinds = len(belief.mean), max(len(covariance), len(system.loadings), len(system.noise))
     covariance = jnp.broadcast_to(0.5 * (covariance + covariance.mT), (kinds, *covariance.shape[1:]))
     root = None if belief.root is None else jnp.broadcast_to(product(dynamics, belief.root), covariance.shape)
-    return _Pairs(jnp.broadcast_to(mean, (count, *mean.shape[1:])), covariance, _carried(belief, system), root)
+    return Pairs(jnp.broadcast_to(mean, (count, *mean.shape[1:])), covariance, _carried(belief, system), root)
 
 
 def _carried(belief: Belief, system: System) -> Float[Array, "#K #K n d"] | None:
@@ -156,14 +162,14 @@ def root_after(
     return jnp.where(jnp.abs(found) >= ROUNDING * jnp.abs(root), found, 0.0)
 
 
-def updated(belief: Belief, row: Sample) -> tuple[_Pairs, Taken]:
+def updated(belief: Belief, row: Sample) -> tuple[Pairs, Taken]:
     """The same given the row, and what each series did."""
     system, law = row.system, _predicted(belief, row.system)
     variances = jnp.abs(jnp.diagonal(lax.stop_gradient(law.covariance), axis1=-2, axis2=-1))
     if law.root is not None:
         variances += ROUNDING * (lax.stop_gradient(law.root) ** 2).sum(-1)
 
-    def take(law: _Pairs, series: tuple) -> tuple[_Pairs, Taken]:
+    def take(law: Pairs, series: tuple) -> tuple[Pairs, Taken]:
         (mean, covariance, unknown, root), (loading, noise, target, seen, reach) = law, series
         shared, variance = covariance_with(loading, covariance, root)
         variance, error = variance + noise, target - (mean * loading).sum(-1)
@@ -186,7 +192,7 @@ def updated(belief: Belief, row: Sample) -> tuple[_Pairs, Taken]:
             gain, learns = jnp.where(lesson.is_learnt[..., None], lesson.gain, gain), lesson.is_learnt.any()
             covariance, unknown = diffuse.after_gain(covariance, gain, loading, noise), lesson.rest
             log_density = jnp.where(learns, 0.0, log_density)
-        after = _Pairs(mean + gain * error[..., None], covariance, unknown, root)
+        after = Pairs(mean + gain * error[..., None], covariance, unknown, root)
         return after, Taken(log_density, gain, precision, error, learns)
 
     by_series = [jnp.swapaxes(each, 0, 1)[:, :, None] for each in (system.loadings, system.noise, row.y - system.level)]
@@ -202,7 +208,13 @@ def merged(
     return centre, (shares[..., None, None] * (covariance + outer(gaps, gaps))).sum(-3)
 
 
-def _collapsed(shares: Float[Array, "K K"], law: _Pairs) -> tuple[Any, ...]:
+def unknown_after(unknown: Float[Array, "#K #K n d"]) -> tuple[Float[Array, "#K n d"], Bool[Array, "#K 1"]]:
+    """What staying in each regime leaves unknown, and whether every old regime leaves the same."""
+    staying = jnp.moveaxis(jnp.diagonal(unknown), -1, 0)
+    return staying, diffuse.are_alike(unknown, staying[:, None]).all(1, keepdims=True)
+
+
+def collapsed(shares: Float[Array, "K K"], law: Pairs) -> tuple[Any, ...]:
     """The law in each new regime. Where the old regimes leave different things unknown, it is that of staying."""
     if law.root is not None:
         # A mean square is the square of the mean plus the spread about it, so this loses nothing.
@@ -211,27 +223,40 @@ def _collapsed(shares: Float[Array, "K K"], law: _Pairs) -> tuple[Any, ...]:
         return *merged(shares, law.mean, law.covariance + product(gaps, gaps.mT)), None, root
     if law.unknown is None:
         return merged(shares, law.mean, law.covariance)
-    staying = jnp.moveaxis(jnp.diagonal(law.unknown), -1, 0)
+    staying, is_alike = unknown_after(law.unknown)
     if len(staying) > 1:
-        is_alike = diffuse.are_alike(law.unknown, staying[:, None]).all(1, keepdims=True)
         shares = jnp.where(is_alike, shares, jnp.eye(len(shares)))
     # The state in an impossible regime would otherwise be zero with no variance, as if known.
     shares = jnp.where(shares.any(1, keepdims=True), shares, jnp.eye(len(shares)))
     return *merged(shares, law.mean, law.covariance), staying
 
 
+def among_possible(entering: Float[Array, "K ..."], row: Sample) -> tuple[Float[Array, "K ..."], Bool[Array, ""]]:
+    """The new regimes' log weights given any that is known, and whether the row says anything."""
+    if row.possible is None:
+        return entering, row.seen.any()
+    is_possible = row.possible.reshape(-1, *[1] * (entering.ndim - 1))
+    return jnp.where(is_possible, entering, -jnp.inf), row.seen.any() | ~row.possible.all()
+
+
+def settled(
+    belief: Belief, row: Sample, law: Pairs, log_weights: Float[Array, "K K"], learns: Bool[Array, ""]
+) -> tuple[Belief, Scores]:
+    """The belief after a row, from each pair's law, and its log density of the new regime and the row."""
+    entering, shares = log_normalize(belief.log_shares + log_weights, 1)
+    entering, informs = among_possible(entering, row)
+    contribution = log_normalize(entering, 0)[0]
+    after = Belief(entering - jnp.where(contribution == -jnp.inf, 0.0, contribution), *collapsed(shares, law))
+    kept = jax.tree.map(lambda new, old: jnp.where(row.is_real, new, old), after, belief)
+    return kept, Scores(jnp.where(informs, contribution, 0.0), learns)
+
+
 def step(belief: Belief, row: Sample) -> tuple[Belief, Scores, Float[Array, "K K"]]:
     """One row, and its log density under each pair of regimes."""
-    (law, taken), informs = updated(belief, row), row.seen.any()
+    law, taken = updated(belief, row)
     log_density = taken.log_density.sum(0)
-    entering, shares = log_normalize(belief.log_shares + row.log_moves + log_density, 1)
-    if row.possible is not None:
-        entering, informs = jnp.where(row.possible, entering, -jnp.inf), informs | ~row.possible.all()
-        log_density = jnp.where(row.possible[:, None], log_density, -jnp.inf)
-    contribution = log_normalize(entering, 0)[0]
-    after = Belief(entering - jnp.where(contribution == -jnp.inf, 0.0, contribution), *_collapsed(shares, law))
-    kept = jax.tree.map(lambda new, old: jnp.where(row.is_real, new, old), after, belief)
-    return kept, Scores(jnp.where(informs, contribution, 0.0), taken.learns.any()), log_density
+    after, found = settled(belief, row, law, row.log_moves + log_density, taken.learns.any())
+    return after, found, among_possible(log_density, row)[0]
 
 
 def sparing_memory(function: Callable, start: Belief) -> Callable:
@@ -242,7 +267,7 @@ def scores(start: Belief, sample: Sample) -> Scores:
     return over_time(sparing_memory(lambda belief, row: step(belief, row)[:2], start), start, sample)[1]
 
 
-def with_start(start: Belief, beliefs: Belief) -> Belief:
+def with_start(start: Tree, beliefs: Tree) -> Tree:
     return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, beliefs)
 
 

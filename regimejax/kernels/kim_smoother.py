@@ -1,5 +1,6 @@
 """The law of a switching system's state given all the rows, from the beliefs of Kim's filter."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -36,33 +37,50 @@ def _next_shares(edge: Float[Array, "K K"]) -> Float[Array, "K K"]:
     return (edge / jnp.maximum(edge.sum(0), 1e-300)).T
 
 
-def smoothed(beliefs: Belief, sample: Sample, edges: Float[Array, "K K T"]) -> Laws:
+Later = tuple[Float[Array, "*batch n"], Float[Array, "*batch n n"]]
+"""The gradient of the later rows' log density by the state's mean, and their information."""
+LastLesson = Callable[[kim.Pairs, Sample], tuple[Float[Array, "#K K n"], Taken]]
+"""For a filter that takes in one more observation after each row's series, its loading and what it did."""
+
+
+def _untaken(later: Later, series: tuple[Array, Taken]) -> tuple[Later, None]:
+    (score, information), (loading, taken) = later, series
+    pull = applied(information, taken.gain)
+    own = taken.precision + (pull * taken.gain).sum(-1)
+    information += own[..., None, None] * outer(loading, loading) - outer(loading, pull) - outer(pull, loading)
+    surprise = taken.error * taken.precision - (taken.gain * score).sum(-1)
+    return (score + loading * surprise[..., None], information), None
+
+
+def carried_back(later: Later, row: Sample, taken: Taken) -> Later:
+    """For each pair of regimes, from after a row to after the one before it."""
+    by_series = (jnp.swapaxes(row.system.loadings, 0, 1)[:, :, None], taken)
+    score, information = lax.scan(_untaken, later, by_series, reverse=True)[0]
+    back = row.system.dynamics[:, None].mT
+    return applied(back, score), product(product(back, information), back.mT)
+
+
+def given_later(belief: Belief, later: Later) -> tuple[Float[Array, "*batch n"], Float[Array, "*batch n n"]]:
+    spread = belief.whole_covariance
+    return belief.mean + applied(spread, later[0]), spread - product(product(spread, later[1]), spread)
+
+
+def smoothed(beliefs: Belief, sample: Sample, edges: Float[Array, "K K T"], last: LastLesson | None = None) -> Laws:
     """From `forward`'s beliefs and the pairs' probabilities.
 
     Kim's own recursion inverts the predicted covariance. This one carries back the gradient and the information of
     the later rows, as de Jong's does, and mixes them over the next regime.
     """
 
-    def untake(later: tuple[Array, Array], series: tuple[Array, Taken]) -> tuple[tuple[Array, Array], None]:
-        (score, information), (loading, taken) = later, series
-        pull = applied(information, taken.gain)
-        own = taken.precision + (pull * taken.gain).sum(-1)
-        information += own[..., None, None] * outer(loading, loading) - outer(loading, pull) - outer(pull, loading)
-        surprise = taken.error * taken.precision - (taken.gain * score).sum(-1)
-        return (score + loading * surprise[..., None], information), None
-
-    def step(later: tuple[Array, Array], period: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def step(later: Later, period: tuple) -> tuple[Later, tuple[Array, Array]]:
         (before, after, row, edge), count = period, len(later[0])
-        spread = after.whole_covariance
-        law = after.mean + applied(spread, later[0]), spread - product(product(spread, later[1]), spread)
-        pairs = jax.tree.map(lambda each: jnp.repeat(each[:, None], count, 1), later)
-        by_series = (jnp.swapaxes(row.system.loadings, 0, 1)[:, :, None], kim.updated(before, row)[1])
-        score, information = lax.scan(untake, pairs, by_series, reverse=True)[0]
-        back = row.system.dynamics[:, None].mT
-        score, information = applied(back, score), product(product(back, information), back.mT)
+        pairs, (law, taken) = jax.tree.map(lambda a: jnp.repeat(a[:, None], count, 1), later), kim.updated(before, row)
+        if last is not None:
+            pairs = _untaken(pairs, last(law, row))[0]
+        score, information = carried_back(pairs, row, taken)
         # Doubt about the next regime spreads the scores, which counts against the information.
         score, information = merged(_next_shares(edge), jnp.swapaxes(score, 0, 1), -jnp.swapaxes(information, 0, 1))
-        return (score, -information), law
+        return (score, -information), given_later(after, later)
 
     before, after = (time_last(each) for each in kim.before_and_after(beliefs))
     nothing = jnp.zeros_like(beliefs.mean[0]), jnp.zeros_like(beliefs.covariance[0])
@@ -163,10 +181,14 @@ def mended(beliefs: Belief, sample: Sample, edges: Float[Array, "K K T"], laws: 
     return over_time(step, jax.tree.map(lambda each: each[-1], laws), periods, reverse=True)[1]
 
 
+def mended_if_needed(
+    beliefs: Belief, sample: Sample, edges: Float[Array, "K K T"], laws: Laws, starts_stationary: bool
+) -> Laws:
+    variances_switch = len(sample.system.shocks) > 1 or len(sample.system.noise) > 1
+    if sample.system.constant.shape[1] and (variances_switch or not starts_stationary):
+        return mended(beliefs, sample, edges, laws)
+    return laws
+
+
 def state_laws(beliefs: Belief, sample: Sample, edges: Float[Array, "K K T"], starts_stationary: bool) -> Laws:
-    """`smoothed`, and `mended` for the systems that can need it."""
-    found, system = smoothed(beliefs, sample, edges), sample.system
-    variances_switch = len(system.shocks) > 1 or len(system.noise) > 1
-    if system.constant.shape[1] and (variances_switch or not starts_stationary):
-        return mended(beliefs, sample, edges, found)
-    return found
+    return mended_if_needed(beliefs, sample, edges, smoothed(beliefs, sample, edges), starts_stationary)

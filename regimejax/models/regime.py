@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from regimejax.engines.base import Engine
+from regimejax.engines.feedback import CrossingEngine, PublishedEngine
 from regimejax.engines.finite import FiniteEngine
-from regimejax.engines.grid import SIZES, Belief, GridEngine
+from regimejax.engines.grid import SIZES, Belief, FactorQuadrature, GridEngine
 from regimejax.engines.joined import Joined
 from regimejax.engines.outputs import State
 from regimejax.engines.pair import Pair, feedback_refusal
 from regimejax.engines.state_space import StateSpaceEngine
 from regimejax.engines.structured import StructuredEngine
 from regimejax.engines.structured_system import StructuredSystemEngine
+from regimejax.engines.system_nodes import NodesEngine
+from regimejax.kernels.kim_nodes import OnNodes
 from regimejax.models.base import Blueprint, Model, Refinement, blueprint_of, engine_of
 from regimejax.models.transitions.durations import MAX_CAP, SemiMarkov
 from regimejax.models.transitions.latent import MAX_NODES, exact_factor
@@ -84,14 +87,18 @@ class _Blueprint(Blueprint):
 
     def build(self, dims: Dims) -> Engine:
         observation, is_structured = self.model.observation, isinstance(self.model.transition, StructuredTransition)
+        factor = exact_factor(self.model.transition)
         if isinstance(observation, LinearSystem):
-            kind = StructuredSystemEngine if is_structured else StateSpaceEngine
-            return kind(Joined(observation, self.model.transition, dims))
+            parts = Joined(observation, self.model.transition, dims)
+            if factor is not None:
+                return NodesEngine(parts, factor)
+            if parts.endogenous:
+                return CrossingEngine(parts) if parts.contemporaneous else PublishedEngine(parts)
+            return StructuredSystemEngine(parts) if is_structured else StateSpaceEngine(parts)
         assert isinstance(observation, Observation)
         pair = Pair(observation, self.model.transition, dims)
         if is_structured:
             return StructuredEngine(pair)
-        factor = exact_factor(self.model.transition)
         return FiniteEngine(pair, self.model.parallel) if factor is None else GridEngine(pair, factor)
 
     @property
@@ -118,12 +125,14 @@ class _Blueprint(Blueprint):
         if factor is None or factor.nodes != SIZES[0]:
             return self.model
         if state is not None:
+            if isinstance(chain := getattr(state, "chain", None), OnNodes):
+                return self._with_settings(nodes=chain.nodes.shape[-2])
             belief = getattr(state, "hidden", None)  # the engine refuses a state that is not its own
             return self._with_settings(nodes=belief.nodes.shape[-1]) if isinstance(belief, Belief) else self.model
         if is_traced(params, data):
             return self.model
         engine = engine_of(self.model, data.dims)
-        assert isinstance(engine, GridEngine)
+        assert isinstance(engine, FactorQuadrature)
         needed = engine.nodes_needed(checked_params(engine.declarations, params), data)
         return self._with_settings(nodes=min(needed, MAX_NODES))
 
@@ -133,7 +142,7 @@ class _Blueprint(Blueprint):
             cap = min(2 * spells.cap, MAX_CAP)
             return Refinement(self._with_settings(cap=cap), f"cap={cap}", None)
         engine = engine_of(self.model, data.dims)
-        if not isinstance(engine, GridEngine):
+        if not isinstance(engine, FactorQuadrature):
             return None
         least = max(1.3 * engine.factor.nodes, engine.nodes_needed(params, data))
         nodes = next((size for size in SIZES if size >= least), MAX_NODES)

@@ -59,7 +59,9 @@ def is_covariance(matrix: Float[Array, "*batch n n"]) -> Bool[Array, "*batch"]:
 def root(covariance: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """An F with F F' equal to a covariance that may be singular."""
     correlation, sd = standardised(covariance)
-    values, axes = jnp.linalg.eigh(correlation)
+    # An entry that is known exactly has only rounding for its variance and covariances, which must not pass for doubt.
+    is_random = jnp.diagonal(covariance, axis1=-2, axis2=-1) > 0
+    values, axes = jnp.linalg.eigh(jnp.where(outer(is_random, is_random), jnp.clip(correlation, -1.0, 1.0), 0.0))
     return sd[..., None] * ((axes * jnp.sqrt(jnp.maximum(values, 0.0))[..., None, :]) @ axes.mT)
 
 

@@ -1,12 +1,14 @@
-"""What the grid engine needs to know of a latent autoregressive factor. It is not part of the public protocols."""
+"""What engines need to know of our own latent variables. It is not part of the public protocols."""
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 from jaxtyping import Array, Float
 
-from regimejax.parameters.declaration import Params
+from regimejax.parameters.declaration import Declaration, Params
+from regimejax.parts.data import Dims
 from regimejax.parts.transition import Context
 
 
@@ -39,3 +41,26 @@ class Factor(abc.ABC):
 
     @abc.abstractmethod
     def threshold(self, params: Params, z: Float[Any, "q T"]) -> Float[Any, " #T"]: ...
+
+
+class SeveralShocks(abc.ABC):
+    """One of our own transitions, whose latent variable is linear in any number of a system's shocks."""
+
+    @abc.abstractmethod
+    def declare_for(self, dims: Dims, shocks: int) -> Sequence[Declaration]:
+        """Its parameters, with an entry of `rho` for each shock."""
+
+    def refuses_system(self, shocks: int) -> str | None:
+        return None
+
+
+class LinearCrossing(SeveralShocks):
+    """Such a transition that responds to the shocks of its own period."""
+
+    @abc.abstractmethod
+    def crossing(self, params: Params, context: Context) -> tuple[Float[Array, "D S #T"], Float[Array, "S #T"]]:
+        """The latent variable's correlation with each shock, and its mean."""
+
+
+def shock_labels(shocks: int) -> tuple[str, ...]:
+    return tuple(f"e{number}" for number in range(shocks))

@@ -3,8 +3,9 @@
 import abc
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from regimejax.kernels.kim import System
 from regimejax.parameters.declaration import Params
@@ -36,7 +37,7 @@ class Initial(NamedTuple):
 
 
 class LinearSystem(Observable):
-    """An observation for Kim's filter. It takes exogenous transitions, and no lags."""
+    """An observation for Kim's filter. It takes no lags."""
 
     @abc.abstractmethod
     def matrices(self, params: Params, rows: Rows) -> System:
@@ -64,3 +65,17 @@ class Condensing(abc.ABC):
     def first_values(self) -> int:
         """How many of each series' first values `condensed` takes to be stationary, which an outlier would upset."""
         return 0
+
+
+class Shocked:
+    """One of our own systems, whose standard normal shocks an endogenous transition can respond to."""
+
+    def impacts(self, params: Params, rows: Rows, system: System) -> Float[Array, "#K n D #T"]:
+        """Their effect on the state of `system`. The entries that they move have no other noise.
+
+        By default there is one shock, which is all the noise of the first entry.
+        """
+        return system.shocks[:, :, :1] / jnp.sqrt(system.shocks[:, :1, :1])
+
+    def refuses_feedback(self) -> str | None:
+        return None

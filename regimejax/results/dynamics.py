@@ -13,6 +13,7 @@ from regimejax.estimation.estimate import smoother_at
 from regimejax.numerics.streams import key_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.data import Data
+from regimejax.parts.factor import shock_labels
 from regimejax.results.basis import Basis
 from regimejax.runtime.programs import program
 from regimejax.runtime.sizes import draws_at_once
@@ -74,6 +75,17 @@ def switching_curve(basis: Basis, series: int) -> pd.DataFrame:
     if not engine.spec.shock_driven:
         raise ValueError("only shock-driven transitions respond to the current shock; see fit.transition_probabilities")
     grid = np.linspace(-4, 4, 801)
-    shocks = np.outer(np.eye(engine.dims.y)[series], grid)
+    shocks = np.outer(np.eye(engine.spec.shocks)[series], grid)
     curves = np.asarray(launch.switching_curve(engine, basis.params, basis.sample.data.z.mean(0), shocks))
     return pd.DataFrame(1 - np.diagonal(curves), pd.Index(grid, name="shock"), basis.regimes.tolist())
+
+
+def shock_shares(basis: Basis) -> pd.Series | pd.DataFrame:
+    spec, rho = basis.engine.spec, basis.params.get("rho")
+    if not (spec.endogenous and spec.transition.signed_by_shock == ("rho",)) or rho is None:
+        raise ValueError("only LatentFactor, and ShockDriven without knots or rho_on_z, give each shock one share")
+    shares = np.reshape(rho, (-1, spec.shocks)) ** 2
+    names = pd.Index([*shock_labels(spec.shocks), "own"], name="shock")
+    table = np.column_stack([shares, 1 - shares.sum(1)]).T
+    is_one = all(np.all(d.shared) or not d.switches for d in basis.engine.declarations if d.name == "rho")
+    return pd.Series(table[:, 0], names, name="share") if is_one else pd.DataFrame(table, names, basis.regimes)

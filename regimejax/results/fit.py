@@ -22,6 +22,7 @@ from regimejax.engines.outputs import State, continued
 from regimejax.models.base import Model, engine_of
 from regimejax.parameters.declaration import Params
 from regimejax.parts.checks import whole_number
+from regimejax.parts.factor import shock_labels
 from regimejax.parts.limits import MAX_DRAWS, MAX_TEST_LAGS, check_numbers
 from regimejax.results import diagnostics, dynamics, plots, residual_tests
 from regimejax.results.bands import path_bands
@@ -103,6 +104,14 @@ class Fit(Responding, Predicting, Ageing):
     def regimes(self) -> pd.Series:
         """The regime with the highest smoothed probability in each period."""
         return self.smoothed.idxmax(axis=1).rename("regime")
+
+    @property
+    def shock_shares(self) -> Labelled:
+        """Each shock's share of the variance of the latent variable that sets the regime, which is its `rho` squared.
+
+        "own" is the rest. If `rho` depends on the previous regime, there is a column for each.
+        """
+        return dynamics.shock_shares(self._basis)
 
     def classify(self, by: Rule = "smoothed") -> pd.Series:
         """Each period's regime, by the highest "smoothed", "filtered" or "predicted" probability.
@@ -288,8 +297,13 @@ class Fit(Responding, Predicting, Ageing):
     def plot_switching(
         self, path: str | os.PathLike | None = None, *, series: Any = None, axes: Any = None
     ) -> "Figure":
-        """Draw the probability of leaving each regime against the current shock, at the mean of z."""
-        column = plots.column_of(self._basis.sample.y_names, series)
+        """Draw the probability of leaving each regime against the current shock, at the mean of z.
+
+        `series` chooses the shock: a column of y, or in a state space model a label such as "e1".
+        """
+        spec = self._basis.engine.spec
+        is_by_series = spec.has_residuals or not spec.shock_driven
+        column = plots.column_of(self._basis.sample.y_names if is_by_series else shock_labels(spec.shocks), series)
         return plots.finish(plots.switching(dynamics.switching_curve(self._basis, column), axes), path, axes)
 
     def save(self, path: str | os.PathLike) -> None:

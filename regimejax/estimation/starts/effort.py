@@ -24,7 +24,8 @@ def first_round(engine: Engine, length: int) -> int:
     if edges is None:
         presets = max(d.presets for d in engine.declarations)
         return max(_FEWEST_STARTS, presets + presets % 2)  # an even number keeps two threads busy
-    dynamic, endogenous = engine.spec.dynamic, engine.spec.endogenous
+    endogenous = engine.spec.endogenous
+    dynamic = engine.spec.dynamic or engine.spec.regime_lags > 0 or engine.spec.outlier is not None
     if regimes == 1:
         return _FEWEST_STARTS if dynamic else 1
     if regimes == 2 and engine.dims == (1, 0, 0) and not (dynamic or endogenous):

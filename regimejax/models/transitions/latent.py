@@ -18,13 +18,13 @@ from regimejax.numerics.special import log_normal_cdf, normal_hazard
 from regimejax.parameters.constraints import Interval
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parameters.guess import Guess
-from regimejax.parameters.joint import Simplex
+from regimejax.parameters.joint import Ball, Simplex
 from regimejax.parts.capabilities.common import Nested, Nesting, Symmetry
 from regimejax.parts.capabilities.transition import LatentPath, PersistentLatent, Relabelling
 from regimejax.parts.catalogue import Flag, offered
 from regimejax.parts.checks import flag, one_of, whole_number
 from regimejax.parts.data import Dims
-from regimejax.parts.factor import Factor
+from regimejax.parts.factor import Factor, SeveralShocks, shock_labels
 from regimejax.parts.structure import setting
 from regimejax.parts.transition import Context, LogMoves, Transition, TransitionTraits
 
@@ -108,11 +108,12 @@ def _as_width(value: Any) -> float:
 
 
 @offered("latent")
-class LatentFactor(Transition, PersistentLatent, Relabelling, Nesting):
+class LatentFactor(Transition, PersistentLatent, SeveralShocks, Relabelling, Nesting):
     """The regime is 1 when w_t = persistence w_{t-1} + v_t reaches the threshold, and 0 below it.
 
     v_t has correlation `rho` with the previous period's shock to y. With z, the threshold of period t is
-    `threshold - z_t . threshold_coef`.
+    `threshold - z_t . threshold_coef`. In a state space model the shocks are those of the state, and if there are
+    several, `rho` has an entry for each.
 
     Args:
         method: "exact" carries the factor's density on a grid. "ccp" is the filter of Chang, Choi and Park,
@@ -166,6 +167,14 @@ class LatentFactor(Transition, PersistentLatent, Relabelling, Nesting):
     @property
     def _process(self) -> _Process:
         return _process_of(self)
+
+    def declare_for(self, dims: Dims, shocks: int) -> Sequence[Declaration]:
+        def start(guess: Guess, _: Params) -> Any:
+            return guess.rng.uniform(-0.8, 0.8, shocks) * (guess.number > 1) / shocks**0.5
+
+        ball = Ball(EXACT_RHO_CAP) if self.method == "exact" else Ball()
+        rho = Declaration("rho", (shocks,), (shock_labels(shocks),), start, ball)
+        return [rho if d.name == "rho" and shocks > 1 else d for d in self.declare(dims)]
 
     def declare(self, dims: Dims) -> Sequence[Declaration]:
         exact = self.method == "exact"

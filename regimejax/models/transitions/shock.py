@@ -29,11 +29,13 @@ from regimejax.numerics.special import log_normal_cdf, normal_cdf
 from regimejax.parameters.constraints import Interval
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parameters.guess import Guess
+from regimejax.parameters.joint import Ball
 from regimejax.parts.capabilities.common import Nested, Nesting, Symmetry
 from regimejax.parts.capabilities.transition import Relabelling, RespondsToShock, Shocks
 from regimejax.parts.catalogue import Flag, offered
 from regimejax.parts.checks import flag
 from regimejax.parts.data import Dims
+from regimejax.parts.factor import LinearCrossing, shock_labels
 from regimejax.parts.structure import setting
 from regimejax.parts.transition import Context, LogMoves, Transition, TransitionTraits
 
@@ -134,10 +136,11 @@ class ThresholdCrossing(Transition, RespondsToShock):
 
 
 @offered("shock")
-class ShockDriven(ThresholdCrossing, Relabelling, Nesting):
+class ShockDriven(ThresholdCrossing, LinearCrossing, Relabelling, Nesting):
     """The regime is 1 when latent_intercept + z_t . latent_coef + rho e_t + sqrt(1 - rho^2) eta_t is positive.
 
-    e_t is the current shock to y, and all three parameters belong to the previous regime.
+    e_t is the current shock to y, and all three parameters belong to the previous regime. In a state space model
+    the shocks are those of the state, and each row of `rho` has an entry for each.
 
     Args:
         knots: Values of the shock at which `rho` changes. `rho[i, m]` belongs to previous regime i and the
@@ -157,10 +160,36 @@ class ShockDriven(ThresholdCrossing, Relabelling, Nesting):
             raise ValueError("piece_intercepts needs knots to divide the shock into pieces, such as knots=(0.0,)")
 
     @property
+    def _correlations(self) -> tuple[str, ...]:
+        return _RHO_NAMES if self.rho_on_z else ("rho",)
+
+    @property
     def traits(self) -> TransitionTraits:
         return TransitionTraits(
-            regimes=2, uses_z=True, linear=True, learnt_from_switches=self.rho_on_z, knots=tuple(self.knots)
+            regimes=2,
+            uses_z=True,
+            linear=True,
+            learnt_from_switches=self.rho_on_z,
+            knots=tuple(self.knots),
+            signed_by_shock=() if self.knots else self._correlations,
         )
+
+    def refuses_system(self, shocks: int) -> str | None:
+        if self.knots:
+            return "the state's shocks are not seen, so the response to them must be linear; leave knots out"
+        return "rho_on_z allows only one shock; leave it out" if self.rho_on_z and shocks > 1 else None
+
+    def declare_for(self, dims: Dims, shocks: int) -> Sequence[Declaration]:
+        def start(guess: Guess, _: Params) -> Any:
+            return np.tanh(guess.jitter(0.6, (shocks,)) + guess.jitter(0.4, (2, shocks))) / shocks**0.5
+
+        axes = ("regime", shock_labels(shocks))
+        rho = Declaration("rho", (2, shocks), axes, start, Ball(), shared=not self.state_dependent)
+        return [rho if d.name == "rho" and shocks > 1 else d for d in self.declare(dims)]
+
+    def crossing(self, params: Params, context: Context) -> tuple[Float[Array, "D S #T"], Float[Array, "S #T"]]:
+        index, rho = self._coefficients(params, context)
+        return rho, index[0]
 
     def declare(self, dims: Dims) -> Sequence[Declaration]:
         ends = [f"{knot:g}" for knot in self.knots]
@@ -223,12 +252,15 @@ class ShockDriven(ThresholdCrossing, Relabelling, Nesting):
         return log_sum(log_subtract(high, low), 0)
 
     def nested(self, dims: Dims) -> list[Nested]:
-        correlations = _RHO_NAMES if self.rho_on_z else ("rho",)
+        correlations = self._correlations
         levels = {"latent_intercept": (1,)} if self.piece_intercepts else {}
-        return [
-            *without_feedback("latent_coef", correlations),
+        in_pieces = [
             Nested("one rho", tied=dict.fromkeys(correlations, (0, 1))),
             Nested("no knots", tied=dict.fromkeys(correlations, (1,)) | levels),
+        ]
+        return [
+            *without_feedback("latent_coef", correlations),
+            *(in_pieces if self.knots else ()),
             Nested("a rho that does not depend on the regime", tied=dict.fromkeys(correlations, (0,))),
             Nested("one intercept for all pieces", tied=levels),
             Nested("a rho that does not depend on z", {"rho_coef": 0.0} if self.rho_on_z else {}),

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_BANDED = ("factor", "latent_factor", "cycle", "coef", "latent_state")
 _MOST_SERIES = 4
 _MOST_COEFFICIENTS = 6
 _MOST_NAMED = 20
@@ -162,9 +163,7 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
     components = picture.paths.get(f"{picture.prefix}components") if chosen is None else None
     lower = _probabilities(picture, marks, chosen) if components is None else []
     bands: list[tuple] = []
-    for name in (
-        name for name in ("factor", "cycle", "coef", "latent_state") if picture.prefix + name in picture.paths
-    ):
+    for name in (name for name in _BANDED if picture.prefix + name in picture.paths):
         curve = (
             picture.paths[picture.prefix + name],
             *picture.bands(picture.prefix + name),
@@ -201,7 +200,9 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
     for_bands = panels[len(series) + has_volatility :]
     for axes, band in zip(for_bands, bands, strict=False):
         _band(axes, time, *band)
-        if "threshold" in picture.paths:
+        if "threshold" in picture.paths and band[0] == (
+            "latent_factor" if "latent_factor" in picture.paths else "factor"
+        ):
             axes.plot(
                 time,
                 picture.paths["threshold"],
@@ -210,6 +211,7 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
                 linestyle="--",
                 label="threshold",
             )
+            legend(axes)
     if bands:
         legend(for_bands[0])
     for axes, panel in itertools.zip_longest(for_bands[len(bands) :], lower):

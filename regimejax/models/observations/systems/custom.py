@@ -15,29 +15,35 @@ from regimejax.models.functions import check_indexes, function_setting, paramete
 from regimejax.models.observations.systems.starts import Start, covariance_problem, initial_of, start_setting
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.observation import SeveralSeries
+from regimejax.parts.checks import whole_number
 from regimejax.parts.data import Dims
 from regimejax.parts.observation import ObservationTraits
 from regimejax.parts.parameter import Parameter
 from regimejax.parts.rows import Rows
-from regimejax.parts.state_space import Initial, LinearSystem, System
+from regimejax.parts.state_space import Initial, LinearSystem, Shocked, System
+from regimejax.parts.structure import setting
 from regimejax.runtime.readings import Readings, readings_of
 from regimejax.runtime.sizes import rounded_rows
 
-_NAMES = ("c", "A", "Q", "d", "Z", "H")
+_MAX_SHOCKS = 100
 _LARGEST_ROOT = 1 - 2e-8
 
 
-def _matrices(function: Callable, params: Params, regime: int, x: Any) -> list[Float[Array, "..."]]:
+def _names(shocks: int | None) -> tuple[str, ...]:
+    return ("c", "A", "Q" if shocks is None else "M", "d", "Z", "H")
+
+
+def _matrices(function: Callable, shocks: int | None, params: Params, regime: int, x: Any) -> list[Float[Array, "..."]]:
     """What the user's function returns, in full shapes. A gives the size of the state, and Z the number of series."""
-    found = function(params, regime, x)
-    if isinstance(found, Mapping) and set(found) == set(_NAMES):
-        found = [found[name] for name in _NAMES]
-    if not isinstance(found, tuple | list) or len(found) != len(_NAMES):
-        raise ValueError(f"your system function must return the six of {', '.join(_NAMES)}, not {found!r:.60}")
-    given = dict(zip(_NAMES, (jnp.asarray(each, float) for each in found), strict=True))
+    found, names = function(params, regime, x), _names(shocks)
+    if isinstance(found, Mapping) and set(found) == set(names):
+        found = [found[name] for name in names]
+    if not isinstance(found, tuple | list) or len(found) != len(names):
+        raise ValueError(f"your system function must return the six of {', '.join(names)}, not {found!r:.60}")
+    given = dict(zip(names, (jnp.asarray(each, float) for each in found), strict=True))
     size, loadings = len(jnp.atleast_1d(given["A"])), given["Z"]
     series = len(loadings) if loadings.ndim == 2 or (loadings.ndim == 1 and size == 1) else 1
-    shapes = ((size,), (size, size), (size, size), (series,), (series, size), (series, series))
+    shapes = ((size,), (size, size), (size, shocks or size), (series,), (series, size), (series, series))
     matrices = []
     for (name, value), shape in zip(given.items(), shapes, strict=True):
         if value.ndim == 0 and len(shape) == 1:
@@ -54,12 +60,12 @@ def _matrices(function: Callable, params: Params, regime: int, x: Any) -> list[F
 
 @functools.lru_cache(maxsize=64)
 def _sizes(
-    function: Callable, _: Readings, parameters: tuple[Parameter, ...], columns: int, regime: int
+    function: Callable, _: Readings, shocks: int | None, parameters: tuple[Parameter, ...], columns: int, regime: int
 ) -> tuple[int, int]:
     """The number of series and the size of the state."""
     params, x = shapes_of(parameters), jax.ShapeDtypeStruct((columns,), float)
-    check_indexes(lambda params, x: _matrices(function, params, regime, x), "system", params, x)
-    return eqx.filter_eval_shape(lambda params, x: _matrices(function, params, regime, x), params, x)[4].shape
+    check_indexes(lambda params, x: _matrices(function, shocks, params, regime, x), "system", params, x)
+    return eqx.filter_eval_shape(lambda params, x: _matrices(function, shocks, params, regime, x), params, x)[4].shape
 
 
 def _with_errors_in_state(
@@ -76,6 +82,10 @@ def _with_errors_in_state(
     return System(jnp.concatenate([c, none]), block_diag(a, 0 * h), block_diag(q, h), d, loadings, none)
 
 
+def _over_rows(function: Callable[[Float[Array, " p"]], Any], rows: Rows) -> Any:
+    return jax.vmap(function, in_axes=-1, out_axes=-1)(rows.x if rows.columns else jnp.zeros((0, 1)))
+
+
 def _first_problem(name: str, matrices: Float[np.ndarray, "rows ..."]) -> tuple[int, str] | None:
     is_finite = np.isfinite(matrices).reshape(len(matrices), -1).all(1)
     if not is_finite.all():
@@ -90,7 +100,11 @@ def _first_problem(name: str, matrices: Float[np.ndarray, "rows ..."]) -> tuple[
     return None
 
 
-class StateSpace(LinearSystem, SeveralSeries):
+def _as_shocks(value: Any) -> int | None:
+    return None if value is None else whole_number(value, "shocks", 1, _MAX_SHOCKS)
+
+
+class StateSpace(LinearSystem, Shocked, SeveralSeries):
     """x_t = c + A x_{t-1} + N(0, Q) and y_t = d + Z x_t + N(0, H), with your own matrices for each regime.
 
     A fit has the state as the path `latent_state`. Q and H may be singular, and any cell of y may be missing.
@@ -101,18 +115,27 @@ class StateSpace(LinearSystem, SeveralSeries):
         parameters: A `Parameter` for each entry of `params` that the function uses.
         start: The state's law before row 0. "stationary" is each regime's own long-run law. "diffuse" knows nothing,
             and leaves unscored the rows that go to learn the state. A pair (mean, covariance) gives it.
+        shocks: If given, the third matrix is M and not Q, and the state's noise is M e_t with so many standard normal
+            shocks. `LatentFactor` and `ShockDriven` can then respond to them. Negating a shock and its `rho` changes
+            nothing, so fix the sign of each column of M, as a "positive" parameter does.
     """
 
     system: Callable = function_setting("system")
     parameters: Sequence[Parameter] = parameters_setting()
     start: Start = start_setting("stationary", "diffuse")
+    shocks: int | None = setting(None, _as_shocks, optional=True)
 
     @property
     def traits(self) -> ObservationTraits:
-        return ObservationTraits(partial_rows=True)
+        return ObservationTraits(partial_rows=True, shocks=self.shocks or 1)
+
+    def refuses_feedback(self) -> str | None:
+        if self.shocks is not None:
+            return None
+        return "Q does not say what the shocks are; return their impact M in its place, and give shocks= their number"
 
     def _shape(self, columns: int, regime: int = 0) -> tuple[int, int]:
-        return _sizes(self.system, readings_of(self.system), tuple(self.parameters), columns, regime)
+        return _sizes(self.system, readings_of(self.system), self.shocks, tuple(self.parameters), columns, regime)
 
     def series(self, params: Params, columns: int) -> int | None:
         count = self._shape(columns)[0]
@@ -138,13 +161,21 @@ class StateSpace(LinearSystem, SeveralSeries):
         def one_period(x: Float[Array, " p"]) -> System:
             each = []
             for regime in range(rows.regimes):
-                c, a, q, d, z, h = _matrices(self.system, params, regime, x)
+                c, a, q, d, z, h = _matrices(self.system, self.shocks, params, regime, x)
+                q = q if self.shocks is None else q @ q.T
                 each.append(
                     System(c, a, q, d, z, h[0]) if len(d) == 1 and len(c) else _with_errors_in_state(c, a, q, d, z, h)
                 )
             return jax.tree.map(lambda *values: jnp.stack(values), *each)
 
-        return jax.vmap(one_period, in_axes=-1, out_axes=-1)(rows.x if rows.columns else jnp.zeros((0, 1)))
+        return _over_rows(one_period, rows)
+
+    def impacts(self, params: Params, rows: Rows, system: System) -> Float[Array, "#K n D #T"]:
+        def one_period(x: Float[Array, " p"]) -> Array:
+            return jnp.stack([_matrices(self.system, self.shocks, params, j, x)[2] for j in range(rows.regimes)])
+
+        found = _over_rows(one_period, rows)
+        return jnp.pad(found, ((0, 0), (0, system.constant.shape[1] - found.shape[1]), (0, 0), (0, 0)))
 
     def _at_each(
         self, params: Params, regime: int, x: Float[np.ndarray, "rows p"]
@@ -153,8 +184,8 @@ class StateSpace(LinearSystem, SeveralSeries):
         rows = np.resize(x, (rounded_rows(len(x)), x.shape[1])) if x.size else x
         with jax.ensure_compile_time_eval():
             on_device = jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, params)
-            found = jax.vmap(functools.partial(_matrices, self.system, on_device, regime))(rows)
-        return {name: np.asarray(each)[: len(x)] for name, each in zip(_NAMES, found, strict=True)}
+            found = jax.vmap(functools.partial(_matrices, self.system, self.shocks, on_device, regime))(rows)
+        return {name: np.asarray(each)[: len(x)] for name, each in zip(_names(self.shocks), found, strict=True)}
 
     def check(self, params: Params, x: Float[np.ndarray, "rows p"], regimes: int) -> None:
         for regime in range(regimes):

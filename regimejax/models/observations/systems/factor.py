@@ -20,7 +20,7 @@ from regimejax.parts.data import Dims
 from regimejax.parts.observation import ObservationTraits
 from regimejax.parts.outlier import Outlier, declare_outlier, declare_size, fading_scale, outlier_setting
 from regimejax.parts.rows import Rows
-from regimejax.parts.state_space import Condensing, LinearSystem, System
+from regimejax.parts.state_space import Condensing, LinearSystem, Shocked, System
 from regimejax.parts.structure import setting
 
 QUARTER = np.array([1, 2, 3, 2, 1]) / 3
@@ -58,13 +58,14 @@ def _lean(params: Params) -> float:
 
 
 @offered("factor")
-class DynamicFactor(LinearSystem, Condensing, SeveralSeries, Normalised, SignFree):
+class DynamicFactor(LinearSystem, Shocked, Condensing, SeveralSeries, Normalised, SignFree):
     """y_it = level_i + loading_i f_t + e_it, where the factor f has a switching mean and each e_i is an autoregression.
 
     Pass growth rates in any units. Series may start late or end early, and any cell may be missing. The factor's shock
     has a variance of one, and its sign makes the series rise with it on the whole, so that regime 0 is the low one. Its
     `intercept` is zero in the last regime, where each series grows at its `level`. A fit has the paths `factor` and
-    `nowcast`, which is y with its missing cells filled in.
+    `nowcast`, which is y with its missing cells filled in. `LatentFactor` and `ShockDriven` respond to the factor's
+    shock, and the former's own path is then called `latent_factor`.
 
     Args:
         factor_lags: The order of the factor's autoregression, `factor_ar`. With any, the likelihood rises, but the low

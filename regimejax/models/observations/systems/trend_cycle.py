@@ -20,15 +20,16 @@ from regimejax.parts.data import Dims
 from regimejax.parts.linear import LinearMean
 from regimejax.parts.observation import ObservationTraits
 from regimejax.parts.rows import Rows
-from regimejax.parts.state_space import LinearSystem, System
+from regimejax.parts.state_space import LinearSystem, Shocked, System
 from regimejax.parts.structure import setting
 
 
 @offered("trend-cycle")
-class TrendCycle(LinearSystem, Exchangeable):
+class TrendCycle(LinearSystem, Shocked, Exchangeable):
     """y_t = intercept + c_t - c_{t-1}, where y is a growth rate and only the trend's drift, `intercept`, switches.
 
     The path `cycle` is c, a stationary autoregression with the coefficients `cycle_ar` and shocks of size `sigma`.
+    `LatentFactor` and `ShockDriven` respond to those shocks.
 
     Args:
         cycle_lags: The order of that autoregression.
