@@ -123,11 +123,14 @@ def switching(setting: tuple[int, float]) -> Iterator[Outcome]:
             yield Outcome(f"AR({root}), {length} rows", column, number, "", found.p_value <= 0.05, False)
 
 
-def durations(name: str) -> Iterator[Outcome]:
+def durations(case: tuple[str, int, bool]) -> Iterator[Outcome]:
     """Markov's chain is true, and is tested against each kind of duration dependence."""
+    name, length, bootstrap = case
     truth = {"favourable": APART | CHAIN, "unfavourable": CLOSE | RARE}[name]
-    for number in range(2 * SAMPLES // 3):
-        y = MARKOV.simulate(truth, jax.random.key(number), 384).y
+    refits = {"replications": 19, "starts": 1, "workers": 1}
+    design = f"Markov, {name}, {length:,} rows" + ", bootstrapped" * bootstrap
+    for number in range((1 if bootstrap else 2) * SAMPLES // 3):
+        y = MARKOV.simulate(truth, jax.random.key(number), length).y
         null = watched(rj.fit, MARKOV, y, start=truth, workers=1)[0]
         stays = np.diag(null.params["transition"]).clip(1e-3, 1 - 1e-4)
         for column, spells, start in (
@@ -140,10 +143,8 @@ def durations(name: str) -> Iterator[Outcome]:
         ):
             start |= {each: null.params[each] for each in ("intercept", "sigma")}
             fit = watched(rj.fit, rj.RegimeModel(rj.Regression(), spells), y, start=start, workers=1)[0]
-            test, warned = watched(rj.likelihood_ratio, null, fit, replications=19, seed=number, workers=1)
-            yield Outcome(
-                f"Markov, {name}", column, number, "", np.nan if test is None else test.p_value <= 0.05, warned
-            )
+            test, warned = watched(rj.likelihood_ratio, null, fit, bootstrap=bootstrap, seed=number, **refits)
+            yield Outcome(design, column, number, "", np.nan if test is None else test.p_value <= 0.05, warned)
 
 
 def profiles(name: str) -> Iterator[Outcome]:
@@ -241,7 +242,16 @@ def main() -> int:
         ),
         "Awkward errors": (wild, [1.2, 2.5]),
         "The test for switching": (switching, [(384, 0.5), (60, 0.95)]),
-        "The test for duration dependence": (durations, ["favourable", "unfavourable"]),
+        "The test for duration dependence": (
+            durations,
+            [
+                ("favourable", 384, True),
+                ("favourable", 384, False),
+                ("favourable", 768, False),
+                ("favourable", 1536, False),
+                ("unfavourable", 384, False),
+            ],
+        ),
         "Profile intervals": (profiles, ["favourable", "unfavourable"]),
         "Bands of responses": (bands, ["favourable", "unfavourable"]),
         "Tests of the value at risk": (risk, [(1000, 0.05), (250, 0.01)]),

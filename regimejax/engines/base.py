@@ -125,6 +125,10 @@ class Engine(Static, abc.ABC):
     def nested(self) -> list[Nested]:
         """The simpler models that its own terms contain."""
 
+    def too_few_events(self, params: Params, rows: int) -> str | None:
+        """See `RareEvents`."""
+        return None
+
     @abc.abstractmethod
     def diagnostics(self, params: Params) -> list[Diagnostic]:
         """Warnings about valid parameters that a fit should pass on."""

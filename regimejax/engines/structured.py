@@ -20,6 +20,7 @@ from regimejax.numerics.ahead import Ahead
 from regimejax.numerics.arrays import weighted
 from regimejax.parameters.declaration import Params
 from regimejax.parts.capabilities.observation import ClosedSteps
+from regimejax.parts.capabilities.transition import RareEvents
 from regimejax.parts.data import Data
 from regimejax.parts.spells import Spells
 
@@ -42,6 +43,10 @@ class StructuredEngine(WithHidden, SwitchingEngine[Belief], FiniteState, Expecta
         self.spec = dataclasses.replace(
             self.spec, finite_state=True, edges=edges, has_ages=isinstance(pair.transition, Spells)
         )
+
+    def too_few_events(self, params: Params, rows: int) -> str | None:
+        transition = self.pair.transition
+        return transition.too_few_events(params, rows) if isinstance(transition, RareEvents) else None
 
     def gains_from_lanes(self, length: int) -> bool:
         """In lanes the pass in logs would always run too."""

@@ -14,11 +14,12 @@ from regimejax.engines.pair import Pair
 from regimejax.engines.structured import StructuredEngine
 from regimejax.models.base import Blueprint, Model, blueprint_of
 from regimejax.models.settings import refuse_x
-from regimejax.numerics.arrays import categorical
+from regimejax.numerics.arrays import categorical, namespace
 from regimejax.numerics.chains import histories
 from regimejax.parameters.constraints import Interval, Positive, Ratio
 from regimejax.parameters.declaration import Declaration, Params
 from regimejax.parameters.guess import Guess
+from regimejax.parts.capabilities.transition import RareEvents
 from regimejax.parts.catalogue import Flag, offered
 from regimejax.parts.checks import whole_number
 from regimejax.parts.data import Dims, check_single
@@ -31,6 +32,7 @@ from regimejax.parts.transition import TransitionTraits
 
 MAX_COMPONENTS = 14
 
+_FEWEST_REDRAWS = 15
 _TOGETHER = 3  # components to one small matrix, which fills the vector lanes as two entries would not
 _K = Flag("the number of volatility components (default: 5)", name="components", absent=5, metavar="K")
 _STUCK = ((0, 0), (0, 1), (1, 0), (1, 1), (0, 2), (2, 0))
@@ -66,7 +68,7 @@ class _Scales(LocationScale):
         return single_series(rows, jnp.zeros_like(scale), scale)
 
 
-class _Components(StructuredTransition):
+class _Components(StructuredTransition, RareEvents):
     """A state says which components are high. The slowest is its first binary digit."""
 
     k: int = setting()
@@ -93,9 +95,18 @@ class _Components(StructuredTransition):
             *[Declaration("spacing", (), (), spacing, Ratio(2.0, 200.0, above=1.0))] * (self.k > 1),
         ]
 
+    def _redraws(self, params: Params) -> Float[Any, " k"]:
+        """Each component's chance of being redrawn in a period."""
+        xp = namespace(params)
+        return -xp.expm1(xp.log1p(-params["fastest"]) * params.get("spacing", 1.0) ** np.arange(1.0 - self.k, 1.0))
+
+    def too_few_events(self, params: Params, rows: int) -> str | None:
+        if (count := rows * self._redraws(params)[0]) >= _FEWEST_REDRAWS:
+            return None
+        return f"the slowest component is redrawn about {count:.1f} times in so many rows, which says little of `sigma`"
+
     def log_factors(self, params: Params) -> PyTree[Array]:
-        rates = -jnp.log1p(-params["fastest"]) * params.get("spacing", 1.0) ** np.arange(1.0 - self.k, 1.0)
-        flips = -0.5 * jnp.expm1(-rates)[:, None, None]
+        flips = 0.5 * self._redraws(params)[:, None, None]
 
         def together(own: np.ndarray) -> Float[Array, "n n"]:
             digits = histories(2, len(own))

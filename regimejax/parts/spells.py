@@ -47,7 +47,7 @@ class Spells(StructuredTransition, Relabelling):
     @property
     def traits(self) -> TransitionTraits:
         """By default the start is stationary, over the ages too."""
-        return TransitionTraits(regimes=self.regimes, linear=True)
+        return TransitionTraits(regimes=self.regimes, linear=True, learnt_from_switches=True)
 
     def declare(self, dims: Dims) -> Sequence[Declared]:
         """Those of the hazards, and any `exits`."""

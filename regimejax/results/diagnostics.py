@@ -95,8 +95,8 @@ def small_sample(problem: Problem, occupancy: Occupancy, sample: Sample) -> Foun
         yield Diagnostic(
             "small_sample",
             f"a small sample: {sample.y_names[seen.argmin()]!r} shows about {np.floor(seen.min()):.0f} clear "
-            f"switches, and the parameters of its moves need {needed:.0f}, so intervals are somewhat too narrow; fix "
-            "some of those parameters, or use sample_posterior()",
+            f"switches, and the parameters of its moves need {needed:.0f}, so intervals are somewhat too narrow and "
+            "tests reject too often; fix some of them, or use sample_posterior() and likelihood_ratio(bootstrap=True)",
         )
 
 
@@ -242,6 +242,10 @@ def of_estimate(estimate: Estimate, sample: Sample, options: Options | None) -> 
         yield from _failures(estimate, options)
     if kind is not None and estimate.converged:
         yield from small_sample(problem, occupancy, sample)
+        if text := problem.engine.too_few_events(estimate.params, int(problem.counted.sum())):
+            yield Diagnostic(
+                "small_sample", f"a small sample: {text}, so intervals are too narrow; use sample_posterior()"
+            )
     else:
         yield from _few_rows(problem.engine, occupancy, sample)
     if kind is not None:

@@ -89,8 +89,11 @@ class Executable:
         """A user's function is known by the operations that it was traced to, unless it calls back into Python."""
         if self._description is not None:
             return identity.name_for(self._description)
-        text = lowered.as_text()
-        return None if "callback" in text else identity.name_for(f"{lowered.in_tree}{lowered.out_tree}{text}")
+        # The text leaves out the arguments that go unused, whose shapes the loaded code still insists on.
+        text, arguments = lowered.as_text(), jax.tree.leaves(lowered.in_avals)
+        return (
+            None if "callback" in text else identity.name_for(f"{lowered.in_tree}{arguments}{lowered.out_tree}{text}")
+        )
 
     def _load(self, name: str, level: int) -> bool:
         # An entry that passed its checksum can still be one that this JAX refuses, in any number of ways.

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -429,3 +430,20 @@ TWO = rj.Markov(2)
 def test_refusals_give_the_reason(call, reason):
     with pytest.raises((ValueError, TypeError), match=reason):
         call()
+
+
+@pytest.mark.slow
+def test_few_switches_and_a_slow_component_are_small_samples():
+    def codes(model, truth, length):
+        y = model.simulate(truth, jax.random.key(0), length).y
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rj.FitWarning)
+            return {each.code for each in rj.fit(model, y, start=truth).warnings}
+
+    spells, truth = rj.RegimeModel(rj.Regression(), rj.SemiMarkov(2, 40)), {"intercept": [-3, 3], "sigma": [1, 1]}
+    for length, is_small in ((5.0, False), (25.0, True)):
+        found = codes(spells, truth | {"length": [length] * 2, "size": [3, 3]}, 500)
+        assert ("small_sample" in found) == is_small
+    for spacing, is_small in ((2.0, False), (60.0, True)):
+        truth = {"multiplier": 1.8, "sigma": 1.0, "fastest": 0.2, "spacing": spacing}
+        assert ("small_sample" in codes(rj.Multifractal(2), truth, 1000)) == is_small

@@ -152,6 +152,16 @@ def test_a_users_function_is_known_by_what_it_computes(cache, compilations):
     assert seen == []
 
 
+def test_a_users_function_that_ignores_an_argument_has_an_entry_for_each_of_its_shapes(cache):
+    def own(used, unused):
+        return 2 * used
+
+    for size in (4, 8):
+        code = executables.Executable(lambda size=size: jax.jit(own).lower(1.0, np.zeros(size)), None, "own")
+        code.prepare(True)
+        assert code(1.0, np.zeros(size)) == 2
+
+
 def test_quick_code_is_replaced_once_it_has_run_for_long_enough(cache, monkeypatch):
     levels, options = [], compiler.options
     monkeypatch.setattr(compiler, "has_tiers", lambda: True)

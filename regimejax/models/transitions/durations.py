@@ -93,7 +93,7 @@ class SemiMarkov(Spells, Nesting):
 
     @property
     def traits(self) -> TransitionTraits:
-        return TransitionTraits(regimes=self.regimes, linear=True, gives_first_regime=self.initial == "fresh")
+        return dataclasses.replace(super().traits, gives_first_regime=self.initial == "fresh")
 
     def declare_hazards(self) -> Sequence[Declaration]:
         shape = (self.regimes,)

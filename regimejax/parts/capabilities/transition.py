@@ -31,6 +31,14 @@ class ClosedMoves(abc.ABC):
         """A function `(params, weights)` that maximises the log moves, weighted by next regime, last regime and row."""
 
 
+class RareEvents(abc.ABC):
+    """One of our own transitions, some of whose parameters rest on events that its regimes do not show."""
+
+    @abc.abstractmethod
+    def too_few_events(self, params: Params, rows: int) -> str | None:
+        """What so many rows are expected to hold too seldom for large-sample theory."""
+
+
 class LatentVariable(abc.ABC):
     """A transition that is drawn through a continuous variable, which simulations then report."""
 
