@@ -11,6 +11,7 @@ import numpy as np
 import regimejax as rj
 from benchmarks.common import MARKET, MARKOV, duration, growth, in_fresh_process, run_parts, show, times
 from benchmarks.common import value_and_gradient as timed
+from regimejax.kernels import finite
 from regimejax.numerics.chains import histories
 
 MARK = {"multiplier": 1.326, "sigma": 0.643, "fastest": 0.959, "spacing": 2.7}
@@ -48,7 +49,8 @@ def with_matrix(k: int, y: np.ndarray) -> Callable[[], Any]:
         matrix = functools.reduce(jnp.kron, jnp.where(np.eye(2), 1 - flips[:, None, None], flips[:, None, None]))
         scales = params["sigma"] * jnp.where(is_high, params["multiplier"], 2 - params["multiplier"]).prod(0) ** 0.5
         densities = jax.scipy.stats.norm.logpdf(y[:, None], scale=scales)
-        return rj.filters.hamilton_filter(densities, matrix, np.full(2**k, 0.5**k)).loglikelihood
+        kernel = finite.Kernel(jnp.full(2**k, -k * np.log(2)), jnp.log(matrix)[..., None], densities.T)
+        return finite.loglikelihood(kernel, True)
 
     return functools.partial(jax.jit(jax.value_and_grad(loglikelihood)), MARK, y)
 

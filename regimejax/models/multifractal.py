@@ -27,7 +27,7 @@ from regimejax.parts.location import Located, LocationScale, single_series
 from regimejax.parts.observation import ObservationTraits
 from regimejax.parts.rows import Rows
 from regimejax.parts.structure import setting
-from regimejax.parts.structured import Arithmetic, StructuredTransition, along_axes
+from regimejax.parts.structured import MOST_FUSED, Arithmetic, StructuredTransition, along_axes
 from regimejax.parts.transition import TransitionTraits
 
 MAX_COMPONENTS = 14
@@ -112,7 +112,8 @@ class _Components(StructuredTransition, RareEvents):
             digits = histories(2, len(own))
             return jnp.where(digits[:, None] == digits[..., None], jnp.log1p(-flips[own]), jnp.log(flips[own])).sum(0)
 
-        return tuple(map(together, np.array_split(np.arange(self.k), -(-self.k // _TOGETHER))))
+        size = _TOGETHER + (2**self.k > MOST_FUSED)
+        return tuple(map(together, np.array_split(np.arange(self.k), -(-self.k // size))))
 
     def forward(self, factors: PyTree[Array], mass: Float[Array, " S"], arithmetic: Arithmetic) -> Float[Array, " S"]:
         return along_axes(factors, mass, arithmetic)

@@ -121,11 +121,18 @@ def after_moves(chain: HiddenChain, params: Params, log_mass: Float[Array, " S"]
     return jax.lax.scan(lambda mass, _: (chain.forward(factors, mass, LOGS), None), log_mass, length=moves)[0]
 
 
+MOST_FUSED = 256
+"""States whose filter XLA compiles to one kernel. With more, products of matrices are several times faster."""
+
+
 def along_axes(
     matrices: tuple[Float[Array, "n n"], ...], mass: Float[Array, " S"], arithmetic: Arithmetic
 ) -> Float[Array, " S"]:
     """One move of independent chains, the first of which varies slowest. Each goes from its row to its column."""
     for matrix in matrices:
         # The chain that has moved goes to the back, so that each in turn is the first.
-        mass = arithmetic.sum(arithmetic.times(mass.reshape(len(matrix), -1, 1), matrix[:, None]), 0).ravel()
+        if arithmetic is PROBABILITIES and len(mass) > MOST_FUSED:
+            mass = (mass.reshape(len(matrix), -1).T @ matrix).ravel()
+        else:
+            mass = arithmetic.sum(arithmetic.times(mass.reshape(len(matrix), -1, 1), matrix[:, None]), 0).ravel()
     return mass

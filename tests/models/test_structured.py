@@ -447,3 +447,14 @@ def test_few_switches_and_a_slow_component_are_small_samples():
     for spacing, is_small in ((2.0, False), (60.0, True)):
         truth = {"multiplier": 1.8, "sigma": 1.0, "fastest": 0.2, "spacing": spacing}
         assert ("small_sample" in codes(rj.Multifractal(2), truth, 1000)) == is_small
+
+
+@pytest.mark.slow
+def test_many_components_are_moved_by_products_of_matrices_to_the_same_effect():
+    model, y = rj.Multifractal(9), np.random.default_rng(0).standard_t(4, 40)
+    params = {"multiplier": 1.4, "sigma": 1.2, "fastest": 0.6, "spacing": 1.8}
+    by_products, in_logs = (
+        jax.jit(jax.value_and_grad(each))(params)
+        for each in (lambda p: model.loglikelihood(p, y), lambda p: model.filter(p, y).loglikelihood)
+    )
+    assert_allclose(jax.tree.leaves(by_products), jax.tree.leaves(in_logs), rtol=1e-9)
