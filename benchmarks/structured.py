@@ -40,29 +40,43 @@ def components() -> None:
     show(f"Value and gradient of Multifractal(k), T = {len(y):,}", rows, ".1f")
 
 
-def with_matrix(k: int, y: np.ndarray) -> Callable[[], Any]:
-    """The same likelihood by the library's fastest filter for a large constant matrix."""
+def by_our_kernel(matrix: jax.Array, log_densities: jax.Array) -> jax.Array:
+    """The library's fastest filter for a large constant matrix, whose derivative is one product of two tables."""
+    start = jnp.full(len(matrix), -np.log(len(matrix)))
+    return finite.loglikelihood(finite.Kernel(start, jnp.log(matrix)[..., None], log_densities.T), True)
+
+
+def by_a_plain_scan(matrix: jax.Array, log_densities: jax.Array) -> jax.Array:
+    """Hamilton's filter as one would write it, differentiated by JAX."""
+
+    def step(filtered: jax.Array, densities: jax.Array) -> tuple[jax.Array, jax.Array]:
+        joint = (matrix @ filtered) * densities
+        return joint / joint.sum(), jnp.log(joint.sum())
+
+    return jax.lax.scan(step, jnp.full(len(matrix), 1 / len(matrix)), jnp.exp(log_densities))[1].sum()
+
+
+def with_matrix(dense_filter: Callable, k: int, y: np.ndarray) -> Callable[[], Any]:
     is_high = histories(2, k)
 
     def loglikelihood(params: dict[str, Any], y: jax.Array) -> jax.Array:
         flips = 0.5 * (1 - (1 - params["fastest"]) ** (params["spacing"] ** np.arange(1.0 - k, 1.0)))
         matrix = functools.reduce(jnp.kron, jnp.where(np.eye(2), 1 - flips[:, None, None], flips[:, None, None]))
         scales = params["sigma"] * jnp.where(is_high, params["multiplier"], 2 - params["multiplier"]).prod(0) ** 0.5
-        densities = jax.scipy.stats.norm.logpdf(y[:, None], scale=scales)
-        kernel = finite.Kernel(jnp.full(2**k, -k * np.log(2)), jnp.log(matrix)[..., None], densities.T)
-        return finite.loglikelihood(kernel, True)
+        return dense_filter(matrix, jax.scipy.stats.norm.logpdf(y[:, None], scale=scales))
 
     return functools.partial(jax.jit(jax.value_and_grad(loglikelihood)), MARK, y)
 
 
 def dense() -> None:
     y = growth("fx_mark.csv").to_numpy()
-    calls = {"structured": timed(rj.Multifractal(10), MARK, y), "dense": with_matrix(10, y)}
-    ours, theirs = (jax.tree.leaves(call()) for call in calls.values())
-    np.testing.assert_allclose(ours, theirs, rtol=1e-7)
+    calls = {"structured": timed(rj.Multifractal(10), MARK, y)}
+    calls |= {each.__name__: with_matrix(each, 10, y) for each in (by_our_kernel, by_a_plain_scan)}
+    ours, *theirs = (jax.tree.leaves(call()) for call in calls.values())
+    np.testing.assert_allclose(theirs, [ours] * 2, rtol=1e-7)
     seconds = times(calls, 3)
-    row = {name: duration(each) for name, each in seconds.items()} | {"ratio": seconds["dense"] / seconds["structured"]}
-    show("Value and gradient at k = 10", [row], ".1f")
+    rows = [{"filter": name, "time": duration(t), "ratio": t / seconds["structured"]} for name, t in seconds.items()]
+    show("Value and gradient at k = 10", rows, ".1f")
 
 
 def fit() -> None:
