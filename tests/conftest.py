@@ -37,8 +37,10 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.xdist_group(getattr(case, "name", None) or item.module.__name__))
         for tier in ("slow", "exhaustive"):
             spared = item.get_closest_marker(f"{tier}_except")
-            if spared is not None and not any(text in item.callspec.id for text in spared.args):
-                item.add_marker(tier)
+            if spared is not None:
+                name = item.callspec.id.replace("semi-markov", "semi")  # which is not spared along with "markov"
+                if not any(text in name for text in spared.args):
+                    item.add_marker(tier)
         if item.get_closest_marker("exhaustive"):
             item.add_marker("slow")
 
