@@ -50,6 +50,11 @@ def growth(name: str) -> pd.Series:
     return 100 * np.log(download(name).iloc[:, 0]).diff().dropna()
 
 
+def coincident() -> pd.DataFrame:
+    """Growth in percent of the four monthly US coincident indicators."""
+    return 100 * np.log(download("us_coincident_2023.csv").iloc[:, :4]).diff()[1:]
+
+
 def factors() -> pd.DataFrame:
     return download("F-F_Research_Data_Factors.CSV").join(download("F-F_Momentum_Factor.CSV"))
 

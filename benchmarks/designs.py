@@ -65,6 +65,7 @@ CHAIN, RARE = {"transition": [[0.93, 0.07], [0.1, 0.9]]}, {"transition": [[0.98,
 APART, CLOSE = {"intercept": [1.0, -1.0], "sigma": [1.0, 3.0]}, {"intercept": [0.5, -0.5], "sigma": [1.0, 2.0]}
 FACTOR = {"persistence": 0.8, "threshold": 0.3, "rho": -0.5}
 LATENT = {"latent_intercept": [-1.4, 1.2]}
+CYCLE = {"intercept": [-2.0, 1.0], "cycle_ar": [0.6], "sigma": 0.6}
 TWO_MEANS = {"intercept": [2.0, -2.0], "alpha": [[0.05]] * 2, "beta": [0.5] * 2} | CHAIN
 
 
@@ -100,6 +101,39 @@ FAMILIES = [
         {"intercept": [-1.3, 0.95], "cycle_ar": [1.26, -0.35], "sigma": 0.8, "transition": [[0.5, 0.5], [0.05, 0.95]]},
         ("intercept", (0,)),
         bootstrapped=12,
+    ),
+    Family(
+        "a system with nodes",
+        rj.RegimeModel(rj.TrendCycle(1), rj.LatentFactor()),
+        CYCLE | FACTOR,
+        {"intercept": [-1.0, 1.0], "sigma": 0.8, "threshold": -1.8},
+        ("rho", ()),
+        samples=60,
+        bootstrapped=4,
+    ),
+    Family(
+        "a system with the published filter",
+        rj.RegimeModel(rj.TrendCycle(1), rj.LatentFactor("ccp")),
+        CYCLE | FACTOR,
+        {"intercept": [-1.0, 1.0], "sigma": 0.8, "threshold": -1.8},
+        ("rho", ()),
+        bootstrapped=12,
+    ),
+    Family(
+        "a system that is shock-driven",
+        rj.RegimeModel(rj.TrendCycle(1), rj.ShockDriven()),
+        CYCLE | LATENT | {"rho": [[-0.5]] * 2},
+        {"intercept": [-1.0, 1.0], "sigma": 0.8, "latent_intercept": [-0.5, 1.8]},
+        ("latent_intercept", (0,)),
+        bootstrapped=12,
+    ),
+    Family(
+        "outlier and rebound",
+        rj.RegimeModel(rj.Regression(shared="sigma", outlier=300, rebound_lags=3), rj.Markov(2)),
+        {"intercept": [-2.0, 1.0], "rebound": [0.4, 0.0], "sigma": [0.8] * 2, "outlier_size": 8.0, "outlier_decay": 0.9}
+        | CHAIN,
+        {"intercept": [-1.0, 0.8], "outlier_decay": 0.3, "transition": [[0.7, 0.3], [0.04, 0.96]]},
+        ("rebound", (0,)),
     ),
     Family(
         "drifting regression",

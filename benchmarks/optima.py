@@ -85,6 +85,9 @@ def targets() -> Iterator[Target]:
         ("multifractal", 514.8243, rj.Multifractal(5), download("fx_canada.csv")["ret"]),
     ):
         yield Target(f"chains, {name}", best, model, {"y": y}, 1e-4)
+    for name, best, outlier in (("two means", -446.4166, None), ("a fading scale", -409.6299, "2020Q2")):
+        model = rj.RegimeModel(rj.Regression(shared="sigma", outlier=outlier), rj.Markov(2))
+        yield Target(f"through 2020, {name}", best, model, {"y": growth("us_gdp_2025.csv")}, 1e-4)
     table = factors()
     early = table.loc["1927-01":"2006-02"]
     for name, best in (("Mom", -2401.226), ("SMB", -2227.812), ("HML", -2218.790)):

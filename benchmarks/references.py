@@ -16,6 +16,7 @@ import pandas as pd
 
 import regimejax as rj
 from benchmarks.common import HAMILTON, MODERATION, download, european_stocks, growth, show
+from benchmarks.feedback import lams_growth, lams_model, lams_params
 
 FEW_DESIGNS = {(0.15, 1), (0.1, 2), (0.25, 6)}
 
@@ -252,6 +253,29 @@ def structured_chains() -> Iterator[Check]:
     )
 
 
+def dating() -> Iterator[Check]:
+    """The two scores are scikit-learn's, and the rest are from a separate NumPy program."""
+    theirs = download("recprousm156n_2022.csv").iloc[:, 0] / 100
+    scores = rj.dating_scores(theirs, download("USREC.csv"))[["brier", "auc"]]
+    yield Check("scikit-learn: Brier and area", scores, [0.0219157, 0.9987724], 5e-8)
+    months = [100 * each.year + each.month for each in rj.turning_points(theirs)[["start", "end"]].stack()]
+    yield Check("turning points", months, [197407, 197503, 198003, 198006, 198108, 198210, 200802, 200906], 0)
+    params = {"intercept": [-1.1, 0.8], "rebound": [0.25, 0.0], "sigma": [0.75] * 2} | _chain(0.7, 0.96)
+    model = rj.RegimeModel(rj.Regression(shared="sigma", rebound_lags=6), rj.Markov(2))
+    yield Check("rebound", model.loglikelihood(params, growth("us_gdp_2025.csv")[:"2019"]), -361.817651, 5e-7)
+
+
+def feedback_in_a_system() -> Iterator[Check]:
+    """From a separate NumPy program, without feedback and with it."""
+    for name, printed, tolerance in (
+        ("published", (-219.497801, -224.646139), 5e-7),
+        ("nodes", (-220.49892, -221.263881), 5e-6),
+        ("shock-driven", (-219.496436, -225.388225), 5e-7),
+    ):
+        found = [lams_model(name).loglikelihood(lams_params(name, rho), lams_growth()) for rho in (0.0, 0.6)]
+        yield Check(f"Lam's model, {name}", found, printed, tolerance)
+
+
 def critical_values(everything: bool) -> pd.DataFrame:
     """Bai and Perron's tables, with the ratio of our value to each."""
     table = pd.read_csv(pathlib.Path(os.environ["REGIMEJAX_DATA"]) / "bai_perron_critical_values.csv")
@@ -291,6 +315,8 @@ def main() -> int:
         *svars(),
         *correlations(),
         *structured_chains(),
+        *dating(),
+        *feedback_in_a_system(),
         Check("critical values: mean ratio", usual.mean(), 1, 0.015),
     ]
     checks.append(Check("critical values at 5% and 10%: each ratio", usual, 1, 0.08))

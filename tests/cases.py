@@ -39,7 +39,7 @@ class Case:
     @property
     def own_functions(self):
         """What `load` must be given, since a file holds no code."""
-        return self.model if self.name in ("free-form", "own-system", "own-density", "shock-system") else None
+        return self.model if self.name in ("free-form", "own-system", "own-density", "crossing-system") else None
 
     @property
     def params(self):
@@ -429,7 +429,7 @@ CASES = [
         is_family=False,
     ),
     Case(
-        "shock-system",
+        "crossing-system",
         rj.RegimeModel(rj.StateSpace(two_shocks, TWO_SHOCKS, shocks=2), rj.ShockDriven()),
         {"push": [-3.0, 2.0], "size": [0.7, 1.2], "latent_intercept": [-1.0, 1.3], "rho": [[0.5, -0.3]] * 2},
         has_symmetries=False,

@@ -468,7 +468,7 @@ def test_every_spelling_of_a_null_without_regimes_is_refused(case):
             return lambda p: jnp.array([p["level"][regime], p["spread"][regime]])
         if case.name == "own-system":
             return lambda p: jnp.array([p[name][regime] for name in ("push", "memory", "error")])
-        if case.name == "shock-system":
+        if case.name == "crossing-system":
             return lambda p: p["push"][regime]
         if case.name == "own-density":
             return lambda p: jnp.array([p["centre"][regime], p["spread"][regime]])

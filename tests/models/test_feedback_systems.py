@@ -140,7 +140,7 @@ def test_one_known_switch_cuts_the_law_of_every_earlier_state():
 @pytest.mark.slow
 @pytest.mark.parametrize("transition", [rj.ShockDriven(), rj.LatentFactor()], ids=["shock", "nodes"])
 def test_covariances_and_a_portfolios_quantile_agree_with_simulation(transition):
-    case = BY_NAME["shock-system"]
+    case = BY_NAME["crossing-system"]
     params = {name: case.params[name] for name in ("push", "size")}
     params |= LATENT | {"rho": RHO} if isinstance(transition, rj.LatentFactor) else INDEX | {"rho": [RHO] * 2}
     fit = rj.evaluate(rj.RegimeModel(case.model.observation, transition), params, with_holes())
@@ -159,7 +159,7 @@ def test_covariances_and_a_portfolios_quantile_agree_with_simulation(transition)
 
 
 def test_a_simulation_has_the_stated_correlations():
-    case = BY_NAME["shock-system"]
+    case = BY_NAME["crossing-system"]
     drawn = case.model.simulate(case.params, jax.random.key(0), 40_000)
     surprise = drawn.latent[1:] - case.params["latent_intercept"][drawn.states[:-1]]
     assert_allclose(np.corrcoef(surprise, drawn.shocks[1:].T)[0], [1, 0.5, -0.3], atol=0.02)
