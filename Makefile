@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 
 PYTEST := pytest -n 2 --dist loadgroup
 
-.PHONY: demo test test-slow test-all lowest lint optima references speed calibration notebooks api
+.PHONY: demo test test-slow test-all lowest lint optima references speed calibration notebooks docs printing
 
 demo: $(VENV)/.has-base
 	$(BIN)/regimejax demo
@@ -50,8 +50,11 @@ notebooks: $(VENV)/.has-notebooks
 	TQDM_DISABLE=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
-api: $(VENV)/.has-base
-	$(BIN)/python docs/build_api.py
+docs: $(VENV)/.has-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build
+
+printing: $(VENV)/.has-dev
+	$(BIN)/python -m benchmarks.printing
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -37,8 +37,8 @@ from regimejax.parts.parameter import Parameter
 from regimejax.results.fit import Fit
 from regimejax.results.forecast import Forecast
 from regimejax.results.loading import load
+from regimejax.results.plots import paper_style
 from regimejax.results.posterior import Posterior
-from regimejax.results.summary import table
 from regimejax.results.turning_points import turning_points
 from regimejax.workflows.backtest import backtest
 from regimejax.workflows.fitting import evaluate, fit
@@ -49,6 +49,7 @@ from regimejax.workflows.selection import select
 from regimejax.workflows.studies.bootstrap import bootstrap
 from regimejax.workflows.studies.monte_carlo import monte_carlo
 from regimejax.workflows.studies.ratio import likelihood_ratio
+from regimejax.workflows.tabulating import table
 
 __all__ = [
     "ARCH",
@@ -103,6 +104,7 @@ __all__ = [
     "maximize",
     "monte_carlo",
     "numpyro_model",
+    "paper_style",
     "parameterization",
     "parts",
     "read_table",

@@ -1,8 +1,7 @@
-"""The manual: its examples run, its links lead somewhere, and its reference is current."""
+"""The manual: its examples run, its links lead somewhere, and its reference is whole."""
 
 import pathlib
 import re
-import runpy
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.testing import assert_allclose
 import regimejax as rj
 
 ROOT = pathlib.Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def examples(page):
@@ -58,7 +57,10 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-def test_reference_is_current():
-    builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
-    for path, text in builder["pages"]().items():
-        assert path.read_text() == text, "run `make api`"
+def test_the_reference_has_every_public_name():
+    text = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
+    public = {
+        *rj.__all__,
+        *(f"{module}.{name}" for module in ("parts", "filters") for name in getattr(rj, module).__all__),
+    }
+    assert public - set(re.findall(r"^::: regimejax\.(.*)", text, flags=re.M)) == {"parts", "filters"}

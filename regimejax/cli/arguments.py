@@ -143,6 +143,9 @@ def _add_breaks(command: argparse.ArgumentParser) -> None:
     add("--trim", type=float, metavar="SHARE", help="the least share of the rows in a segment (default: 0.15)")
     add("--max-breaks", type=int, metavar="N", help="the most breaks to look for (default: 5)")
     add("--no-robust", dest="robust", action="store_false", help="take the errors as uncorrelated, with one variance")
+    add("--bootstrap", action="store_true", help="bootstrap the p-values, which short samples need")
+    add("--replications", type=int, metavar="N", help="the number of bootstrap samples (default: 499)")
+    add("--seed", type=int, help="their seed")
     _add_outputs(command, json="the tests and dates as JSON", plot="the series with its breaks")
 
 
@@ -215,7 +218,9 @@ def parser() -> argparse.ArgumentParser:
         save="the whole fit, for `regimejax forecast`",
         html="the summary as HTML",
         latex="the summary as LaTeX",
+        markdown="the summary as Markdown",
     )
+    fit.add_argument("--style", choices=("plain", "journal"), help="that of the tables in those files (default: plain)")
 
     many = add("fit-many", "fit a model apart to every column of a file, or to those that -y names", _FIT_MANY)
     many.add_argument("file", metavar="FILE")

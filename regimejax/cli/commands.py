@@ -37,8 +37,9 @@ def demo(options: Options) -> None:
 def fit(options: Options) -> None:
     path, targets = (
         options.pop("file"),
-        take(options, "save", "json", "probabilities", "html", "latex", "plot"),
+        take(options, "save", "json", "probabilities", "html", "latex", "markdown", "plot"),
     )
+    style = options.pop("style", "plain")
     outputs.check_targets(targets, [path])
     settings = take(options, "starts", "method", "covariance", "seed", "order", "names", "workers", "exclude")
     settings["fixed"] = dict(options.pop("fixed", ()))
@@ -52,8 +53,9 @@ def fit(options: Options) -> None:
     texts = {
         "json": lambda: outputs.fit_as_json(result),
         "probabilities": lambda: outputs.as_csv(outputs.probabilities(result)),
-        "html": lambda: f'<!doctype html>\n<meta charset="utf-8">\n{summary.to_html()}\n',
-        "latex": summary.to_latex,
+        "html": lambda: f'<!doctype html>\n<meta charset="utf-8">\n{summary.to_html(style)}\n',
+        "latex": lambda: summary.to_latex(style),
+        "markdown": lambda: summary.to_markdown(style),
     }
     for flag, target in targets.items():
         if flag == "save":

@@ -23,6 +23,7 @@ Stream = Literal[
     "prior predictive",
     "wild bootstrap",
     "switching test",
+    "break tests",
     "coverage tests",
     "responses",
     "identification",

@@ -37,7 +37,8 @@ from regimejax.results.record import Record
 from regimejax.results.responses import Responding
 from regimejax.results.spells import Ageing
 from regimejax.results.storage import formats
-from regimejax.results.summary import Summary, summarize
+from regimejax.results.summary import summarize
+from regimejax.results.tables.text import Summary
 from regimejax.runtime.settings import check_usable
 
 if TYPE_CHECKING:

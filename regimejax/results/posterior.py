@@ -33,7 +33,7 @@ from regimejax.results.forecast import Forecast
 from regimejax.results.forecasting import DRAWS, forecast
 from regimejax.results.labels import Columns, Labelled, by_regime, entries, labelled_paths, with_chains
 from regimejax.results.storage import formats
-from regimejax.results.summary import Block, Summary
+from regimejax.results.tables.text import Block, Summary
 from regimejax.runtime.batches import over_rows
 from regimejax.runtime.programs import program
 
@@ -141,7 +141,7 @@ class Posterior:
         if self._ordered:
             facts.append(("Regimes", self._ordered))
         priors = [(f"Prior of {name}", text) for name, text in self.priors.items()]
-        blocks = [Block((), facts), Block.of(table), Block((), priors)]
+        blocks = [Block((), facts), Block.of(table, of_parameters=True), Block((), priors)]
         return Summary(f"Posterior of {self.model}", blocks, self.warnings)
 
     def _spread(self, count: int) -> Float[np.ndarray, "count P"]:

@@ -1,9 +1,7 @@
-"""Summaries and tables as text, HTML and LaTeX."""
+"""What the summary of a fit says."""
 
-import html
-import textwrap
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,71 +14,8 @@ from regimejax.results import dynamics, ordering
 from regimejax.results.basis import Basis
 from regimejax.results.estimates import Estimates, basis_of
 from regimejax.results.spells import current_spell
-
-_WIDTH = 100
-
-
-class Block(NamedTuple):
-    """A table of text. Its first column holds labels."""
-
-    headers: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-    def render(self, style: str) -> str:
-        from tabulate import tabulate  # a fit that is never printed does not pay for the import
-
-        align = ["left"] + ["right" if self.headers else "left"] * (len(self.rows[0]) - 1)
-        style = "plain" if style == "simple" and not self.headers else style
-        return str(tabulate(self.rows, self.headers, tablefmt=style, colalign=align, disable_numparse=True))
-
-    @classmethod
-    def of(cls, frame: pd.DataFrame) -> "Block":
-        rows = [
-            [str(label), *map(number, values)]
-            for label, values in zip(frame.index, frame.to_numpy(dtype=object), strict=True)
-        ]
-        return cls([str(frame.index.name or ""), *map(str, frame.columns)], rows)
-
-
-def number(value: Any) -> str:
-    """Four decimals, or an exponent for very large and very small numbers."""
-    if not isinstance(value, float):
-        return str(value)
-    if np.isnan(value):
-        return "-"
-    return f"{value + 0.0:.4f}" if value == 0 or 0.001 <= abs(value) < 1e6 else f"{value:.2e}"
-
-
-class Summary(str):
-    """Text that reads well in a terminal, and that a notebook shows as tables."""
-
-    def __new__(cls, title: str, blocks: Sequence[Block] = (), warnings: Sequence[str] = ()) -> Self:
-        notes = [textwrap.fill(f"Warning: {text}.", _WIDTH, subsequent_indent="  ") for text in warnings]
-        parts = [title, *(block.render("simple") for block in blocks if block.rows), "\n".join(notes)]
-        return super().__new__(cls, "\n\n".join(filter(None, parts)))
-
-    def __init__(self, title: str, blocks: Sequence[Block] = (), warnings: Sequence[str] = ()) -> None:
-        self._title, self._blocks, self._warnings = title, [block for block in blocks if block.rows], warnings
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def to_html(self) -> str:
-        """The same tables in HTML, with all names escaped."""
-        notes = [f"<p><b>Warning:</b> {html.escape(text)}.</p>" for text in self._warnings]
-        tables = [block.render("html") for block in self._blocks]
-        title = f"<p><b>{html.escape(self._title)}</b></p>" if self._title else ""
-        return "\n".join([title, *tables, *notes])
-
-    def to_latex(self) -> str:
-        """The same tables in LaTeX, with all names escaped. They need the booktabs package."""
-        notes = [Block((), [[line] for text in self._warnings for line in textwrap.wrap(f"Warning: {text}.", 80)])]
-        tables = "\n\n".join(block.render("latex_booktabs") for block in (*self._blocks, *notes) if block.rows)
-        # After a line break LaTeX would read a leading bracket or star as an option, and it draws | as a dash.
-        return tables.replace("\n [", "\n {}[").replace("\n *", "\n {}*").replace("|", r"\textbar{}")
-
-    def _repr_html_(self) -> str:
-        return self.to_html()
+from regimejax.results.tables.of_fits import column_of
+from regimejax.results.tables.text import Block, Summary
 
 
 def _missing(basis: Basis) -> str:
@@ -187,7 +122,7 @@ def summarize(fit: Estimates, level: float) -> Summary:
         if spells.index.nlevels > 1:
             spells.index = pd.Index([f"{chain}: {regime}" for chain, regime in spells.index], name="chain: regime")
         blocks.append(Block.of(spells))
-    return Summary(repr(fit.model), blocks, fit.warnings)
+    return Summary(repr(fit.model), blocks, fit.warnings, {"(1)": column_of(fit)})
 
 
 def named_fits(fits: Any) -> dict[str, Any]:
@@ -198,43 +133,3 @@ def named_fits(fits: Any) -> dict[str, Any]:
     if not named or not all(isinstance(fit, Estimates) for fit in named.values()):
         raise TypeError("expected a fit, a list of fits, or a dict from names to fits")
     return named
-
-
-class SideBySide(Summary):
-    """The estimates of several fits, with standard errors in parentheses."""
-
-    def __new__(cls, title: str, blocks: Sequence[Block] = (), warnings: Sequence[str] = (), frame: Any = None) -> Self:
-        return super().__new__(cls, title, blocks, warnings)
-
-    def __init__(self, title: str, blocks: Sequence[Block], warnings: Sequence[str], frame: pd.DataFrame) -> None:
-        super().__init__(title, blocks, warnings)
-        self._frame = frame
-
-    def to_frame(self) -> pd.DataFrame:
-        """The numbers, with the columns (fit, "estimate" or "std_error")."""
-        return self._frame.copy()
-
-
-def table(fits: Any) -> SideBySide:
-    """Set fits side by side, as in a paper. `fits` is one fit, a list, or a dict from names to fits.
-
-    The result prints as text, and has `to_frame()`, `to_latex()` and `to_html()`.
-    """
-    named = named_fits(fits)
-    tables = {name: fit.table() for name, fit in named.items()}
-    frame = pd.concat({name: each[["estimate", "std_error"]] for name, each in tables.items()}, axis=1, sort=False)
-    rows = []
-    for entry in frame.index:
-        cells = [each.loc[entry] if entry in each.index else None for each in tables.values()]
-        rows.append([entry, *("" if cell is None else number(cell["estimate"]) for cell in cells)])
-        rows.append(
-            [
-                "",
-                *("" if cell is None else f"({cell['note'] or number(cell['std_error'])})" for cell in cells),
-            ]
-        )
-    for title, name in (("Log-likelihood", "loglikelihood"), ("AIC", "aic"), ("BIC", "bic")):
-        rows.append([title, *(f"{getattr(fit, name):.2f}" for fit in named.values())])
-    rows.append(["Observations", *(str(fit.nobs) for fit in named.values())])
-    failed = [f"{name} did not converge" for name, fit in named.items() if not fit.converged]
-    return SideBySide("", [Block(["", *map(str, named)], rows)], failed, frame)

@@ -16,7 +16,7 @@ from regimejax.models.settings import MAX_LAGS, MAX_REGIMES
 from regimejax.parts.checks import one_of, whole_number
 from regimejax.parts.structure import setting_holder, with_setting
 from regimejax.results.fit import Fit
-from regimejax.results.summary import Block, Summary
+from regimejax.results.tables.text import Block, Summary
 from regimejax.runtime.progress import progress_bar
 from regimejax.workflows.inputs import Request
 

@@ -48,12 +48,19 @@ def trending(linear: Linear, edges: Sequence[int]) -> list[Any]:
     return [name for name, values in columns if _wanders(np.split(values, edges[1:-1]))]
 
 
-def diagnostics(linear: Linear, breaking: Breaking, edges: Sequence[int]) -> Iterator[Diagnostic]:
+def diagnostics(
+    linear: Linear, breaking: Breaking, edges: Sequence[int], is_bootstrapped: bool
+) -> Iterator[Diagnostic]:
     if breaking.shortest < (needed := _AMPLE_ROWS[breaking.robust] * breaking.size):
-        remedy = ", or use robust=False if the errors are uncorrelated with one variance" * breaking.robust
         text = f"short segments: one may hold only {breaking.shortest} rows, and these statistics need about {needed}"
         harm = "the F tests reject too often, most of all those for several breaks"
-        yield Diagnostic("short_segments", f"{text}, so {harm}; raise trim{remedy}")
+        if not is_bootstrapped:
+            yield Diagnostic("short_segments", f"{text}, so {harm}; use break_tests(bootstrap=True), or raise trim")
+        elif breaking.robust and len(edges) > 2:
+            text = (
+                f"short segments: one may hold only {breaking.shortest} rows, so the dates' intervals cover too seldom"
+            )
+            yield Diagnostic("short_segments", f"{text}; the bootstrapped p-values are not affected")
     if breaking.robust and breaking.rare.any():
         name = linear.names[rare_rows(linear, breaking.shortest).any(0).argmax()]
         text = f"{name!r} moves in too few rows of a segment to show their variance, so that is taken to be the others'"

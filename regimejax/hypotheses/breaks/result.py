@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,18 +13,19 @@ from jaxtyping import Float, Int
 
 from regimejax._warnings import announce
 from regimejax.data.calendar.written import label
-from regimejax.hypotheses.breaks import assumptions, dating, limits
-from regimejax.hypotheses.breaks.statistics import Breaking, one_break_summaries
+from regimejax.hypotheses.breaks import assumptions, dating, limits, resampling
+from regimejax.hypotheses.breaks.statistics import Breaking
 from regimejax.hypotheses.linear import Linear, coefficients, standardised
 from regimejax.parts.checks import flag, probability, whole_number
-from regimejax.parts.limits import MAX_TEST_LAGS
+from regimejax.parts.limits import MAX_REPEATS, MAX_TEST_LAGS
 from regimejax.results import plots
-from regimejax.results.summary import Block, Summary
+from regimejax.results.tables.text import Block, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SIZE = 0.05
+_FEWEST_REPLICATIONS = 19  # with fewer, no p-value could reach that size
 _SPARE_ROWS = 3  # beyond twice the coefficients, which is what a segment's prewhitening uses up
 
 
@@ -38,7 +40,7 @@ class _Test(NamedTuple):
 
     def p_value(self) -> float:
         single = (1 + np.sum(self.sign * self.draws >= self.sign * self.statistic)) / (1 + len(self.draws))
-        return float(1 - (1 - single) ** self.copies)
+        return float(single if self.copies == 1 else 1 - (1 - single) ** self.copies)
 
     def critical_value(self, size: float) -> float:
         return self.sign * float(np.quantile(self.sign * self.draws, (1 - size) ** (1 / self.copies)))
@@ -53,34 +55,50 @@ class BreakTests:
         warnings: Doubts about the p-values, in words.
     """
 
-    def __init__(self, linear: Linear, breaking: Breaking, trim: float) -> None:
+    def __init__(self, linear: Linear, breaking: Breaking, trim: float, replications: int = 0, seed: int = 0) -> None:
+        """Without replications, the laws are the large-sample ones."""
         self._linear, self._breaking, self._trim = linear, breaking, trim
-        law = limits.one_break(breaking.size, trim)["sup-F"]
-        counts = range(breaking.most)
-        self._sequential = {f"F({k + 1}|{k})": _Test(breaking.one_more(k), law, k + 1) for k in counts}
-        accepted = (k for k, test in enumerate(self._sequential.values()) if test.p_value() > _SIZE)
+        self._replications, self._seed = replications, seed
+        self._sequential: dict[int, _Test] = {}
+        accepted = (k for k in range(breaking.most) if self._one_more(k).p_value() > _SIZE)
         self.breaks: int = next(accepted, breaking.most)
         total = np.sum((linear.y - linear.regressors @ coefficients(linear.y, linear.regressors)) ** 2)
         squares = pd.Series(total * breaking.least[:, -1] / breaking.rows, name="sum of squares")
         self.sums_of_squares: pd.Series = squares.rename_axis("breaks")
-        self.warnings = list(assumptions.diagnostics(linear, breaking, breaking.edges(self.breaks)))
+        self.warnings = list(assumptions.diagnostics(linear, breaking, breaking.edges(self.breaks), replications > 0))
 
     def __repr__(self) -> str:
         return f"<BreakTests: {self.breaks} break(s) in {self._breaking.rows} observations>"
 
+    def _bootstrapped(self, breaks: int, statistic: Callable[[Breaking], Any]) -> list[Any]:
+        return resampling.bootstrapped(self._breaking, breaks, statistic, self._replications, self._seed)
+
+    def _one_more(self, breaks: int) -> _Test:
+        if breaks not in self._sequential:
+            statistic = self._breaking.one_more(breaks)
+            if self._replications:
+                test = _Test(statistic, np.array(self._bootstrapped(breaks, lambda each: each.one_more(breaks))))
+            else:
+                test = _Test(statistic, limits.one_break(self._breaking.size, self._trim)["sup-F"], breaks + 1)
+            self._sequential[breaks] = test
+        return self._sequential[breaks]
+
     @functools.cached_property
     def _tests(self) -> dict[str, _Test]:
-        breaking = self._breaking
-        laws = limits.one_break(breaking.size, self._trim)
-        tests = {name: _Test(float(v), laws[name]) for name, v in one_break_summaries(breaking.one_break()).items()}
-        tests["qLL"] = _Test(breaking.qll(), laws["qLL"], sign=-1.0)
-        draws = limits.several_breaks(breaking.size, self._trim, breaking.most)
-        against_none = np.array([breaking.f(breaking.edges(k + 1)) for k in range(breaking.most)])
-        critical = np.quantile(draws, 1 - _SIZE, axis=0)
+        breaking, found = self._breaking, self._breaking.of_no_break()
+        several = limits.several_breaks(breaking.size, self._trim, breaking.most)
+        critical = np.quantile(several, 1 - _SIZE, axis=0)
+        if self._replications:
+            samples = self._bootstrapped(0, Breaking.of_no_break)
+            laws = {name: np.array([each[name] for each in samples]) for name in found}
+        else:
+            laws = limits.one_break(breaking.size, self._trim) | {"several": several}
+        against_none, draws = found.pop("several"), laws["several"]
+        tests = {name: _Test(float(v), laws[name], sign=-1.0 if name == "qLL" else 1.0) for name, v in found.items()}
         for name, weights in (("UDmax", 1.0), ("WDmax", critical[0] / critical)):
             tests[name] = _Test(float(np.max(weights * against_none)), (weights * draws).max(1))
-        several = {f"F({k + 1}|0)": _Test(against_none[k], draws[:, k]) for k in range(1, breaking.most)}
-        return tests | self._sequential | several
+        tests |= {f"F({k + 1}|{k})": self._one_more(k) for k in range(breaking.most)}
+        return tests | {f"F({k + 1}|0)": _Test(against_none[k], draws[:, k]) for k in range(1, breaking.most)}
 
     def table(self) -> pd.DataFrame:
         """Each test's statistic and p-value. F(k|l) tests l breaks against k, and low values of qLL reject."""
@@ -135,6 +153,7 @@ class BreakTests:
             f"Tests for breaks in the regression of {linear.sample.y_names[0]} on {', '.join(map(str, linear.names))}\n"
             f"{label(linear.index[0])} to {label(linear.index[-1])}, in segments of at least {breaking.shortest} rows"
             f"{', robust to heteroskedasticity and serial correlation' if breaking.robust else ''}\n"
+            f"{f'The p-values are from {self._replications} bootstrap samples. ' if self._replications else ''}"
             f"The sequential tests choose {self.breaks} break(s) at 5%"
             f"{', which is the most that were sought' if self.breaks == breaking.most else ''}."
         )
@@ -163,6 +182,9 @@ def break_tests(
     max_breaks: int = 5,
     robust: bool = True,
     exclude: Any = None,
+    bootstrap: bool = False,
+    replications: int = 499,
+    seed: int = 0,
 ) -> BreakTests:
     """Test whether a regression's coefficients are constant, and date any breaks.
 
@@ -177,6 +199,9 @@ def break_tests(
         max_breaks: The most breaks to look for, as far as `trim` leaves room.
         robust: Whether to allow for errors that are serially correlated or heteroskedastic.
         exclude: Rows to take as missing, given as in `fit`.
+        bootstrap: Whether the p-values and the number of breaks come from resampling the residuals instead. Use it
+            for robust tests unless every segment holds some 150 rows for each coefficient.
+        replications, seed: The number of bootstrap samples, and their seed.
     """
     if probability(trim, "trim") >= 0.5:
         raise ValueError(f"trim must be below 0.5, so that two segments fit, not {trim}; 0.15 is usual")
@@ -192,6 +217,8 @@ def break_tests(
     rare = assumptions.rare_rows(linear, shortest).max(1)
     breaking = Breaking(*standardised(linear.y, linear.regressors), shortest, most, robust, rare)
     assumptions.check_segments(linear, breaking)
-    result = BreakTests(linear, breaking, float(trim))
+    replications = whole_number(replications, "replications", _FEWEST_REPLICATIONS, MAX_REPEATS)
+    count = replications if flag(bootstrap, "bootstrap") else 0
+    result = BreakTests(linear, breaking, float(trim), count, whole_number(seed, "seed", 0))
     announce(result.warnings)
     return result

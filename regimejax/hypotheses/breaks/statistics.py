@@ -6,31 +6,32 @@ Each F is a Wald statistic divided by the number of breaks, which is the scale o
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from regimejax.hypotheses.breaks import partitions
 from regimejax.numerics.long_run import long_run_covariance
 
 _MOST_DATES = 1000  # at which a robust statistic is computed: as many as its limit is simulated with
+_MOST_CELLS = 20_000  # in the partitions that are done together, so that they stay in the processor's cache
 
 
 class Segment(NamedTuple):
-    """Least squares on one segment."""
+    """Least squares on one segment, or on many."""
 
-    coefficients: Float[np.ndarray, " q"]
-    products: Float[np.ndarray, "q q"]
+    coefficients: Float[np.ndarray, "*B q"]
+    products: Float[np.ndarray, "*B q q"]
     """The mean products of the regressors."""
-    scores: Float[np.ndarray, "q q"]
+    scores: Float[np.ndarray, "*B q q"]
     """The long-run covariance of the regressors times the errors."""
-    rows: int
+    rows: Int[np.ndarray, "*B"]
 
     @property
-    def covariance(self) -> Float[np.ndarray, "q q"]:
+    def covariance(self) -> Float[np.ndarray, "*B q q"]:
         inverse = np.linalg.inv(self.products)
-        return inverse @ self.scores @ inverse / self.rows
+        return inverse @ self.scores @ inverse / self.rows[..., None, None]
 
 
 def one_break_summaries(wald: Float[np.ndarray, "*B dates"]) -> dict[str, Float[np.ndarray, "*B"]]:
@@ -82,31 +83,51 @@ class Breaking:
     def _spare(self, edges: Sequence[int]) -> int:
         return edges[-1] - edges[0] - (len(edges) - 1) * self.size
 
-    def segments(self, edges: Sequence[int]) -> list[Segment]:
-        """Unless robust, the errors are taken as uncorrelated, with one variance throughout."""
-        found = []
-        for start, end in itertools.pairwise(edges):
-            y, regressors = self.y[start:end], self.regressors[start:end]
-            products = regressors.T @ regressors / len(y)
-            coefficients = np.linalg.solve(products, regressors.T @ y / len(y))
-            if self.robust:
-                errors, rare = y - regressors @ coefficients, self.rare[start:end]
-                scores = long_run_covariance(regressors * (errors * ~rare)[:, None])
-                scores += regressors[rare].T @ regressors[rare] * (errors @ errors) / (len(y) - self.size) / len(y)
-            else:
-                scores = products * self._squares(edges) / self._spare(edges)
-            found.append(Segment(coefficients, products, scores, len(y)))
-        return found
+    def with_series(self, y: Float[np.ndarray, " n"]) -> "Breaking":
+        """The same tests of another y."""
+        residuals = y - self.regressors @ (self.regressors.T @ y) / self.rows
+        return Breaking(residuals / residuals.std(), self.regressors, self.shortest, self.most, self.robust, self.rare)
 
-    def f(self, edges: Sequence[int]) -> float:
-        """For equal coefficients in all these segments."""
-        segments = self.segments(edges)
-        precisions = [np.linalg.inv(each.covariance) for each in segments]
-        pairs = list(zip(precisions, (each.coefficients for each in segments), strict=True))
-        common = np.linalg.solve(sum(precisions), sum(weight @ own for weight, own in pairs))
-        wald = sum((own - common) @ weight @ (own - common) for weight, own in pairs)
-        correction = self._spare(edges) / (edges[-1] - edges[0]) if self.robust else 1.0
-        return float(correction * wald / (len(segments) - 1))
+    def _least_squares(self, starts: Int[np.ndarray, " B"], ends: Int[np.ndarray, " B"]) -> Segment:
+        """Many segments at once. Unless robust, their `scores` are for errors of variance one."""
+        rows = ends - starts
+        places = starts[:, None] + np.arange(rows.max())
+        is_in, places = places < ends[:, None], np.minimum(places, self.rows - 1)
+        y, regressors = self.y[places] * is_in, np.moveaxis(self.regressors.T[:, places] * is_in, 0, 1)
+        products = regressors @ regressors.mT / rows[:, None, None]
+        coefficients = np.linalg.solve(products, regressors @ y[..., None] / rows[:, None, None])
+        if not self.robust:
+            return Segment(coefficients[..., 0], products, products, rows)
+        errors, rare = y[:, None] - coefficients.mT @ regressors, self.rare[places][:, None]
+        scores = long_run_covariance(regressors * (errors * ~rare), rows)
+        if rare.any():
+            variance = errors @ errors.mT / (rows - self.size)[:, None, None]
+            scores += (regressors * rare) @ regressors.mT * variance / rows[:, None, None]
+        return Segment(coefficients[..., 0], products, scores, rows)
+
+    def _segments(self, edges: Int[np.ndarray, "B m+2"]) -> Segment:
+        """Those of B partitions, with the axes (B, m + 1). Unless robust, one variance holds throughout a partition."""
+        starts, ends = edges[:, :-1].ravel(), edges[:, 1:].ravel()
+        found = Segment(*(each.reshape(len(edges), -1, *each.shape[1:]) for each in self._least_squares(starts, ends)))
+        if self.robust:
+            return found
+        variances = np.array([self._squares(each) / self._spare(each) for each in edges.tolist()])
+        return found._replace(scores=found.scores * variances[:, None, None, None])
+
+    def segments(self, edges: Sequence[int]) -> list[Segment]:
+        return [Segment(*each) for each in zip(*(field[0] for field in self._segments(np.array([edges]))), strict=True)]
+
+    def _f(self, edges: Int[np.ndarray, "B m+2"]) -> Float[np.ndarray, " B"]:
+        """For equal coefficients in all segments of each partition."""
+        segments, breaks, rows = self._segments(edges), edges.shape[1] - 2, edges[:, -1] - edges[:, 0]
+        precisions, own = np.linalg.inv(segments.covariance), segments.coefficients[..., None]
+        gaps = own - np.linalg.solve(precisions.sum(1), (precisions @ own).sum(1))[:, None]
+        correction = 1 - (breaks + 1) * self.size / rows if self.robust else 1.0
+        return correction * (gaps.mT @ precisions @ gaps).sum((1, 2, 3)) / breaks
+
+    def against_none(self) -> Float[np.ndarray, " most"]:
+        """F(k | 0) for k from one up."""
+        return np.concatenate([self._f(np.array([self.edges(k + 1)])) for k in range(self.most)])
 
     def date_set(self, edges: Sequence[int], level: float) -> tuple[int, int]:
         """The first and last place for the middle one of three edges that a likelihood ratio test does not reject.
@@ -122,12 +143,12 @@ class Breaking:
 
     def one_more(self, count: int) -> float:
         """F(count + 1 | count), which is zero if no segment has room for another break."""
-        largest = 0.0
-        for start, end in itertools.pairwise(self.edges(count)):
-            if end - start >= 2 * self.shortest:
-                offset = int(partitions.split_costs(self.cost, start, end, self.shortest).argmin())
-                largest = max(largest, self.f([start, start + self.shortest + offset, end]))
-        return largest
+        splits = [
+            [start, start + self.shortest + partitions.split_costs(self.cost, start, end, self.shortest).argmin(), end]
+            for start, end in itertools.pairwise(self.edges(count))
+            if end - start >= 2 * self.shortest
+        ]
+        return float(self._f(np.array(splits)).max()) if splits else 0.0
 
     def one_break(self) -> Float[np.ndarray, " dates"]:
         """The Wald statistic at each date."""
@@ -135,10 +156,17 @@ class Breaking:
         if not self.robust:
             return (self._squares([0, self.rows]) - split) * (self.rows - 2 * self.size) / split
         offsets = np.union1d(np.linspace(0, len(split) - 1, _MOST_DATES).round().astype(int), [split.argmin()])
-        return np.array([self.f([0, self.shortest + offset, self.rows]) for offset in offsets.tolist()])
+        edges = np.stack(np.broadcast_arrays(0, self.shortest + offsets, self.rows), axis=1)
+        count = max(_MOST_CELLS // (self.rows * self.size), 1)
+        return np.concatenate([self._f(edges[first : first + count]) for first in range(0, len(edges), count)])
 
     def qll(self) -> float:
         scores = self.regressors * self.y[:, None]
         if self.robust:
-            scores = np.linalg.solve(np.linalg.cholesky(long_run_covariance(scores)), scores.T).T
+            covariance = long_run_covariance(scores.T[None], np.array([self.rows]))[0]
+            scores = np.linalg.solve(np.linalg.cholesky(covariance), scores.T).T
         return float(qll(scores.T).sum())
+
+    def of_no_break(self) -> dict[str, Any]:
+        """Every statistic whose null hypothesis is that there is none. "several" holds `against_none`."""
+        return one_break_summaries(self.one_break()) | {"qLL": self.qll(), "several": self.against_none()}

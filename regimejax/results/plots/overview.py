@@ -9,7 +9,16 @@ import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
 from regimejax.data.sample import Sample
-from regimejax.results.plots.canvas import INK, canvas, colour, escaped, legend, regime_title, time_axis
+from regimejax.results.plots.canvas import (
+    canvas,
+    escaped,
+    label_axes,
+    legend,
+    regime_title,
+    space_dates,
+    time_axis,
+)
+from regimejax.results.plots.style import area, colour, ink, line, setting, weight
 from regimejax.results.turning_points import turning_points
 
 if TYPE_CHECKING:
@@ -47,7 +56,7 @@ def _shade(
     changes = np.flatnonzero(np.diff(where.astype(int), prepend=0, append=0)).reshape(-1, 2)
     if len(changes):
         spans = [(edges[first], edges[last] - edges[first]) for first, last in changes]
-        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), label=label, linewidth=0, **style)
+        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), label=label, **style)
 
 
 def _marks(overlay: Any, index: pd.Index) -> Bool[np.ndarray, " T"]:
@@ -67,9 +76,11 @@ def _marks(overlay: Any, index: pd.Index) -> Bool[np.ndarray, " T"]:
 
 def _band(axes: "Axes", time: Shaped[np.ndarray, " T"], name: Any, centre: Any, lower: Any, upper: Any) -> None:
     finite = np.isfinite(np.asarray(upper))
-    axes.fill_between(time, lower, upper, where=finite, color=colour(0), alpha=0.2, linewidth=0, label="95% band")
-    axes.plot(time, centre, color=colour(0), linewidth=1.1)
-    axes.set_ylabel(escaped(name))
+    axes.fill_between(
+        time, lower, upper, where=finite, color=colour(0), alpha=0.2, linewidth=0, label=escaped("95% band")
+    )
+    axes.plot(time, centre, color=colour(0), linewidth=weight(1.1))
+    label_axes(axes, y=name)
 
 
 def _shown(probabilities: pd.DataFrame, marks: Bool[np.ndarray, " T"] | None, regime: Any) -> list[int]:
@@ -90,7 +101,7 @@ def _name_sequences(panels: list["Axes"], sample: Sample) -> None:
         panels[-1].set_xticks(starts, [escaped(sample.index[row][0]) for row in starts], ha="left")
         for axes in panels:
             for row in starts[1:]:
-                axes.axvline(row - 0.5, color=INK, linewidth=0.5)
+                axes.axvline(row - 0.5, color=ink(), linewidth=weight(0.5))
 
 
 class _Probabilities(NamedTuple):
@@ -102,7 +113,7 @@ class _Probabilities(NamedTuple):
     bands: tuple[pd.DataFrame, pd.DataFrame] | None
     first_colour: int = 1
 
-    def colour(self, regime: int) -> str:
+    def colour(self, regime: int) -> Any:
         return colour(self.first_colour if len(self.shown) == 1 else regime)
 
 
@@ -123,12 +134,12 @@ def _probabilities(picture: Picture, marks: Bool[np.ndarray, " T"] | None, chose
 
 
 def _draw_probabilities(axes: "Axes", time: Shaped[np.ndarray, " T"], panel: _Probabilities) -> None:
-    for regime in panel.shown:
+    for number, regime in enumerate(panel.shown):
         own, title = panel.colour(regime), regime_title(panel.table.columns[regime])
-        axes.plot(time, panel.table.iloc[:, regime], color=own, linewidth=1.1, label=title)
+        axes.plot(time, panel.table.iloc[:, regime], **line(number, 1.1) | {"color": own}, label=title)
         if panel.bands is not None:
             lower, upper = (band.iloc[:, regime] for band in panel.bands)
-            label = "95% band" if regime == panel.shown[0] else ""
+            label = escaped("95% band") if regime == panel.shown[0] else ""
             axes.fill_between(time, lower, upper, color=own, alpha=0.25, linewidth=0, label=label)
     axes.set(ylim=(-0.03, 1.03), ylabel=f"{panel.title}\nprobability")
 
@@ -146,14 +157,22 @@ def _draw_turns(axes: "Axes", picture: Picture, panel: _Probabilities | None) ->
         if len(rows) and (rows < 0).all():
             raise ValueError("the dates in turns are not labels of y; find them from probabilities with y's index")
         time = time_axis(picture.sample.index)[rows[rows >= 0]]
-        axes.plot(time, np.full(len(time), 0.5), marker, color=INK, markersize=5, label=f"called {name}")
+        axes.plot(
+            time,
+            np.full(len(time), 0.5),
+            marker,
+            color=ink(),
+            markersize=setting("lines.markersize") * 5 / 6,
+            label=f"called {name}",
+        )
 
 
 def _draw_components(axes: "Axes", time: Shaped[np.ndarray, " T"], components: pd.DataFrame) -> None:
     """Each has a strip of its own, in which it runs from zero to two."""
     for number, path in components.items():
-        axes.fill_between(time, number, number + 0.7 * (path - 1), color=colour(0), linewidth=0.3)
-    axes.set(ylabel="expected components,\nslowest at the bottom", yticks=components.columns)
+        axes.fill_between(time, number, number + 0.7 * (path - 1), color=colour(0), linewidth=weight(0.3))
+    axes.set_yticks(components.columns)
+    label_axes(axes, y="component (1 is slowest)")
 
 
 def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure":
@@ -185,17 +204,18 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
         heights.insert(len(series), 1.3)
     figure, panels = canvas(given, len(heights), 1, (10, 0.9 + 1.25 * sum(heights)), sharex=True, height_ratios=heights)
     for axes, (name, values) in zip(panels, series, strict=False):
-        axes.plot(time, values, color=INK, linewidth=0.8)
-        axes.set_ylabel(escaped(name))
+        axes.plot(time, values, color=ink(), linewidth=weight(0.8))
+        label_axes(axes, y=name)
         for panel in lower[:1]:
             likeliest, labels = panel.table.to_numpy().argmax(1), panel.table.columns
             # Among several regimes, or as the only one, the first is the blank background.
-            for regime in panel.shown[1:] if len(panel.shown) > 1 or len(labels) == 1 else panel.shown:
+            shaded = panel.shown[1:] if len(panel.shown) > 1 or len(labels) == 1 else panel.shown
+            for number, regime in enumerate(shaded):
                 title = f"{regime_title(labels[regime])} most likely"
-                _shade(axes, time, likeliest == regime, title, color=panel.colour(regime), alpha=0.22)
+                _shade(axes, time, likeliest == regime, title, **area(panel.colour(regime), 0.22, number))
     legend(panels[0])
     if has_volatility:
-        panels[len(series)].plot(time, np.asarray(picture.volatility), color=colour(0), linewidth=0.9)
+        panels[len(series)].plot(time, np.asarray(picture.volatility), color=colour(0), linewidth=weight(0.9))
         panels[len(series)].set(ylabel="conditional\nvolatility", ylim=(0, None))
     for_bands = panels[len(series) + has_volatility :]
     for axes, band in zip(for_bands, bands, strict=False):
@@ -207,7 +227,7 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
                 time,
                 picture.paths["threshold"],
                 color=colour(1),
-                linewidth=1,
+                linewidth=weight(1),
                 linestyle="--",
                 label="threshold",
             )
@@ -217,7 +237,7 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
     for axes, panel in itertools.zip_longest(for_bands[len(bands) :], lower):
         if marks is not None:
             marked = overlay.columns[0] if isinstance(overlay, pd.DataFrame) else getattr(overlay, "name", None)
-            _shade(axes, time, marks, escaped(marked or "overlay"), color="#999999", alpha=0.4)
+            _shade(axes, time, marks, escaped(marked or "overlay"), **area("#999999", 0.4))
         if panel is None:
             _draw_components(axes, time, components)
         else:
@@ -225,6 +245,7 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
         if picture.turns is not None and picture.turns is not False:
             _draw_turns(axes, picture, panel)
         axes.margins(x=0.005)
+        space_dates(axes)
         legend(axes)
     if sample.data.sequences is not None:
         _name_sequences(panels, sample)

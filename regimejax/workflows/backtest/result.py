@@ -14,7 +14,7 @@ from regimejax.numerics.serial import t_statistic
 from regimejax.results import plots
 from regimejax.results.labels import Labelled, by_period_and_series
 from regimejax.results.risk import Risk, Side
-from regimejax.results.summary import Block, Summary
+from regimejax.results.tables.text import Block, Summary
 from regimejax.workflows.backtest.portfolio import Portfolio
 from regimejax.workflows.backtest.record import Record
 from regimejax.workflows.backtest.risks import Risks

@@ -17,7 +17,7 @@ from regimejax.parts.limits import MAX_REPEATS
 from regimejax.results.estimates import basis_of, require_estimated
 from regimejax.results.fit import Fit
 from regimejax.results.labels import listed
-from regimejax.results.summary import Block, Summary
+from regimejax.results.tables.text import Block, Summary
 from regimejax.workflows.running import Runner
 from regimejax.workflows.studies.plan import Plan, Table
 from regimejax.workflows.studies.refits import Estimator
@@ -138,7 +138,7 @@ class Bootstrap:
             f"{self._kind.capitalize()} bootstrap of {self._fit.model}: "
             f"{self.converged.sum()} of {len(self.converged)} refits"
         )
-        return Summary(title, [Block.of(self.table(level))], self.warnings)
+        return Summary(title, [Block.of(self.table(level), of_parameters=True)], self.warnings)
 
 
 def refitting(fit: Fit, at_estimate: bool, starts: int | None = None) -> Estimator:

@@ -15,7 +15,7 @@ from regimejax.parameters.intervals import interval_ends
 from regimejax.parts.checks import probability
 from regimejax.results.diagnostics import discontinuity
 from regimejax.results.labels import Columns, entries
-from regimejax.results.summary import Block, Summary
+from regimejax.results.tables.text import Block, Summary
 from regimejax.runtime.readings import check_all
 from regimejax.workflows.studies.plan import STATISTIC, Plan, Table
 from regimejax.workflows.studies.report import Report
@@ -140,15 +140,15 @@ class Study:
         source = self._plan.source
         overview = {
             label: {
-                "converged": str(good.sum()),
-                "failed": str((~good).sum()),
+                "converged": int(good.sum()),
+                "failed": int((~good).sum()),
                 "mean log-likelihood": _mean(self.loglikelihood[label], good).item(),
                 "regimes classified correctly": _mean(self.accuracy(label), good).item(),
             }
             for label, good in self.converged.items()
         }
         blocks = [Block.of(pd.DataFrame.from_dict(overview, "index").rename_axis("estimator"))]
-        blocks += [Block.of(self._table(label, level).rename_axis(label)) for label in self._refits]
+        blocks += [Block.of(self._table(label, level).rename_axis(label), of_parameters=True) for label in self._refits]
         scalars = {name: values for name, values in self.statistics.items() if values.ndim == 1}
         if scalars:
             blocks.append(Block.of(pd.DataFrame(scalars).agg(["mean", "std", "median"]).T.rename_axis("statistic")))

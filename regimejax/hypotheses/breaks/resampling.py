@@ -1,0 +1,50 @@
+"""The statistics' laws in the sample at hand, by a wild sieve bootstrap with the regressors held fixed.
+
+An autoregression takes the serial correlation out of the residuals. Its innovations stay in their rows and get random
+signs, which keeps any link between their size and the regressors, and the autoregression then colours them again.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from regimejax.hypotheses.breaks.statistics import Breaking
+from regimejax.numerics.streams import generator_of
+
+Result = TypeVar("Result")
+
+
+def _autoregression(errors: Float[np.ndarray, " n"]) -> Float[np.ndarray, " lags+1"]:
+    """The lag polynomial by Yule and Walker's equations, which is always stationary. BIC picks an order from one up."""
+    from scipy.linalg import solve_toeplitz
+
+    rows, most = len(errors), max(1, int(len(errors) ** (1 / 3)))
+    covariances = np.array([errors[lag:] @ errors[: rows - lag] for lag in range(most + 1)])
+    fitted = (solve_toeplitz(covariances[:order], covariances[1 : order + 1]) for order in range(1, most + 1))
+    polynomials = [np.append(1.0, -each) for each in fitted]
+    return min(polynomials, key=lambda p: rows * np.log(p @ covariances[: len(p)]) + len(p) * np.log(rows))
+
+
+def _fitted(breaking: Breaking, edges: Sequence[int]) -> Float[np.ndarray, " n"]:
+    spans = [(breaking.y[i:j], breaking.regressors[i:j]) for i, j in itertools.pairwise(edges)]
+    return np.concatenate([regressors @ np.linalg.lstsq(regressors, y)[0] for y, regressors in spans])
+
+
+def bootstrapped(
+    breaking: Breaking, breaks: int, statistic: Callable[[Breaking], Result], replications: int, seed: int
+) -> list[Result]:
+    """A statistic in samples that have the best-fitting `breaks` breaks, and no more."""
+    from scipy.signal import lfilter
+
+    fitted = _fitted(breaking, breaking.edges(breaks))
+    errors = breaking.y - fitted
+    polynomial: Any = _autoregression(errors) if breaking.robust else np.ones(1)
+    innovations, generator = lfilter(polynomial, 1.0, errors), generator_of("break tests", seed, breaks)
+    found = []
+    for _ in range(replications):
+        signs = 2.0 * generator.integers(2, size=breaking.rows) - 1
+        found.append(statistic(breaking.with_series(fitted + lfilter([1.0], polynomial, signs * innovations))))
+    return found
