@@ -91,6 +91,8 @@ class Outcomes(NamedTuple):
 
     def check_shortfall(self, risk: Risk) -> None:
         """Warn if it rests on few paths, or on a few that lie far beyond the rest of the tail."""
+        if not np.any(self.least_df > 1):
+            return  # every shortfall is infinite, and more paths would change nothing
         losses = risk.sign * self.paths()
         middle, edge = np.quantile(losses, [0.5, 1 - risk.level], axis=0)
         excess = np.maximum(losses - edge, 0.0) / risk.level

@@ -343,6 +343,7 @@ def test_the_components_of_a_multifractal(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:a small sample")
 def test_exact_zeros_do_not_win_in_silence():
     noise, rows = np.random.default_rng(0).normal(size=300), np.arange(300)
     fit = rj.fit(rj.Multifractal(1), noise * (rows % 3 > 0))

@@ -110,7 +110,7 @@ class _InSquares(_Positive):
 
         So what is pending, with its expectation taken jointly with the chain's state, follows a linear recursion too.
         """
-        omega, weights, beta = params["omega"], self._crossed_impact(params), self._beta(params)
+        omega, weights, beta = params["omega"], ahead.for_edges(self._crossed_impact(params)), self._beta(params)
         is_own = ahead.for_edges(np.eye(len(omega), dtype=bool))
 
         def step(joint: tuple[Array, Array], row: tuple[Any, Array]) -> tuple[tuple, tuple[Array, Array]]:
