@@ -37,6 +37,7 @@ class Design(NamedTuple):
     robust: bool
     heavy: bool = False
     """Whether the errors have t tails, and a variance that depends on the regressors."""
+    lags: int = 0
 
     def draw(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(number)
@@ -55,6 +56,12 @@ DESIGNS = [
     Design("robust, 400 rows, a mean, errors AR(0.5)", 400, 0, 0.5, True),
     Design("robust, 100 rows, 1 regressor, errors AR(0.5), t and heteroskedastic", 100, 1, 0.5, True, True),
 ]
+SHORT_DESIGNS = [
+    DESIGNS[4],
+    Design("robust, 200 rows, a mean, errors AR(0.5)", 200, 0, 0.5, True),
+    Design("robust, 100 rows, an AR(0.5) with its lag", 100, 0, 0.5, True, lags=1),
+    DESIGNS[1],
+]
 
 
 def breaks(design: Design) -> Iterator[Outcome]:
@@ -68,6 +75,17 @@ def breaks(design: Design) -> Iterator[Outcome]:
         yield from (Outcome(design.name, name, number, "", values[name] <= 0.05, warned) for name in BREAK_TESTS)
         lower, upper = broken.intervals(1).loc[1, ["lower", "upper"]]
         yield Outcome(design.name, "date", number, "", lower <= last <= upper, warned)
+
+
+def bootstrapped_breaks(design: Design) -> Iterator[Outcome]:
+    """As above, with 39 replications. The bootstrap's own warning, which is of the dates, excuses nothing."""
+    for number in range(SAMPLES):
+        y, x = design.draw(number)
+        options = {"lags": design.lags, "robust": design.robust, "bootstrap": True, "replications": 39, "seed": number}
+        values = rj.break_tests(y, x, **options).table()["p_value"]
+        broken = rj.break_tests(y + 3.0 * (np.arange(len(y)) >= len(y) // 2), x, **options | {"max_breaks": 2})
+        yield Outcome(design.name, "F(2|1)", number, "", broken.breaks > 1 if broken.breaks else np.nan, False)
+        yield from (Outcome(design.name, name, number, "", values[name] <= 0.05, False) for name in BREAK_TESTS)
 
 
 def awkward_breaks(name: str) -> Iterator[Outcome]:
@@ -232,6 +250,7 @@ def report(title: str, outcomes: pd.DataFrame) -> bool:
 def main() -> int:
     tables = {
         "Tests for breaks": (breaks, DESIGNS),
+        "Bootstrapped tests for breaks": (bootstrapped_breaks, SHORT_DESIGNS),
         "Awkward regressors": (
             awkward_breaks,
             ["a trend's slope breaks", "a trend's level and slope break", "robust, a dummy in 10 of 1,000 rows"],

@@ -84,8 +84,11 @@ def test_the_statistic_without_robustness_is_chows():
 
 def test_the_kernel_equals_archs():
     values = signal.lfilter([1], [1, -0.5], np.c_[X, NOISE], axis=0)
-    theirs = QuadraticSpectral(values, bandwidth=long_run._bandwidth(values), center=False).cov.long_run
-    assert_allclose(long_run._kernel_sum(values) / len(values), theirs, rtol=1e-10)
+    rows = np.array([len(values)])
+    theirs = QuadraticSpectral(
+        values, bandwidth=long_run._bandwidth(values.T[None], rows)[0], center=False
+    ).cov.long_run
+    assert_allclose(long_run._kernel_sum(values.T[None], rows)[0] / len(values), theirs, rtol=1e-10)
 
 
 def test_units_offsets_and_missing_rows_change_nothing():
@@ -180,3 +183,39 @@ def test_the_switching_test_keeps_its_size():
     samples = signal.lfilter([1], [1, -0.8], rng.normal(size=(150, 60)))
     values = [rj.switching_test(y, lags=1, replications=19, seed=i).p_value for i, y in enumerate(samples)]
     assert stats.binomtest(int(np.sum(np.array(values) <= 0.2)), 150, 0.2).pvalue > 1e-3
+
+
+def test_zeros_after_a_series_do_not_change_its_long_run_covariance():
+    values, rows = (
+        signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=(3, 2, 90))),
+        np.array([90, 41, 12]),
+    )
+    apart = [long_run.long_run_covariance(values[None, n, :, :count], rows[[n]])[0] for n, count in enumerate(rows)]
+    assert_allclose(
+        long_run.long_run_covariance(values * (np.arange(90) < rows[:, None, None]), rows), apart, rtol=1e-10
+    )
+
+
+def test_the_bootstrap_keeps_the_statistics_and_finds_a_plain_break():
+    with pytest.warns(rj.FitWarning, match=r"break_tests\(bootstrap=True\)"):
+        usual = rj.break_tests(BROKEN, X, max_breaks=2)
+    found, scaled = (
+        rj.break_tests(y, X, max_breaks=2, bootstrap=True, replications=39) for y in (BROKEN, 1e6 * BROKEN + 7)
+    )
+    assert_allclose(found.table()["statistic"], usual.table()["statistic"])
+    assert_allclose(found.table(), scaled.table(), rtol=1e-6)
+    assert (found.breaks, found.table().loc["sup-F", "p_value"]) == (1, 1 / 40)
+    assert found.critical_values()["sup-F"] > 1.5 * usual.critical_values()["sup-F"]
+    with pytest.raises(ValueError, match="replications"):
+        rj.break_tests(BROKEN, bootstrap=True, replications=5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the residuals cannot")
+def test_bootstrapped_p_values_are_uniform_in_a_short_sample():
+    errors = signal.lfilter([1], [1, -0.5], np.random.default_rng(0).standard_t(5, (120, 110)))[:, 50:]
+    options = {"max_breaks": 2, "trim": 0.1, "replications": 19}
+    for bootstrap in (False, True):
+        found = [rj.break_tests(y, bootstrap=bootstrap, seed=n, **options) for n, y in enumerate(errors)]
+        values = np.array([each.table().loc["UDmax", "p_value"] for each in found])
+        assert (abs(values.mean() - 0.525) < 3 * np.sqrt(1 / 12 / len(values))) == bootstrap

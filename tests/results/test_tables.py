@@ -64,7 +64,10 @@ def test_all_three_forms_show_the_same_numbers(fits):
     table, options = rj.table(fits), {"stars": True, "caption": "Growth", "label": "tab:a", "notes": "Quarterly."}
     expected = re.findall(r"-?\d+\.\d+", " ".join(text for row in cells(table, **options) for text in row))
     for text in (table.to_latex("journal", **options), table.to_markdown("journal", **options)):
-        assert re.findall(r"-?\d+\.\d+", text.replace("\u2212", "-").partition("Notes")[0]) == expected
+        assert (
+            re.findall(r"-?\d+\.\d+", text.replace("\u2212", "-").partition("Notes")[0].split("toprule")[-1])
+            == expected
+        )
         assert all(each in text for each in ("Growth", "tab:a", "Quarterly."))
         assert "sigma[" not in text
 
