@@ -55,7 +55,10 @@ def smoothed() -> None:
 def filtered() -> None:
     """Each month's probability uses no later row, whether for filtering or for the parameters."""
     y, rows = coincident(), []
-    for name, train, window in (("once, to 2007", "2007-12", "fixed"), ("every year from 1979", "1978-12", "expanding")):
+    for name, train, window in (
+        ("once, to 2007", "2007-12", "fixed"),
+        ("every year from 1979", "1978-12", "expanding"),
+    ):
         test = rj.backtest(factor_model(), y, train=train, window=window, refit_every=12, exclude=PANDEMIC)
         own = test.filtered.iloc[:, 0]
         rows.append({"estimated": name} | scores(own))

@@ -17,6 +17,7 @@ import pandas as pd
 import regimejax as rj
 from benchmarks.common import HAMILTON, MODERATION, download, european_stocks, growth, show
 from benchmarks.feedback import lams_growth, lams_model, lams_params
+from benchmarks.recessions import SINCE_2008, scores
 
 FEW_DESIGNS = {(0.15, 1), (0.1, 2), (0.25, 6)}
 
@@ -143,12 +144,14 @@ def kim_and_nelson() -> Iterator[Check]:
 
 
 def recessions() -> Iterator[Check]:
-    """A default fit in each of five sets of units and from five seeds. A correlation of one is allowed a gap of 0.1."""
-    growth = np.log(download("us_coincident_2023.csv").iloc[:, :4]).diff()[1:].loc[:"2019"]
-    theirs, model = download("recprousm156n_2022.csv").iloc[:, 0], rj.RegimeModel(rj.DynamicFactor(), rj.Markov(2))
+    """The manual's example, in five sets of units and from five seeds, with a correlation of at least 0.92."""
+    growth = np.log(download("us_coincident_2023.csv").iloc[:, :4]).diff()[1:]
+    model = rj.RegimeModel(rj.DynamicFactor(), rj.Markov(2))
     units = ([100] * 4, [1] * 4, [1200] * 4, [1e-3, 1e4, 1, 100], [1e5, 1, 1e-2, 7])
-    found = [rj.fit(model, growth * each, seed=seed).smoothed[0].corr(theirs) for seed, each in enumerate(units)]
-    yield Check("correlation with Chauvet and Piger", found, 1, 0.1)
+    fits = [rj.fit(model, growth * each, exclude=SINCE_2008, seed=seed) for seed, each in enumerate(units)]
+    found = pd.DataFrame([scores(fit.smoothed[0]) for fit in fits])
+    yield Check("correlation with Chauvet and Piger", found["correlation"], 1, 0.08)
+    yield Check("Brier score, which is 0.0219 for theirs", found["brier"], 0, 0.0219)
 
 
 def _speed_density(params: dict, regime: int, y: Any, x: Any) -> Any:

@@ -55,7 +55,7 @@ class Selected(Standardised, Joint):
         end = jnp.clip(limit, -_FARTHEST, _FARTHEST)
         mass = jnp.exp(log_bivariate_cdf(end, self.limit, -self.pull, self._rest))
         at_edge = self.pull * _pdf(self.limit) * normal_cdf((end + self.pull * self.limit) / self._rest)
-        return mass, at_edge - self._height(end)
+        return jnp.where(jnp.isnan(limit), jnp.nan, mass), at_edge - self._height(end)
 
     def quantile(self, level: Float[Array, ""]) -> Panel:
         def with_density(limit: Panel) -> tuple[Panel, Panel]:

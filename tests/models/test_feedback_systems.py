@@ -51,7 +51,9 @@ def test_with_the_shock_observed_each_filter_is_that_of_a_regression(name):
     tolerance = 1e-4 if "nodes" in name else 1e-9  # the two grids differ
     over_time = ("contributions", "predicted", "filtered", "smoothed", "pit", "predictions", "prediction_variance")
     for each in (*over_time, *theirs.paths):
-        assert_allclose(getattr(ours, each), getattr(theirs, each), tolerance, tolerance, err_msg=each)
+        # Row 5's regime is known, so row 6 has no law given the other one.
+        found, expected = (getattr(fit, each).drop([6] * each.startswith("transition")) for fit in (ours, theirs))
+        assert_allclose(found, expected, tolerance, tolerance, err_msg=each)
     if "factor" in theirs.paths:
         assert_allclose(ours.bands("factor"), theirs.bands("factor"), atol=5e-3)
     if "nodes" not in name:
@@ -99,8 +101,11 @@ def deviations(maps, covariance):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("variance", [2.0, 1e12, np.inf])
-def test_nodes_are_exact_when_the_regimes_are_alike(variance):
-    """The state and the factor are then jointly normal, so the state is normal at each node."""
+def test_the_filter_on_nodes_is_exact_when_the_regimes_are_alike(variance):
+    """The state and the factor are then jointly normal, so the state is normal at each node.
+
+    That makes the filter exact. The smoother is Kim's, which takes later rows to bear on a node only through the next.
+    """
     start, y = (0.0, variance) if variance < np.inf else "diffuse", with_holes()
     params = {"unused": 0.0, "persistence": 0.7, "threshold": 0.4, "rho": RHO}
     fit, plain = (
@@ -114,11 +119,16 @@ def test_nodes_are_exact_when_the_regimes_are_alike(variance):
     for shock, own in zip(shocks, spare[1:], strict=False):
         factor.append(0.7 * factor[-1] + RHO @ shock + np.sqrt(1 - RHO @ RHO) * own)
     factor = np.array(factor[1:])
-    assert_allclose(fit.factor, factor @ mean, atol=1e-5)
-    assert_allclose(fit.factor_sd, deviations(factor, covariance), atol=1e-5)
-    assert_allclose(fit.smoothed[1], stats.norm.sf(0.4, factor @ mean, deviations(factor, covariance)), atol=1e-6)
-    assert_allclose(fit.latent_state, means + maps @ mean, atol=1e-5)
-    assert_allclose(fit.latent_state_sd, deviations(maps, covariance), atol=1e-5)
+    for row in range(1, ROWS):
+        so_far = as_one_normal(min(variance, 1e14), np.where(np.arange(ROWS)[:, None] <= row, y, np.nan))
+        centre, sd = factor[row] @ so_far[0], deviations(factor[row], so_far[1])
+        assert_allclose([fit.filtered_factor[row], fit.filtered_factor_sd[row]], [centre, sd], atol=1e-5)
+        assert_allclose(fit.filtered[1][row], stats.norm.sf(0.4, centre, sd), atol=1e-6)
+    for name, centre, own in (("factor", factor @ mean, factor), ("latent_state", means + maps @ mean, maps)):
+        sd = deviations(own, covariance)
+        errors = np.abs([np.asarray(fit.paths[name]) - centre, np.asarray(fit.paths[f"{name}_sd"]) - sd]) / sd
+        assert errors[:, -1].max() < 1e-5
+        assert errors.max() < 0.04  # as the manual says
 
 
 @pytest.mark.slow
