@@ -4,7 +4,7 @@ use_directory_urls: false
 strict: true
 hooks: [docs/hooks.py]
 exclude_docs: |
-  *.py
+  /hooks.py
   __pycache__/
 watch: [README.md, notebooks]
 

@@ -17,6 +17,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     home = (ROOT / "README.md").read_text(encoding="utf-8")
     home = home.replace("](docs/", "](").replace("[the notebooks](notebooks)", "the notebooks")
     files.append(File.generated(config, "index.md", content=home))
+    files.append(File.generated(config, "notebooks/datasets.py", abs_src_path=str(ROOT / "notebooks" / "datasets.py")))
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):
         text, resources = MarkdownExporter().from_filename(str(path), {"output_files_dir": path.stem})
         # The theme styles only tables without a class, and its own rules should replace those of pandas.
@@ -29,7 +30,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """In the repository the notebooks lie beside the manual, and on the site they lie within it."""
-    return re.sub(r"\]\((?:\.\./)?(notebooks/[\w-]+)\.ipynb\)", r"](\1.md)", markdown)
+    return re.sub(r"\]\((?:\.\./)?([\w/-]+)\.ipynb\)", r"](\1.md)", markdown)
 
 
 def on_page_content(content: str, **_: Any) -> str:

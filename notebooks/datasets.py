@@ -5,7 +5,7 @@ environment variable REGIMEJAX_DATA names a folder of your own downloads, the pa
 
     F-F_Research_Data_Factors.CSV     Kenneth French's data library
     Portfolios_Formed_on_BE-ME.CSV    Kenneth French's data library
-    VIXCLS.csv                        FRED
+    VIXCLS.csv, USREC.csv             FRED
     us_coincident_2023.csv            FRED-MD and FRED-QD
 
 The factors and portfolios are the work of Eugene Fama and Kenneth French, the VIX is Cboe's, the S&P 500 is S&P Dow
@@ -77,15 +77,16 @@ def portfolios() -> tuple[pd.DataFrame, pd.Series]:
     return excess, market.rename("Mkt-RF")
 
 
-def indicators() -> pd.DataFrame:
-    """Growth in percent of four monthly indicators and of quarterly GDP, of which the last month has only two.
+def indicators() -> tuple[pd.DataFrame, pd.Series]:
+    """Growth in percent of four monthly indicators and of quarterly GDP, and ones in recessions.
 
-    No monthly indicators ship with those packages, so offline they are simulated, with a collapse in 2020.
+    The last month has only two of the indicators. No monthly ones ship with those packages, so offline they are
+    simulated, with a collapse in 2020.
     """
     names = ["payrolls", "production", "income", "sales", "GDP"]
     if FOLDER:
         logs = 100 * np.log(download("us_coincident_2023.csv").set_axis(names, axis=1))
-        return logs.diff().assign(GDP=logs["GDP"].diff(3))[1:]
+        return logs.diff().assign(GDP=logs["GDP"].diff(3))[1:], download("USREC.csv")["USREC"]
     model = rj.RegimeModel(rj.DynamicFactor(error_lags=1, quarterly=[4]), rj.Markov(2))
     params = {
         "intercept": [-2.5, 0.0],
@@ -96,7 +97,11 @@ def indicators() -> pd.DataFrame:
         "transition": [[0.88, 0.12], [0.02, 0.98]],
     }
     months = pd.date_range("1984-01", "2023-08", freq="MS")
-    growth = pd.DataFrame(np.array(model.simulate(params, jax.random.key(0), len(months)).y), months, names)
+    drawn = model.simulate(params, jax.random.key(0), len(months))
+    growth = pd.DataFrame(np.array(drawn.y), months, names)
+    recessions = pd.Series(1 - np.array(drawn.states), months, name="true recession")
+    recessions["2020-03":"2020-04"] = 1
     growth.loc["2020-03":"2020-04"] -= 12 * np.array(params["loading"])
+    growth.loc["2020-05":"2020-06"] += 8 * np.array(params["loading"])
     growth.iloc[-1, 2:] = np.nan
-    return growth
+    return growth, recessions

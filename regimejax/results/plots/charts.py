@@ -81,7 +81,7 @@ def diagnostics(sample: Sample, pit: Float[np.ndarray, " T"], given: Any) -> "Fi
         heights = autocorrelations(values, len(lags), sample.data.position)
         by_lag.bar(lags + 0.4 * number - 0.2, heights, 0.4, color=colour(number), alpha=1 - 0.5 * number, label=name)
     by_lag.axhspan(-1.96 / len(seen) ** 0.5, 1.96 / len(seen) ** 0.5, color="#999999", alpha=0.2, linewidth=0, zorder=0)
-    label_axes(by_lag, "lag", "autocorrelation")
+    label_axes(by_lag, "lag", "correlation")
     by_lag.locator_params(axis="x", integer=True)
     legend(by_lag)
     return figure
@@ -149,7 +149,7 @@ def breaches(
         lone, beyond = len(quantiles) == 1, sign * (values - quantile) > 0
         title = f"{'minus ' * (sign < 0)}the {100 * level:g}% value at risk" if lone else name
         axes.plot(time, quantile, **line(number, 1), label=escaped(title))
-        count = f"{beyond.sum()} breaches, {level * np.isfinite(values - quantile).sum():.3g} expected"
+        count = f"{beyond.sum()} breach{'' if beyond.sum() == 1 else 'es'}, {level * np.isfinite(values - quantile).sum():.3g} expected"
         marker = "ox+sd^"[number % 6]
         size = setting("lines.markersize") * 2 / 3
         axes.plot(time[beyond], values[beyond], marker, color=colour(number + lone), markersize=size, label=count)

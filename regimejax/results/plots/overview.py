@@ -244,9 +244,10 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
             _draw_probabilities(axes, time, panel)
         if picture.turns is not None and picture.turns is not False:
             _draw_turns(axes, picture, panel)
-        axes.margins(x=0.005)
         space_dates(axes)
         legend(axes)
+    for axes in panels:
+        axes.margins(x=0.005)
     if sample.data.sequences is not None:
         _name_sequences(panels, sample)
     figure.align_ylabels(panels)
