@@ -45,6 +45,7 @@ speed: $(VENV)/.has-benchmarks
 calibration: $(VENV)/.has-dev
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.calibration_of_tests
+	$(BIN)/python -m benchmarks.small_samples
 
 notebooks: $(VENV)/.has-notebooks
 	TQDM_DISABLE=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \

@@ -39,6 +39,7 @@ _FEWEST_CLUSTERS = 30
 _NOTABLE_CAP = 0.1  # in log-likelihood
 _AS_GOOD = 0.5  # in log-likelihood
 _REASSURING = 0.25  # the share of starts at the best optimum beyond which unseen ones are unlikely to be higher
+_CALIBRATED = "bootstrap(fit, interval='calibrated')"
 
 Found = Iterator[Diagnostic]
 
@@ -89,7 +90,7 @@ def small_sample(problem: Problem, occupancy: Occupancy, sample: Sample) -> Foun
             "small_sample",
             f"a small sample: {subject} is worth about {np.floor(rows.min()):.0f} clear rows, and its parameters need "
             f"{needed:.0f}, so intervals are somewhat too narrow and tests reject too often; share some parameters, or "
-            "use sample_posterior() and likelihood_ratio(bootstrap=True)",
+            f"use {_CALIBRATED} and likelihood_ratio(bootstrap=True)",
         )
     elif (needed := switches_needed(engine, problem.parameterization)) and (
         seen := switches_seen(problem, occupancy)
@@ -98,7 +99,7 @@ def small_sample(problem: Problem, occupancy: Occupancy, sample: Sample) -> Foun
             "small_sample",
             f"a small sample: {sample.y_names[seen.argmin()]!r} shows about {np.floor(seen.min()):.0f} clear "
             f"switches, and the parameters of its moves need {needed:.0f}, so intervals are somewhat too narrow and "
-            "tests reject too often; fix some of them, or use sample_posterior() and likelihood_ratio(bootstrap=True)",
+            f"tests reject too often; fix some of them, or use {_CALIBRATED} and likelihood_ratio(bootstrap=True)",
         )
 
 
@@ -245,9 +246,7 @@ def of_estimate(estimate: Estimate, sample: Sample, options: Options | None) -> 
     if kind is not None and estimate.converged:
         yield from small_sample(problem, occupancy, sample)
         if text := problem.engine.too_few_events(estimate.params, int(problem.counted.sum())):
-            yield Diagnostic(
-                "small_sample", f"a small sample: {text}, so intervals are too narrow; use sample_posterior()"
-            )
+            yield Diagnostic("small_sample", f"a small sample: {text}, so intervals are too narrow; use {_CALIBRATED}")
     else:
         yield from _few_rows(problem.engine, occupancy, sample)
     if kind is not None:

@@ -185,3 +185,14 @@ def test_the_warning_of_a_regime_with_few_rows_names_both_remedies():
 def test_mistakes_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call(growth())
+
+
+def test_a_rebound_keeps_the_recession_first_from_a_start_that_has_it_last():
+    bouncing, truth = model(None, rebound_lags=2), PLAIN | {"rebound": [0.5, 0.0]}
+    y = np.array(bouncing.simulate(truth, jax.random.key(0), 140).y)
+    swapped = {"intercept": [2.0, -1.0], "rebound": [-0.5, 0.0], "sigma": [0.7, 1.0], "transition": np.flip(MATRIX)}
+    assert_allclose(bouncing.loglikelihood(swapped, y), bouncing.loglikelihood(truth, y))
+    one, other = (rj.fit(bouncing, y, start=start, starts=1, order="intercept").params for start in (truth, swapped))
+    assert one["intercept"][0] < one["intercept"][1]
+    for name in truth:
+        assert_allclose(other[name], one[name], atol=1e-4)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import regimejax as rj
 from regimejax.workflows.studies.plan import Plan
@@ -171,3 +172,47 @@ def test_a_change_points_bootstrap_keeps_the_interval_of_a_waiting_time():
     fit = rj.fit(rj.RegimeModel(rj.Regression(), rj.ChangePoint(2)), y)
     row = rj.bootstrap(fit, 19).table(0.9).loc["transition[0, 1]"]
     assert_allclose(row[["lower", "upper"]], 1 - np.exp(np.log([0.95, 0.05]) / 30), rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_calibrated_intervals_of_a_normal_sample_are_students():
+    """Maximum likelihood divides by n, so its t-statistic is Student's times the root of n / (n - 1)."""
+    y = np.random.default_rng(0).normal(size=12)
+    fit = rj.fit(rj.RegimeModel(rj.Regression(), rj.Markov(1)), y)
+    found = rj.bootstrap(fit, 3999, interval="calibrated")
+    row = found.table().loc["intercept[0]"]
+    assert row["critical_value"] == pytest.approx(stats.t.ppf(0.975, 11) * np.sqrt(12 / 11), abs=0.12)  # 3 errors
+    assert_allclose(row[["lower", "upper"]], y.mean() + np.array([-1, 1]) * row["critical_value"] * y.std() / 12**0.5)
+    # The interval of sigma is symmetric in its logarithm, whose standard error is known.
+    reach = found.table().loc["sigma[0]", "critical_value"] / np.sqrt(2 * 12)
+    assert np.diff(stats.chi2.cdf(12 * np.exp([-2 * reach, 2 * reach]), 11))[0] == pytest.approx(0.95, abs=0.011)
+    assert_allclose(found.table().loc["sigma[0]", ["lower", "upper"]], y.std() * np.exp([-reach, reach]), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+@pytest.mark.parametrize("covariance", ["hessian", "sandwich"])
+def test_the_small_sample_warning_names_a_call_that_widens_intervals_within_their_limits(covariance):
+    model = rj.RegimeModel(rj.Regression(shared="sigma"), rj.Markov(2))
+    truth = {"intercept": [-2.0, 1.0], "sigma": [1.0, 1.0], "transition": [[0.75, 0.25], [0.05, 0.95]]}
+    y = np.array(model.simulate(truth, jax.random.key(0), 100).y)
+    fit = rj.fit(model, y, fixed={"intercept": [np.nan, 1.0]}, covariance=covariance)
+    assert any("bootstrap(fit, interval='calibrated')" in each for each in fit.warnings)
+    found = rj.bootstrap(fit, 399, interval="calibrated")
+    table, own = found.table(), fit.table()
+    assert "small_sample" not in {each.code for each in found.warnings}
+    assert "calibrated" in found.summary()
+    assert table.loc["intercept[0]", "lower"] < own.loc["intercept[0]", "lower"]
+    assert (table.loc["intercept[1]", ["lower", "upper"]] == 1.0).all()
+    assert table.filter(like="transition", axis=0)[["lower", "upper"]].stack().between(0, 1).all()
+    assert (found.table(0.8)["upper"] <= table["upper"]).all()
+
+
+def test_intervals_that_cannot_be_calibrated_are_refused():
+    model, y = rj.RegimeModel(rj.Regression(), rj.Markov(1)), np.random.default_rng(0).normal(size=40)
+    with pytest.raises(ValueError, match="without covariance=None"):
+        rj.bootstrap(rj.fit(model, y, covariance=None), interval="calibrated")
+    with pytest.raises(ValueError, match="kind='parametric'"):
+        rj.bootstrap(rj.fit(model, y), kind="wild", interval="calibrated")
+    with pytest.warns(rj.FitWarning, match="needs 19 refits"):
+        rj.bootstrap(rj.fit(model, y), 9, interval="calibrated").table()

@@ -34,5 +34,7 @@ def added(params: Params, lags: int, mean: Float[Array, "K T"]) -> Float[Array, 
 
 
 def normalised(params: Params, lags: int) -> Params:
+    """The last entry is set and not subtracted, since it is zero even where the others are unknown."""
     last = params["rebound"][-1]
-    return params | {"rebound": params["rebound"] - last, "intercept": params["intercept"] + lags * last}
+    rebound = np.append(params["rebound"][:-1] - last, 0.0)
+    return params | {"rebound": rebound, "intercept": params["intercept"] + lags * last}

@@ -149,7 +149,8 @@ def breaches(
         lone, beyond = len(quantiles) == 1, sign * (values - quantile) > 0
         title = f"{'minus ' * (sign < 0)}the {100 * level:g}% value at risk" if lone else name
         axes.plot(time, quantile, **line(number, 1), label=escaped(title))
-        count = f"{beyond.sum()} breach{'' if beyond.sum() == 1 else 'es'}, {level * np.isfinite(values - quantile).sum():.3g} expected"
+        expected = level * np.isfinite(values - quantile).sum()
+        count = f"{beyond.sum()} breach{'' if beyond.sum() == 1 else 'es'}, {expected:.3g} expected"
         marker = "ox+sd^"[number % 6]
         size = setting("lines.markersize") * 2 / 3
         axes.plot(time[beyond], values[beyond], marker, color=colour(number + lone), markersize=size, label=count)

@@ -11,7 +11,7 @@ from regimejax._warnings import Diagnostic, announce, warn
 from regimejax.engines.capabilities import Residuals
 from regimejax.hypotheses.premises import caveats
 from regimejax.parameters.declaration import Params
-from regimejax.parameters.intervals import happening_once, interval_ends
+from regimejax.parameters.intervals import critical_value, critical_values_to_reach, happening_once, interval_ends
 from regimejax.parts.checks import one_of, probability, whole_number
 from regimejax.parts.limits import MAX_REPEATS
 from regimejax.results.estimates import basis_of, require_estimated
@@ -30,6 +30,18 @@ _MOST_OFF_CENTRE = 0.35  # the median bias, in standard errors, at which a 95% p
 _LEAST_WILD_SHARE = 0.6
 
 
+def _quantiles(draws: Float[np.ndarray, "B P"], level: float) -> Float[np.ndarray, " P"]:
+    """Of each column's numbers. Among B of them, the one of rank (B + 1) p has a chance p below it."""
+    columns = (column[~np.isnan(column)] for column in draws.T)
+    return np.array([np.quantile(each, level, method="weibull") if len(each) else np.nan for each in columns])
+
+
+def _check_enough(refits: int, one_in: float, level: float) -> None:
+    """An interval's end leaves out one in so many refits."""
+    if (needed := round(one_in) - 1) > refits:
+        warn("few_draws", f"an interval at {level:g} needs {needed} refits, and with {refits} it is too narrow")
+
+
 class Bootstrap:
     """What `bootstrap` returns.
 
@@ -40,12 +52,14 @@ class Bootstrap:
         warnings: Failures and limits, in words.
     """
 
-    def __init__(self, fit: Fit, kind: str, plan: Plan, table: Table) -> None:
-        self._fit, self._kind = fit, kind
+    def __init__(self, fit: Fit, kind: str, plan: Plan, table: Table, interval: str = "percentile") -> None:
+        self._fit, self._kind, self._interval = fit, kind, interval
         self._basis = basis = basis_of(fit)
         report = Report(plan, table, "model", basis.columns)
         self.estimates, self.converged = basis.parameterization.unflatten(report.refits.estimates), report.converged
         self.warnings = [*caveats(fit), *report.failures()]
+        if interval == "calibrated":  # which is that warning's remedy
+            self.warnings = [each for each in self.warnings if each.code != "small_sample"]
         if isinstance(plan.source, Wild) and not plan.source.is_symmetric:
             text = "signs would make these skewed errors symmetric, so each regime's errors were resampled instead"
             self.warnings.append(
@@ -79,7 +93,11 @@ class Bootstrap:
                 "standard errors for them; use kind='parametric'",
             )
         self.standard_errors = basis.parameterization.unflatten(self._spread())
-        self._check_centring()
+        self._errors = refits.errors[self.converged]
+        if interval == "percentile":
+            self._check_centring()
+        else:
+            self._check_errors()
 
     @property
     def params(self) -> Params:
@@ -103,32 +121,52 @@ class Bootstrap:
             text = (
                 f"the refits of {listed(self._basis.entries, biased)} are not centred on the estimate, so it is biased"
             )
-            harm = "its percentile interval covers too seldom; see the table's bias"
+            harm = "its percentile interval covers too seldom; see the table's bias, and use interval='calibrated'"
             self.warnings.append(Diagnostic("biased_estimate", f"{text} and {harm}"))
 
-    def table(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's estimate, bias, standard error and percentile interval."""
-        parameterization, half = self._basis.parameterization, 0.5 * probability(level)
-        if (needed := round(1 / (0.5 - half)) - 1) > len(self._draws):
-            warn(
-                "few_draws",
-                f"an interval at {level:g} needs {needed} refits, and with {len(self._draws)} it is too narrow",
-            )
-        values, ends = parameterization.flatten(self._basis.params), np.full((2, len(parameterization.free)), np.nan)
-        for entry in np.flatnonzero(self._draws.count(0)):
-            # Of B refits, the one of rank (B + 1) p has a chance p below it.
-            ends[:, entry] = np.quantile(self._draws[:, entry].compressed(), [0.5 - half, 0.5 + half], method="weibull")
+    def _check_errors(self) -> None:
+        """Say which entries have refits but no t-statistics to calibrate."""
+        own = self._basis.parameterization.flatten(self._fit.standard_errors)
+        in_refits = (np.isfinite(self._errors) & ~np.ma.getmaskarray(self._draws)).any(0)
+        if (lacking := (self._draws.count(0) > 0) & (np.isnan(own) | ~in_refits)).any():
+            text = f"the fit or its refits have no standard error for {listed(self._basis.entries, lacking)}"
+            remedy = "so there is no interval to calibrate; use interval='percentile' for those"
+            self.warnings.append(Diagnostic("no_standard_error", f"{text}, {remedy}"))
+
+    def _percentile(self, level: float) -> dict[str, Float[np.ndarray, " P"]]:
+        parameterization, draws = self._basis.parameterization, self._draws.filled(np.nan)
+        _check_enough(len(draws), 2 / (1 - level), level)
+        ends = np.array([_quantiles(draws, 0.5 - level / 2), _quantiles(draws, 0.5 + level / 2)])
         # An estimate from one waiting time is so skewed that its 90% percentile interval would cover about 67%.
         once = happening_once(parameterization) & ~np.isnan(ends[0])
-        own = interval_ends(parameterization, values, parameterization.flatten(self._fit.standard_errors), level)
-        ends = np.where(once, own, ends)
+        values, errors = (parameterization.flatten(each) for each in (self.params, self._fit.standard_errors))
+        lower, upper = np.where(once, interval_ends(parameterization, values, errors, level), ends)
+        return {"lower": lower, "upper": upper}
+
+    def _calibrated(self, level: float) -> dict[str, Float[np.ndarray, " P"]]:
+        parameterization, draws = self._basis.parameterization, self._draws.filled(np.nan)
+        values, errors = (parameterization.flatten(each) for each in (self.params, self._fit.standard_errors))
+        needed = critical_values_to_reach(
+            parameterization, draws, np.where(np.isnan(draws), np.nan, self._errors), values
+        )
+        counts = np.isfinite(needed).sum(0)
+        _check_enough(counts.min(initial=len(draws), where=counts > 0), 1 / (1 - level), level)
+        # One below the normal's is mostly the refits' own noise.
+        critical = np.maximum(_quantiles(needed, level), critical_value(level))
+        lower, upper = interval_ends(parameterization, values, errors, level, np.where(errors == 0, 0.0, critical))
+        has_own = happening_once(parameterization) | np.isnan(lower)
+        return {"lower": lower, "upper": upper, "critical_value": np.where(has_own, np.nan, critical)}
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """Each parameter's estimate, bias, standard error and interval, and a calibrated one's critical value."""
+        parameterization, level = self._basis.parameterization, probability(level)
+        values = parameterization.flatten(self._basis.params)
         columns = {
             "estimate": values,
             "bias": np.ma.filled(self._draws.mean(0), np.nan) - values,
             "std_error": parameterization.flatten(self.standard_errors),
-            "lower": ends[0],
-            "upper": ends[1],
         }
+        columns |= self._calibrated(level) if self._interval == "calibrated" else self._percentile(level)
         labels, positions = self._basis.shown
         return pd.DataFrame({name: column[positions] for name, column in columns.items()}, labels)
 
@@ -138,6 +176,8 @@ class Bootstrap:
             f"{self._kind.capitalize()} bootstrap of {self._fit.model}: "
             f"{self.converged.sum()} of {len(self.converged)} refits"
         )
+        if self._interval == "calibrated":
+            title += ", with calibrated intervals"
         return Summary(title, [Block.of(self.table(level), of_parameters=True)], self.warnings)
 
 
@@ -150,11 +190,23 @@ def refitting(fit: Fit, at_estimate: bool, starts: int | None = None) -> Estimat
     )
 
 
+def _covariance_to_calibrate(fit: Fit, kind: str) -> str:
+    """The refits need standard errors of the same kind as the fit's."""
+    if kind == "wild":
+        raise ValueError(
+            "the wild bootstrap never redraws the regimes, so it cannot calibrate intervals; use kind='parametric'"
+        )
+    if (covariance := basis_of(fit).record.covariance_type) == "none":
+        raise ValueError("calibrated intervals widen the fit's own, and it has none; fit without covariance=None")
+    return covariance
+
+
 def bootstrap(
     fit: Fit,
     replications: int = 499,
     *,
     kind: Literal["parametric", "wild"] = "parametric",
+    interval: Literal["percentile", "calibrated"] = "percentile",
     start: Literal["estimate", "search"] = "estimate",
     seed: int = 0,
     executor: Any = None,
@@ -170,18 +222,24 @@ def bootstrap(
         kind: "parametric" simulates from the fit. "wild" keeps the most probable regimes and flips the sign of
             each period's residuals, all series together, which tolerates non-normal errors. It says nothing
             of parameters outside the mean. Under a skewed law it resamples the errors instead.
+        interval: "percentile" takes quantiles of the refits. "calibrated" widens each of the fit's own intervals
+            until it covers in the refits, which is the symmetric bootstrap-t. It covers better in small samples.
         start: "estimate" runs one search from the fit's parameters, and "search" tries several starts.
         seed, executor, checkpoint, progress, workers: As in `monte_carlo`.
     """
     fit, replications = require_estimated(fit), whole_number(replications, "replications", 1, MAX_REPEATS)
     data = basis_of(fit).sample.included.data
     source: Source = Parametric(basis_of(fit).model, basis_of(fit).params, data)
+    covariance = "hessian"
+    if one_of(interval, "interval", "percentile", "calibrated") == "calibrated":
+        covariance = _covariance_to_calibrate(fit, kind)
     if one_of(kind, "kind", "parametric", "wild") == "wild":
         if not basis_of(fit).engine.spec.has_residuals:
             raise ValueError("this model's mean is not a function of its regimes; use the parametric bootstrap")
         source = Wild(fit.model, basis_of(fit).params, data, basis_of(fit).included.probabilities.argmax(1))
     estimator = refitting(fit, one_of(start, "start", "estimate", "search") == "estimate").informed_by(source, [data])
-    plan = Plan(source, {"model": estimator}, whole_number(seed, "seed", 0), "hessian")
-    result = Bootstrap(fit, kind, plan, run(plan, replications, Runner(executor, workers, progress), checkpoint))
+    plan = Plan(source, {"model": estimator}, whole_number(seed, "seed", 0), covariance)
+    table = run(plan, replications, Runner(executor, workers, progress), checkpoint)
+    result = Bootstrap(fit, kind, plan, table, interval)
     announce(result.warnings)
     return result
