@@ -1,0 +1,83 @@
+"""How often three kinds of 95% interval cover in the hard designs, and how wide they are.
+
+The exit status is 1 if the calibrated ones cover less than 92% in any design.
+"""
+
+import argparse
+import concurrent.futures
+import multiprocessing
+import os
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import regimejax as rj
+from benchmarks.calibration import as_labelled, draw
+from benchmarks.common import machine, show
+from benchmarks.designs import FAMILIES
+from regimejax.results.estimates import basis_of
+from regimejax.runtime.threads import cores
+
+HARD = ("Markov breaks", "shock-driven", "GARCH with t errors", "time-varying transitions", "Markov")
+DESIGNS = [*((name, "unfavourable") for name in HARD), ("Markov", "favourable")]
+SAMPLES, REFITS, LEAST_COVERAGE = 430, 99, 92.0
+
+
+def intervals(fit: rj.Fit, truth: dict, seed: int) -> pd.DataFrame:
+    """Whether each kind holds each true value, and its width over the Hessian's, for entries that have them all."""
+    basis, hessian = basis_of(fit), fit.table()
+    found = rj.bootstrap(fit, REFITS, interval="calibrated", seed=seed, workers=1)
+    values = basis.parameterization.flatten(truth)[basis.shown[1]]
+    refits = [{name: value[i] for name, value in found.estimates.items()} for i in np.flatnonzero(found.converged)]
+    draws = np.array([basis.parameterization.flatten(each)[basis.shown[1]] for each in refits])
+    ends = {
+        "Hessian": hessian[["lower", "upper"]].to_numpy().T,
+        "percentile": np.quantile(draws, [0.025, 0.975], axis=0, method="weibull"),
+        "calibrated": found.table()[["lower", "upper"]].to_numpy().T,
+    }
+    given = (hessian["std_error"] > 0).to_numpy() & ~np.isnan(ends["calibrated"][0])
+    columns = {"sample": seed, "entry": hessian.index, "width": (hessian["upper"] - hessian["lower"]).to_numpy()}
+    for kind, (lower, upper) in ends.items():
+        columns |= {kind: (lower <= values) & (values <= upper), f"{kind} width": (upper - lower) / columns["width"]}
+    return pd.DataFrame(columns)[given]
+
+
+def run_design(name: str, design: str) -> dict:
+    warnings.simplefilter("ignore")
+    family = next(each for each in FAMILIES if each.name == name)
+    values = family.favourable if design == "favourable" else family.favourable | family.changes
+    truth, tables = {key: np.array(value, float) for key, value in values.items()}, []
+    for number in range(SAMPLES):
+        past, _, states = draw(family, truth, number)
+        fit = rj.fit(family.model, **past, start=truth, starts=1, workers=1)
+        try:
+            tables.append(intervals(fit, as_labelled(fit, truth, states), number))
+        except ValueError:  # a regime never occurred, so there is nothing to resample
+            continue
+    found = pd.concat(tables)
+    row = {"design": f"{name}, {design}", "samples": found["sample"].nunique()}
+    row |= {kind: round(100 * found[kind].mean(), 1) for kind in ("Hessian", "percentile", "calibrated")}
+    by_entry = 100 * found.groupby("entry")["calibrated"].mean()
+    row["its lowest"] = f"{by_entry.min():.1f} ({by_entry.idxmin()})"
+    for kind in ("percentile", "calibrated"):
+        row[f"{kind} width"] = "{:.2f}; {:.2f}".format(*found[f"{kind} width"].quantile([0.5, 0.9]))
+    print(row, file=sys.stderr, flush=True)
+    return row
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=HARD, default=HARD, help="run only these families")
+    only = parser.parse_args().only
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    with concurrent.futures.ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
+        futures = [pool.submit(run_design, *each) for each in DESIGNS if each[0] in only]
+        rows = [future.result() for future in futures]
+    show(f"Percent covered, and the median and 90th percentile of widths over the Hessian's; {machine()}", rows)
+    return int(any(row["calibrated"] < LEAST_COVERAGE for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
