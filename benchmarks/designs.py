@@ -158,7 +158,8 @@ FAMILIES = [
         {"coef_mean": [0.5], "coef_variance": [4.0], "sigma": 1.0, "df": 5.0, "p00": 0.8, "p11": 0.3},
         {"coef_variance": [0.5], "p00": 0.97},
         ("coef_mean", (0,)),
-        bootstrapped=12,
+        bootstrapped=210,
+        samples=210,
     ),
     Family(
         "shock-driven system",
@@ -224,8 +225,9 @@ FAMILIES = [
         | CHAIN,
         {"intercept": [0.3, -0.3], "omega": [0.03, 0.2], "beta": [0.9] * 2} | RARE,
         ("intercept", (0,)),
-        bootstrapped=12,
         length=768,
+        bootstrapped=210,
+        samples=210,
     ),
     Family(
         "GJR with skewed t errors",
@@ -340,6 +342,8 @@ FAMILIES = [
         {"intercept": [-1.0, 1.0], "transition_intercept": [[1.2], [-3.5]]},
         ("transition_coef", (0, 0, 0)),
         z=1,
+        bootstrapped=210,
+        samples=210,
     ),
     Family(
         "shock-driven",
@@ -347,6 +351,8 @@ FAMILIES = [
         APART | LATENT | {"rho": [[-0.5]] * 2},
         CLOSE | {"latent_intercept": [-2.0, 0.8], "rho": [[-0.85]] * 2},
         ("rho", (0, 0)),
+        bootstrapped=210,
+        samples=210,
     ),
     Family(
         "your own Laplace errors",
@@ -409,8 +415,8 @@ FAMILIES = [
         CLOSE | RARE | {"coef": [[0.5], [0.0]], "ar": [[0.9], [0.7]]},
         ("coef", (1, 0)),
         samples=400,
-        bootstrapped=50,
         refits=49,
         x=1,
+        bootstrapped=210,
     ),
 ]

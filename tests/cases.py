@@ -417,7 +417,7 @@ CASES = [
     ),
     Case(
         "nodes-trend-cycle",
-        rj.RegimeModel(rj.TrendCycle(1), rj.LatentFactor()),
+        rj.RegimeModel(rj.TrendCycle(1), rj.LatentFactor(nodes=24)),
         {"intercept": [-2.0, 1.0], "cycle_ar": [0.6], "sigma": 0.6, "persistence": 0.7, "threshold": -0.5, "rho": 0.5},
         length=512,
     ),

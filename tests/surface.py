@@ -25,9 +25,10 @@ def call(thing):
             [field.name, True, None if field.default is dataclasses.MISSING else repr(field.default)]
             for field in dataclasses.fields(thing)
         ]
+    arguments = inspect.signature(thing).parameters.values()
+    arguments = [(p, {} if p.kind == p.VAR_KEYWORD else p.default) for p in arguments]
     return [
-        [p.name, p.kind != p.KEYWORD_ONLY, None if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(thing).parameters.values()
+        [p.name, p.kind != p.KEYWORD_ONLY, None if default is p.empty else repr(default)] for p, default in arguments
     ]
 
 

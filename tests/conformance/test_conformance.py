@@ -316,7 +316,9 @@ def test_its_first_file_still_opens(case):
 def test_samples_its_posterior(case):
     if not case.is_family:
         pytest.skip("its family's case covers the same priors and sampler")
-    data = rows(sample(case), slice(SHORT * (3 if case.name in ("exact-latent", "breaks") else 16)))
+    data = rows(
+        sample(case), slice(SHORT * (3 if case.name in ("exact-latent", "nodes-trend-cycle", "breaks") else 16))
+    )
     posterior = rj.sample_posterior(case.model, **data, chains=1, draws=25, warmup=75)
     draws = [{name: values[0, i] for name, values in posterior.samples.items()} for i in range(25)]
     assert {name: values.shape for name, values in draws[0].items()} == {n: v.shape for n, v in case.params.items()}

@@ -290,8 +290,8 @@ def test_a_system_is_checked_at_every_row_of_x():
 
 def test_other_mistakes_are_refused_by_name():
     for transition in (rj.LatentFactor(), rj.ShockDriven()):
-        with pytest.raises(ValueError, match="hidden in the state"):
-            rj.RegimeModel(rj.TrendCycle(), transition)
+        with pytest.raises(ValueError, match="shocks"):
+            rj.RegimeModel(rj.DriftingRegression(), transition)
     with pytest.raises(ValueError, match="covariance of start is not positive semi-definite"):
         rj.DriftingRegression(start=(0.0, -1.0))
     cycle, y = rj.RegimeModel(rj.TrendCycle(), rj.Markov(1)), ragged()

@@ -96,8 +96,6 @@ class Bootstrap:
         self._errors = refits.errors[self.converged]
         if interval == "percentile":
             self._check_centring()
-        else:
-            self._check_errors()
 
     @property
     def params(self) -> Params:
@@ -124,19 +122,13 @@ class Bootstrap:
             harm = "its percentile interval covers too seldom; see the table's bias, and use interval='calibrated'"
             self.warnings.append(Diagnostic("biased_estimate", f"{text} and {harm}"))
 
-    def _check_errors(self) -> None:
-        """Say which entries have refits but no t-statistics to calibrate."""
-        own = self._basis.parameterization.flatten(self._fit.standard_errors)
-        in_refits = (np.isfinite(self._errors) & ~np.ma.getmaskarray(self._draws)).any(0)
-        if (lacking := (self._draws.count(0) > 0) & (np.isnan(own) | ~in_refits)).any():
-            text = f"the fit or its refits have no standard error for {listed(self._basis.entries, lacking)}"
-            remedy = "so there is no interval to calibrate; use interval='percentile' for those"
-            self.warnings.append(Diagnostic("no_standard_error", f"{text}, {remedy}"))
+    def _percentiles(self, level: float) -> Float[np.ndarray, "2 P"]:
+        draws = self._draws.filled(np.nan)
+        return np.array([_quantiles(draws, 0.5 - level / 2), _quantiles(draws, 0.5 + level / 2)])
 
     def _percentile(self, level: float) -> dict[str, Float[np.ndarray, " P"]]:
-        parameterization, draws = self._basis.parameterization, self._draws.filled(np.nan)
-        _check_enough(len(draws), 2 / (1 - level), level)
-        ends = np.array([_quantiles(draws, 0.5 - level / 2), _quantiles(draws, 0.5 + level / 2)])
+        parameterization, ends = self._basis.parameterization, self._percentiles(level)
+        _check_enough(len(self._draws), 2 / (1 - level), level)
         # An estimate from one waiting time is so skewed that its 90% percentile interval would cover about 67%.
         once = happening_once(parameterization) & ~np.isnan(ends[0])
         values, errors = (parameterization.flatten(each) for each in (self.params, self._fit.standard_errors))
@@ -145,17 +137,19 @@ class Bootstrap:
 
     def _calibrated(self, level: float) -> dict[str, Float[np.ndarray, " P"]]:
         parameterization, draws = self._basis.parameterization, self._draws.filled(np.nan)
+        _check_enough(len(draws), 1 / (1 - level), level)
         values, errors = (parameterization.flatten(each) for each in (self.params, self._fit.standard_errors))
-        needed = critical_values_to_reach(
-            parameterization, draws, np.where(np.isnan(draws), np.nan, self._errors), values
-        )
-        counts = np.isfinite(needed).sum(0)
-        _check_enough(counts.min(initial=len(draws), where=counts > 0), 1 / (1 - level), level)
-        # One below the normal's is mostly the refits' own noise.
+        in_refits = np.where(np.isnan(draws), np.nan, self._errors)
+        needed = critical_values_to_reach(parameterization, draws, in_refits, values)
+        # A critical value below the normal's is mostly the refits' own noise.
         critical = np.maximum(_quantiles(needed, level), critical_value(level))
         lower, upper = interval_ends(parameterization, values, errors, level, np.where(errors == 0, 0.0, critical))
-        has_own = happening_once(parameterization) | np.isnan(lower)
-        return {"lower": lower, "upper": upper, "critical_value": np.where(has_own, np.nan, critical)}
+        once = happening_once(parameterization)
+        critical[once | np.isnan(lower)] = np.nan
+        # A refit on a boundary has no t-statistic. Where many are, the interval must also hold the percentile one.
+        unseen, (least, most) = ~once & (np.isnan(needed).mean(0) > 1 - level), self._percentiles(level)
+        lower, upper = np.where(unseen, [np.fmin(lower, least), np.fmax(upper, most)], [lower, upper])
+        return {"lower": lower, "upper": upper, "critical_value": critical}
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's estimate, bias, standard error and interval, and a calibrated one's critical value."""
