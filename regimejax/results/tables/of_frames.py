@@ -33,10 +33,11 @@ _TITLES = {
     "std_error": "S.e.",
     "t_loglikelihood": "t (log-likelihood)",
     "t_mse": "t (MSE)",
+    "critical_value": "Critical value",
 }
 _WORDS = (
-    "bias converged coverage difference estimate estimator failed forecaster intervals lower mean median model note "
-    "parameter periods statistic test truth upper"
+    "bias breaches converged coverage difference distribution estimate estimator expected failed forecaster intervals "
+    "lower mean median model note parameter periods statistic test truth upper"
 )
 _TITLES |= {word: word.capitalize() for word in _WORDS.split()}
 _UNITLESS = ("coverage", "rejects_zero", "ess", "r_hat", "R-hat", "p_value", "simulated_p_value")
