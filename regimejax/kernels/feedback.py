@@ -88,9 +88,9 @@ def step_after(belief: Belief, row: Sample, moves: Float[Array, "K K"]) -> tuple
 
 
 class Crossing(NamedTuple):
-    """The new regime is 1 if index + rho . e + N(0, 1 - |rho|^2) is positive. Both belong to the old regime."""
+    """The new regime is 1 if intercept + rho . e + N(0, 1 - |rho|^2) is positive. Both belong to the old regime."""
 
-    index: Float[Array, "K #T"]
+    intercept: Float[Array, "K #T"]
     rho: Float[Array, "K D #T"]
 
 
@@ -100,11 +100,11 @@ def crossed(law: Pairs, row: Sample) -> tuple[Float[Array, "1 K n"], Taken]:
     The latent variable is cut at zero. A normal observation with this error and precision has the same effect on the
     state's first two moments.
     """
-    (index, rho), size = row.feedback, law.mean.shape[-1]
+    (intercept, rho), size = row.feedback, law.mean.shape[-1]
     loading = jnp.pad(rho, ((0, 0), (size - rho.shape[1], 0)))[None]
     shared, variance = kim.covariance_with(loading, law.covariance, law.root)
     sd = jnp.sqrt(jnp.maximum(variance, 0.0) + 1 - (rho**2).sum(-1))
-    limit = SIDES[:, None] * (index + (law.mean * loading).sum(-1)) / sd
+    limit = SIDES[:, None] * (intercept + (law.mean * loading).sum(-1)) / sd
     excess = jnp.maximum(normal_hazard(limit) + limit, 1e-12)
     precision = jnp.minimum(normal_hazard(limit) * excess, 1.0) / sd**2
     error, gain = SIDES[:, None] * sd / excess, shared * precision[..., None]
@@ -121,7 +121,7 @@ def crossing_step(belief: Belief, row: Sample) -> tuple[Belief, Scores, Weights]
     )
     joint = last.log_density + taken.log_density.sum(0)
     after, found = kim.settled(belief, row, law, joint, taken.learns.any())
-    moves = log_normal_cdf(SIDES[:, None] * row.feedback.index)
+    moves = log_normal_cdf(SIDES[:, None] * row.feedback.intercept)
     return after, found, Weights(moves, kim.among_possible(joint, row)[0])
 
 

@@ -149,8 +149,8 @@ def _merged(move: _Move) -> tuple[Any, ...]:
     level, slope, root, *squares = _averages(shares, level, slope, root, own, crossed + crossed.mT, outer(slope, slope))
     mean, w = level + slope * nodes, nodes[..., None]
     covariance = squares[0] + w * (squares[1] + w * squares[2]) - outer(mean, mean) - product(root, root.mT)
-    root = None if law.root is None else (root + typical[1])[..., :-1]
-    return mean + typical[0], covariance, None if unknown is None else unknown[:, :-1], root
+    kept = None if law.root is None else (root + typical[1])[..., :-1]
+    return mean + typical[0], covariance, None if unknown is None else unknown[:, :-1], kept
 
 
 def step(before: OnNodes, row: Sample) -> tuple[OnNodes, tuple[Scores, Float[Array, ""]]]:

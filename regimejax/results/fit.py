@@ -203,7 +203,7 @@ class Fit(Responding, Predicting, Ageing):
             return self._on(extend_groups(basis.sample, y, x, z, groups), True)
         sample, rows = extend(basis.sample, y, x, z)
         sample, since = with_since(sample, basis.engine.spec.outlier), basis.sample.data.since
-        is_as_counted = since is None or np.array_equal(since, sample.data.rows(slice(len(since))).since)
+        is_as_counted = since is None or np.array_equal(since, np.asarray(sample.data.since)[: len(since)])
         # An exclusion makes two filters, and the first rows may move the start of a recursion.
         if sample.excluded is None and is_as_counted and basis.counted.sum() >= basis.engine.spec.lookahead:
             check_sample(basis.engine, sample)

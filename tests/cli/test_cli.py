@@ -42,6 +42,22 @@ def test_excluded_dates_and_the_codes_of_warnings(folder):
     assert_allclose(report["loglikelihood"], expected.loglikelihood)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
+def test_an_outlier_and_journal_tables_equal_the_librarys(folder):
+    assert main(["fit", "data.csv", "-y", "growth", "--outlier", "2008Q4", "--style", "journal", "--latex", "a.tex", "--markdown", "a.md"]) == 0
+    table = rj.table(rj.fit(rj.RegimeModel(rj.Regression(outlier="2008Q4"), rj.Markov()), rj.gdp_growth()))
+    assert (folder / "a.tex").read_text().strip() == table.to_latex("journal").strip()
+    assert (folder / "a.md").read_text().strip() == table.to_markdown("journal").strip()
+
+
+def test_bootstrapped_break_tests_equal_the_librarys(capsys):
+    assert main(["breaks", "data.csv", "-y", "growth", "--max-breaks", "1", "--bootstrap", "--replications", "39"]) == 0
+    expected = rj.break_tests(rj.gdp_growth(), max_breaks=1, bootstrap=True, replications=39).table()
+    line = next(each for each in capsys.readouterr().out.splitlines() if each.startswith("sup-F"))
+    assert f"{expected.loc['sup-F', 'p_value']:.4f}" in line
+
+
 def test_fit_and_forecast_equal_the_library(folder, capsys):
     files = "--json a.json --probabilities a.csv --plot a.png --save a.fit --html a.html --latex a.tex"
     assert main(f"fit data.csv -y level -x =x --transform log-growth --from 1961 --to 2005-12 {files}".split()) == 0

@@ -39,9 +39,11 @@ def extent(axes: "Axes") -> tuple[float, float]:
     """The width and height in inches of its share of the figure, labels included."""
     place = axes.get_subplotspec()
     if place is None:
-        return tuple(axes.bbox.size / axes.figure.dpi)
-    (width, height), grid = axes.figure.bbox.size / axes.figure.dpi, place.get_gridspec()
-    across, down = (np.array(each) / sum(each) for each in (grid.get_width_ratios(), grid.get_height_ratios()))
+        return axes.bbox.width / axes.figure.dpi, axes.bbox.height / axes.figure.dpi
+    (width, height), grid = np.divide(axes.figure.bbox.size, axes.figure.dpi), place.get_gridspec()
+    across, down = (
+        np.array(each) / np.array(each).sum() for each in (grid.get_width_ratios(), grid.get_height_ratios())
+    )
     return width * across[place.colspan].sum(), height * down[place.rowspan].sum()
 
 

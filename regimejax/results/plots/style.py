@@ -16,14 +16,16 @@ _HATCHES = (None, "//////", "......", "\\\\\\\\\\\\", "xxxx", "----")
 def setting(name: str) -> Any:
     import matplotlib
 
-    return matplotlib.rcParams[name]
+    settings: Any = matplotlib.rcParams
+    return settings[name]
 
 
 def is_set(name: str) -> bool:
     """Whether the user's style differs from Matplotlib's own in this."""
     import matplotlib
 
-    return bool(matplotlib.rcParams[name] != matplotlib.rcParamsDefault[name])
+    defaults: Any = matplotlib.rcParamsDefault
+    return bool(setting(name) != defaults[name])
 
 
 def ink() -> Any:
@@ -65,7 +67,7 @@ def paper_style(width: float = 3.3, *, grey: bool = False) -> dict[str, Any]:
         width: The figure's width in inches. The default suits one of two columns, and 6.5 a whole page.
         grey: Whether to draw in greys only.
     """
-    from matplotlib import cycler
+    from matplotlib.rcsetup import cycler
 
     if (
         isinstance(width, bool)

@@ -75,7 +75,7 @@ def _content(value: Any, digits: int, size: float) -> Phrase | Number:
     if isinstance(value, numbers.Integral):
         return rounded(float(value), 0)
     if isinstance(value, float | np.floating):
-        return rounded(float(value), digits, needs_exponent(abs(value) if size >= 1e7 else size, digits))
+        return rounded(float(value), digits, needs_exponent(abs(float(value)) if size >= 1e7 else size, digits))
     return () if value is None or value is pd.NaT or value is pd.NA else (str(label(value)),)
 
 
@@ -108,7 +108,8 @@ def _title(name: Any, options: Options) -> Phrase:
 def _grid(frame: Frame, notation: Notation, options: Options) -> Grid:
     """The outer levels of the index become panels."""
     values, names = frame.values, _names(frame)
-    cells, panels = _cells(values, frame.of_parameters, options), {}
+    cells = _cells(values, frame.of_parameters, options)
+    panels: dict[Any, list[Row]] = {}
     outer = values.index.droplevel(-1) if values.index.nlevels > 1 else [None] * len(values)
     for n in options.chosen(names):
         row = Row(_label(names[n], notation if frame.of_parameters else None, options), cells[n])
