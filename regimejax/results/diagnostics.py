@@ -89,8 +89,8 @@ def small_sample(problem: Problem, occupancy: Occupancy, sample: Sample) -> Foun
         yield Diagnostic(
             "small_sample",
             f"a small sample: {subject} is worth about {np.floor(rows.min()):.0f} clear rows, and its parameters need "
-            f"{needed:.0f}, so intervals are somewhat too narrow and tests reject too often; share some parameters, or "
-            f"use {_CALIBRATED} and likelihood_ratio(bootstrap=True)",
+            f"{needed:.0f}, so intervals are somewhat too narrow and tests reject too often; use fewer regimes or "
+            f"share parameters, or use {_CALIBRATED} and likelihood_ratio(bootstrap=True)",
         )
     elif (needed := switches_needed(engine, problem.parameterization)) and (
         seen := switches_seen(problem, occupancy)

@@ -274,7 +274,7 @@ class Fit(Responding, Predicting, Ageing):
                 or for a `DynamicFactor` or `TrendCycle` the low one.
             smoothed: If False, show what was known at each date instead.
             axes: Your own Matplotlib axes, one for each panel: the series, any volatility and paths, and the
-                probabilities. With one fewer, the volatility is left out.
+                probabilities. With one fewer, the volatility is left out. A single one gets only the probabilities.
             turns: A table from `turning_points`, whose starts and ends to mark. True applies its default rule to the
                 probabilities that are drawn.
         """

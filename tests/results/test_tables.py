@@ -100,6 +100,8 @@ def test_every_entry_of_every_model_is_shown_once(case):
     entries = fit.table()["estimate"]
     if fit.params.get("transition", np.zeros(0)).shape == (2, 2) or "intercept_transition" in fit.params:
         entries = entries[~entries.index.str.contains(r"transition\[(?:0, 1|1, 0)\]")]
+    if "rebound" in fit.params or ("loading" in fit.params and "level" in fit.params):
+        entries["the last regime's, which the model holds at zero"] = 0.0
     for regimes in ("columns", "panels"):
         rows = cells(rj.table(fit), digits=9, statistics=[], regimes=regimes)
         shown = [float(text) for row in rows for text in row[1:] if re.fullmatch(r"-?\d+\.\d{9}", text)]
@@ -158,3 +160,15 @@ def test_studies_backtests_and_tests_export_alike(fits):
 def test_mistakes_are_refused(fits, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rj.table(fits).to_latex(**{"style": "journal"} | options)
+
+
+def test_notes_give_the_rows_that_were_estimated_on_and_a_pinned_entry_is_shown():
+    model, y = rj.RegimeModel(rj.Regression(rebound_lags=1), rj.Markov(2)), rj.gdp_growth()
+    params = {"intercept": [-1.0, 1.0], "rebound": [0.5, 0.0], "sigma": [1.0, 1.0], "transition": MATRIX}
+    table = rj.table(rj.evaluate(model, params, y, exclude=["1980", slice("2008", None)]))
+    assert "Sample: 1959Q2 to 2007Q4, with values excluded in 4 periods." in table.to_markdown("journal")
+    assert ["\u03b4", "0.500", "0.000"] in cells(table)
+
+
+def test_a_small_p_value_is_not_printed_as_zero():
+    assert [row[-1] for row in cells(rj.table(pd.DataFrame({"p_value": [4e-4, 0.02]})))[1:]] == ["<0.001", "0.020"]

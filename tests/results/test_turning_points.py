@@ -6,6 +6,7 @@ import pytest
 from cases import MATRIX
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -68,8 +69,10 @@ def test_fits_and_backtests_are_scored_and_turns_are_drawn(tmp_path):
     assert_allclose(rj.dating_scores(test, falls, regime=1)["brier"], ((test.filtered[1] - falls) ** 2).mean())
     turns = rj.turning_points(fit, run=1)
     marks = {line.get_label(): line.get_xdata() for line in fit.plot(tmp_path / "a.png", turns=turns).axes[-1].lines}
-    assert len(marks["called start"]) == len(turns) > 4
+    assert len(marks["start"]) == len(turns) > 4
     fit.plot(tmp_path / "b.png", regime=0, turns=True)
+    fit.plot(regime=0, axes=(alone := Figure().subplots()))
+    assert_allclose([line.get_ydata() for line in alone.lines], [fit.smoothed[0]])
 
 
 @pytest.mark.parametrize(

@@ -163,7 +163,7 @@ def _draw_turns(axes: "Axes", picture: Picture, panel: _Probabilities | None) ->
             marker,
             color=ink(),
             markersize=setting("lines.markersize") * 5 / 6,
-            label=f"called {name}",
+            label=name,
         )
 
 
@@ -197,6 +197,8 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
     series = list(zip(sample.y_names, sample.data.y.T, strict=True))
     if len(series) > _MOST_SERIES:
         series = [(f"mean of {len(series)} series", pd.DataFrame(sample.data.y).mean(axis=1).to_numpy())]
+    if given is not None and np.size(given) == 1 == len(lower):
+        series, bands, picture = [], [], picture._replace(volatility=None)
     heights = [2.0 if len(series) == 1 else 1.3] * len(series) + [1.5] * len(bands) + [1.2] * len(lower)
     heights += [] if components is None else [max(1.2, 0.3 * components.shape[1])]
     has_volatility = picture.volatility is not None and (given is None or np.size(given) != len(heights))
@@ -213,7 +215,8 @@ def regimes(picture: Picture, overlay: Any, chosen: Any, given: Any) -> "Figure"
             for number, regime in enumerate(shaded):
                 title = f"{regime_title(labels[regime])} most likely"
                 _shade(axes, time, likeliest == regime, title, **area(panel.colour(regime), 0.22, number))
-    legend(panels[0])
+    if series:
+        legend(panels[0])
     if has_volatility:
         panels[len(series)].plot(time, np.asarray(picture.volatility), color=colour(0), linewidth=weight(0.9))
         panels[len(series)].set(ylabel="conditional\nvolatility", ylim=(0, None))

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from regimejax.data.calendar.written import label
+from regimejax.results.basis import Basis
 from regimejax.results.estimates import Estimates, basis_of
 from regimejax.results.labels import axis_labels
 from regimejax.results.tables.cells import Cell, Grid, Journal, Number, Panel, Phrase, Row, needs_exponent, rounded
@@ -27,6 +29,7 @@ _CRITERIA = {
     "nparams": ("Parameters", 0),
     "nobs": ("Observations", 0),
 }
+_PERIODS = {"MS": "M", "ME": "M", "QS-OCT": "Q", "QS-JAN": "Q", "QE-DEC": "Q", "YS-JAN": "Y", "YE-DEC": "Y"}
 _SPELLS = {"durations": ("Expected duration", 1), "shares": ("Long-run share", 2)}
 
 
@@ -61,6 +64,8 @@ class Column(NamedTuple):
     criteria: dict[str, float]
     errors: str | None
     converged: bool
+    sample: str
+    """The dates that the likelihood covers, or nothing if there are none."""
 
     @property
     def regimes(self) -> list[str]:
@@ -77,6 +82,9 @@ def _estimates(fit: Estimates) -> Iterator[Estimate]:
         is_matrix = d.axes == ("regime", "regime") and d.name.endswith("transition")
         for position, index in enumerate(np.ndindex(*d.shape), start):
             row, regime = rows.get(position), None
+            if row is None and d.axes == ("regime",) and d.pinned is not None and not np.isnan(d.pinned[index]):
+                regime = by_axis[0][index[0]]
+                yield Estimate(Line(d.name, (), ()), regime, f"{d.name}[{regime}]", d.pinned[index], note="fixed")
             # With two regimes, the probabilities of staying say it all.
             if row is None or (is_matrix and (d.shape[0] == 1 or (d.shape[0] == 2 and index[0] != index[1]))):
                 continue
@@ -104,6 +112,18 @@ def _spells(name: str, values: pd.Series) -> list[Estimate]:
     ]
 
 
+def _sample(basis: Basis) -> str:
+    index, rows = basis.sample.index, np.flatnonzero(basis.included.counted)
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or not len(rows):
+        return ""
+    if isinstance(index, pd.DatetimeIndex) and (period := _PERIODS.get(index.freqstr)):
+        index = index.tz_localize(None).to_period(period)
+    text = f"{label(index[rows[0]])} to {label(index[rows[-1]])}"
+    if basis.sample.excluded is not None and (count := basis.sample.excluded[rows[0] : rows[-1] + 1].any(1).sum()):
+        text += f", with values excluded in {count} period{'s' * int(count > 1)}"
+    return text
+
+
 def column_of(fit: Estimates) -> Column:
     basis, spells = basis_of(fit), {}
     if basis.typical is not None and basis.engine.regimes > 1:
@@ -114,7 +134,7 @@ def column_of(fit: Estimates) -> Column:
         if basis.record.covariance_type == "sandwich" and len(basis.sample.data.spans()) > 1:
             errors = "clustered by sequence"
     criteria = {name: getattr(fit, name) for name in _CRITERIA}
-    return Column(list(_estimates(fit)), spells, criteria, errors, fit.converged)
+    return Column(list(_estimates(fit)), spells, criteria, errors, fit.converged, _sample(basis))
 
 
 def _regime_title(regime: str, options: Options) -> Phrase:
@@ -234,6 +254,11 @@ class _Layout:
 
 
 def _notes(named: Mapping[str, Column], options: Options) -> Iterator[str]:
+    samples = {column.sample for column in named.values()}
+    if len(samples) > 1:
+        yield f"Samples: {'; '.join(f'{name}: {column.sample}' for name, column in named.items() if column.sample)}."
+    elif sample := samples.pop():
+        yield f"Sample: {sample}."
     kinds = {column.errors for column in named.values()} - {None}
     if len(kinds) == 1:
         yield f"Standard errors, {kinds.pop()}, are in parentheses."

@@ -36,11 +36,12 @@ _TITLES = {
     "critical_value": "Critical value",
 }
 _WORDS = (
-    "bias breaches converged coverage difference distribution estimate estimator expected failed forecaster intervals "
-    "lower mean median model note parameter periods statistic test truth upper"
+    "bias breaches converged coverage difference distribution drawdown estimate estimator expected failed "
+    "forecaster intervals lower mean median model note parameter periods statistic test truth turnover upper"
 )
 _TITLES |= {word: word.capitalize() for word in _WORDS.split()}
-_UNITLESS = ("coverage", "rejects_zero", "ess", "r_hat", "R-hat", "p_value", "simulated_p_value")
+_P_VALUES = ("p_value", "simulated_p_value")
+_UNITLESS = ("coverage", "rejects_zero", "ess", "r_hat", "R-hat", *_P_VALUES)
 
 
 class Frame(NamedTuple):
@@ -92,6 +93,10 @@ def _cells(values: pd.DataFrame, of_parameters: bool, options: Options) -> list[
         [Cell(_content(each, options.digits, size)) for each, size in zip(*pair, strict=True)]
         for pair in zip(cells, sizes, strict=True)
     ]
+    for column in (n for n, name in enumerate(heads) if name in _P_VALUES):
+        for row, p_value in zip(rows, cells[:, column], strict=True):
+            if isinstance(p_value, float) and p_value < 10.0**-options.digits:
+                row[column] = Cell((f"<{10.0**-options.digits:.{options.digits}f}",))
     if "p_value" in heads and "statistic" in heads:
         for row, p_value in zip(rows, values["p_value"], strict=True):
             if isinstance(statistic := row[heads.index("statistic")].content, Number):

@@ -15,6 +15,7 @@ from regimejax.engines.conditioning import Conditioned
 from regimejax.numerics.serial import earlier
 from regimejax.results.labels import Labelled
 from regimejax.results.risk import Panel, Risk, Side, Tail, scaled
+from regimejax.results.tables.text import Block, Summary
 from regimejax.results.weights import as_rule, as_weights
 from regimejax.workflows.backtest.record import Record
 from regimejax.workflows.backtest.risks import Risks
@@ -160,6 +161,10 @@ class Portfolio(Risks[Holding]):
         }
         columns = {title: [read(each) for each in self._records.values()] for title, read in measures.items()}
         return pd.DataFrame(columns, pd.Index(list(self._records), name="forecaster"))
+
+    def summary(self) -> Summary:
+        """The table, for printing or export."""
+        return Summary("A portfolio through the test periods", [Block.of(self.table())], [])
 
     def plot(
         self,

@@ -55,7 +55,7 @@ class Bootstrap:
     def __init__(self, fit: Fit, kind: str, plan: Plan, table: Table, interval: str = "percentile") -> None:
         self._fit, self._kind, self._interval = fit, kind, interval
         self._basis = basis = basis_of(fit)
-        report = Report(plan, table, "model", basis.columns)
+        report = Report(plan, table, "model", basis.columns, "refits")
         self.estimates, self.converged = basis.parameterization.unflatten(report.refits.estimates), report.converged
         self.warnings = [*caveats(fit), *report.failures()]
         if interval == "calibrated":  # which is that warning's remedy

@@ -16,7 +16,8 @@ _NOTABLE = 0.05  # the share of fits from which a doubt about them is raised
 
 
 class Report:
-    def __init__(self, plan: Plan, table: Table, label: str, columns: Columns) -> None:
+    def __init__(self, plan: Plan, table: Table, label: str, columns: Columns, fits: str | None = None) -> None:
+        self._fits = fits or f"fits of {label!r}"
         self._plan, self._label, self._columns, self._estimator = plan, label, columns, plan.estimators[label]
         self.refits = plan.refits(table, label)
         outcomes = self.refits.outcomes(self._estimator, plan.source)
@@ -38,7 +39,7 @@ class Report:
 
     def failures(self) -> Iterator[Diagnostic]:
         """What was left out of the averages, and what should have been."""
-        fits, fit, good = f"fits of {self._label!r}", self.refits, self.converged
+        fits, fit, good = self._fits, self.refits, self.converged
         if failed := pd.Series(self.status[~good]).value_counts().to_dict():
             reasons = ", ".join(f"{count} {reason}" for reason, count in failed.items())
             text = f"{(~good).sum()} of {len(good)} {fits} failed ({reasons}) and are left out of the averages"
@@ -58,12 +59,7 @@ class Report:
 
     def diagnostics(self) -> Iterator[Diagnostic]:
         """Why the averages and the coverage may mislead."""
-        fits, fit, good, notable = (
-            f"fits of {self._label!r}",
-            self.refits,
-            self.converged,
-            _NOTABLE * self.converged.sum(),
-        )
+        fits, fit, good, notable = self._fits, self.refits, self.converged, _NOTABLE * self.converged.sum()
         if (thin := fit.thin[good].sum()) > notable:
             yield Diagnostic("few_rows", f"in {thin} {fits} a regime holds only a few rows, too few for normal theory")
         if (unsure := fit.unsure[good].sum()) > notable:
