@@ -84,7 +84,9 @@ def _estimates(fit: Estimates) -> Iterator[Estimate]:
             row, regime = rows.get(position), None
             if row is None and d.axes == ("regime",) and d.pinned is not None and not np.isnan(d.pinned[index]):
                 regime = by_axis[0][index[0]]
-                yield Estimate(Line(d.name, (), ()), regime, f"{d.name}[{regime}]", d.pinned[index], note="fixed")
+                yield Estimate(
+                    Line(d.name, (), ()), regime, f"{d.name}[{regime}]", float(d.pinned[index]), note="fixed"
+                )
             # With two regimes, the probabilities of staying say it all.
             if row is None or (is_matrix and (d.shape[0] == 1 or (d.shape[0] == 2 and index[0] != index[1]))):
                 continue
