@@ -63,7 +63,7 @@ def run_design(name: str, design: str) -> dict:
     row["its lowest"] = f"{by_entry.min():.1f} ({by_entry.idxmin()})"
     for kind in ("percentile", "calibrated"):
         row[f"{kind} width"] = "{:.2f}; {:.2f}".format(*found[f"{kind} width"].quantile([0.5, 0.9]))
-    print(row, file=sys.stderr, flush=True)
+    print(f"{row['design']}: {row['calibrated']}", file=sys.stderr, flush=True)
     return row
 
 

@@ -119,7 +119,9 @@ def test_saving_and_pickling_keep_everything(fits, tmp_path):
     fits.save(tmp_path / "all")
     for copy in (rj.load(tmp_path / "all"), pickle.loads(pickle.dumps(fits)), rj.load(SAVED / "v1-universe.fits")):
         assert copy.failures == fits.failures
-        assert_frame_equal(copy.table(), fits.table(), rtol=1e-4, atol=1e-6)
+        # A file keeps the advice in the words of the release that wrote it.
+        tables = (each.table().assign(warnings=lambda t: t["warnings"].str.split(";").str[0]) for each in (copy, fits))
+        assert_frame_equal(*tables, rtol=1e-4, atol=1e-6)
         assert_frame_equal(copy.forecast(1).mean, fits.forecast(1).mean, rtol=1e-4)
     (tmp_path / "cut").write_bytes((tmp_path / "all").read_bytes()[:-99])
     with pytest.raises(ValueError, match="damaged"):
