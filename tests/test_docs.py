@@ -35,7 +35,7 @@ def assert_agrees_with_the_library(names):
 
 
 @pytest.mark.filterwarnings("ignore:on a boundary", "ignore:a small sample", "ignore:.* left out of the averages")
-@pytest.mark.filterwarnings("ignore:another optimum is only")
+@pytest.mark.filterwarnings("ignore:another optimum is only", "ignore:short segments.*not affected")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 @pytest.mark.slow_except("forecasting.md")
 def test_examples_run(page, tmp_path, monkeypatch):

@@ -106,7 +106,6 @@ class Fit(Responding, Predicting, Ageing):
         """The regime with the highest smoothed probability in each period."""
         return self.smoothed.idxmax(axis=1).rename("regime")
 
-    @property
     def shock_shares(self) -> Labelled:
         """Each shock's share of the variance of the latent variable that sets the regime, which is its `rho` squared.
 

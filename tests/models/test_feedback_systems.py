@@ -165,7 +165,7 @@ def test_covariances_and_a_portfolios_quantile_agree_with_simulation(transition)
         0.0475 / len(keys)
     )
     assert abs(short.mean() - held.expected_shortfall(0.05).iloc[0]) < 4 * stats.sem(short)
-    assert_allclose(fit.shock_shares, [0.36, 0.25, 0.39])
+    assert_allclose(fit.shock_shares(), [0.36, 0.25, 0.39])
 
 
 def test_a_simulation_has_the_stated_correlations():

@@ -119,7 +119,7 @@ def test_every_model_of_several_series_agrees_with_its_simulation(case):
         matrices(later.prediction_covariance)[-1], matrices(forecast.covariance)[0], atol=1e-9 if exact else 0.5
     )
     assert_allclose(pickle.loads(pickle.dumps(held)).quantile(0.1), held.quantile(0.1))
-    assert len(fit.plot_correlations().axes) == fit.smoothed.shape[1] + 2
+    assert len(fit.plot_correlations().axes) == fit.smoothed.shape[1] + 1
     programs.forget()
 
 
