@@ -31,6 +31,7 @@ Code = Literal[
     "few_clusters",
     "hessian_replaced",
     "discontinuous_likelihood",
+    "approximate_filter",
     "lookahead",
     # The model and the data
     "unit_root",

@@ -85,5 +85,5 @@ def caveats(fit: Fit) -> list[Diagnostic]:
     basis = basis_of(fit)
     smoothed = np.pad(basis.included.probabilities, ((0, basis.problem.data.length - basis.problem.rows), (0, 0)))
     occupancy = take(occupancy_of(Batch.of([basis.problem]), smoothed[None]), 0)
-    of_data = [each for each in fit.warnings if each.code in (*OF_THE_DATA, "lookahead")]
+    of_data = [each for each in fit.warnings if each.code in (*OF_THE_DATA, "lookahead", "approximate_filter")]
     return [*small_sample(basis.problem, occupancy, basis.sample), *of_data, *search_caveats(fit)]

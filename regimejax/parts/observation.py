@@ -41,6 +41,8 @@ class ObservationTraits:
         regimes_share_parameters: Whether the same few parameters describe every regime, so that one with few rows is
             no cause for doubt.
         outlier: A date, or the number of a row, from which `Rows.since` counts.
+        remembers_regimes: Whether its state sums over all past regimes, so that a filter that merges their paths
+            is biased in samples of any length.
     """
 
     lags: int = 0
@@ -60,6 +62,7 @@ class ObservationTraits:
     shocks: int = 1
     regimes_share_parameters: bool = False
     outlier: str | int | None = None
+    remembers_regimes: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -30,7 +30,7 @@ QUICK, SLOW = ("markov",), ("poisson", "var-x-z", "diffuse-x-z", "driven-system"
 HORIZON, DRAWS = 4, 2000
 OVER_TIME = ("contributions", "predicted", "filtered", "smoothed", "predictions", "prediction_variance", "pit")
 OF_INFERENCE = {"boundary", "not_identified", "sparse_regressor", "weakly_identified", "small_sample"}
-OF_INFERENCE |= {"hessian_replaced", "discontinuous_likelihood"}
+OF_INFERENCE |= {"hessian_replaced", "discontinuous_likelihood", "approximate_filter"}
 
 
 def _marked(combination):

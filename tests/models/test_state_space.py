@@ -342,3 +342,15 @@ def test_the_command_line_takes_a_quarterly_change_over_three_months(tmp_path):
     options = {"y": ["a", "b", "gdp"], "transform": "log-growth", "quarterly": ["gdp"]}
     growth.iloc[2, 2] = np.nan
     assert_allclose(inputs.data(str(tmp_path / "levels.csv"), options).y, growth[1:])
+
+
+@pytest.mark.slow
+def test_a_switching_cycle_says_that_its_filter_biases_it_and_so_do_its_tests():
+    model = rj.RegimeModel(rj.TrendCycle(1), rj.Markov(2))
+    truth = {"intercept": [-2.0, 1.0], "cycle_ar": [0.6], "sigma": 0.6, "transition": [[0.9, 0.1], [0.1, 0.9]]}
+    y = model.simulate(truth, jax.random.key(0), 384).y
+    fit = rj.fit(model, y, start=truth)
+    assert [each.code for each in fit.warnings] == ["approximate_filter"]
+    with pytest.warns(rj.FitWarning, match="merges paths"):
+        rj.wald(fit, {"cycle_ar": 0.6})
+    assert not rj.bootstrap(fit, 19, interval="calibrated").warnings

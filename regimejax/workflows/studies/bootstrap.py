@@ -28,6 +28,7 @@ from regimejax.workflows.studies.sources import Parametric, Source, Wild
 _MOST_UNDETERMINED = 0.05
 _MOST_OFF_CENTRE = 0.35  # the median bias, in standard errors, at which a 95% percentile interval covers under 90%
 _LEAST_WILD_SHARE = 0.6
+_CURED_BY_CALIBRATION = ("small_sample", "approximate_filter")
 
 
 def _quantiles(draws: Float[np.ndarray, "B P"], level: float) -> Float[np.ndarray, " P"]:
@@ -58,8 +59,8 @@ class Bootstrap:
         report = Report(plan, table, "model", basis.columns, "refits")
         self.estimates, self.converged = basis.parameterization.unflatten(report.refits.estimates), report.converged
         self.warnings = [*caveats(fit), *report.failures()]
-        if interval == "calibrated":  # which is that warning's remedy
-            self.warnings = [each for each in self.warnings if each.code != "small_sample"]
+        if interval == "calibrated":
+            self.warnings = [each for each in self.warnings if each.code not in _CURED_BY_CALIBRATION]
         if isinstance(plan.source, Wild) and not plan.source.is_symmetric:
             text = "signs would make these skewed errors symmetric, so each regime's errors were resampled instead"
             self.warnings.append(

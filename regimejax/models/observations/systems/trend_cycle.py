@@ -39,7 +39,7 @@ class TrendCycle(LinearSystem, Shocked, Exchangeable):
 
     @property
     def traits(self) -> ObservationTraits:
-        return ObservationTraits(linear=True, shades_first=True)
+        return ObservationTraits(linear=True, shades_first=True, remembers_regimes=True)
 
     def declare(self, dims: Dims, regimes: int) -> Sequence[Declaration]:
         refuse_x(self, dims)
