@@ -45,25 +45,8 @@ def test_excluded_dates_and_the_codes_of_warnings(folder):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
 def test_an_outlier_and_journal_tables_equal_the_librarys(folder):
-    assert (
-        main(
-            [
-                "fit",
-                "data.csv",
-                "-y",
-                "growth",
-                "--outlier",
-                "2008Q4",
-                "--style",
-                "journal",
-                "--latex",
-                "a.tex",
-                "--markdown",
-                "a.md",
-            ]
-        )
-        == 0
-    )
+    command = "fit data.csv -y growth --outlier 2008Q4 --style journal --latex a.tex --markdown a.md"
+    assert main(command.split()) == 0
     table = rj.table(rj.fit(rj.RegimeModel(rj.Regression(outlier="2008Q4"), rj.Markov()), rj.gdp_growth()))
     assert (folder / "a.tex").read_text().strip() == table.to_latex("journal").strip()
     assert (folder / "a.md").read_text().strip() == table.to_markdown("journal").strip()

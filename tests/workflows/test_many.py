@@ -117,7 +117,10 @@ def test_an_update_equals_filtering_all_the_rows(fits):
 
 def test_saving_and_pickling_keep_everything(fits, tmp_path):
     fits.save(tmp_path / "all")
-    for copy in (rj.load(tmp_path / "all"), pickle.loads(pickle.dumps(fits)), rj.load(SAVED / "v1-universe.fits")):
+    copies = rj.load(tmp_path / "all"), pickle.loads(pickle.dumps(fits))
+    for copy in copies:
+        assert copy.table()["warnings"].equals(fits.table()["warnings"])
+    for copy in (*copies, rj.load(SAVED / "v1-universe.fits")):
         assert copy.failures == fits.failures
         # A file keeps the advice in the words of the release that wrote it.
         tables = (each.table().assign(warnings=lambda t: t["warnings"].str.split(";").str[0]) for each in (copy, fits))
