@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Shaped
 
+from regimejax.data.arrow import only_where
 from regimejax.data.calendar.clocks import CLOCK_START, ISO_ZONE, Clock, day_of_digits, parse_clock
 from regimejax.data.calendar.days import not_a_date, parse_days
 from regimejax.data.calendar.numeric import COUNT, are_serial, since_1970, unit_of_counts
@@ -98,7 +99,7 @@ def _counted(cells: pa.Array, cite: Cite) -> _Times | None:
     if all(map(day_of_digits, some)) or (unit := unit_of_counts(some)) is None:
         return None
     if _is_text(cells):
-        cells = pc.if_else(pc.match_substring_regex(cells, f"^(?:{COUNT.pattern})$"), cells, None)
+        cells = only_where(cells, pc.match_substring_regex(cells, f"^(?:{COUNT.pattern})$"))
     times = since_1970(np.asarray(_whole(cells)), unit)
     if np.isnat(times).any():
         raise not_a_date(cite(int(np.isnat(times).argmax())), is_empty=False)

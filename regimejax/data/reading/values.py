@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float, Shaped
 
+from regimejax.data.arrow import only_where
 from regimejax.data.reading.cells import Flawed, Kind, Stored, has_suffix, parse_number, quote
 from regimejax.data.reading.grid import Column
 from regimejax.data.reading.workbook import UNCALCULATED
@@ -69,8 +70,8 @@ def _usual_numbers(column: Column, decimal: str) -> pa.Array:
     texts, group = column.whole, "," if decimal == "." else "."
     if decimal == ".":
         with suppress(pa.ArrowInvalid):
-            return (pc.if_else(column.missing, None, texts) if column.missing.any() else texts).cast(pa.float64())
-    texts = pc.if_else(pc.match_substring_regex(texts, _USUAL.format(decimal=decimal, group=group)), texts, None)
+            return (only_where(texts, pa.array(~column.missing)) if column.missing.any() else texts).cast(pa.float64())
+    texts = only_where(texts, pc.match_substring_regex(texts, _USUAL.format(decimal=decimal, group=group)))
     return pc.replace_substring(pc.replace_substring(texts, group, ""), decimal, ".").cast(pa.float64())
 
 

@@ -6,8 +6,10 @@ import random
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
+from regimejax.data.arrow import only_where
 from regimejax.data.reading import cells, delimited, source
 
 ODD_CELLS = ["", "NA", "oops", "1.2.3", "1,5", "2%", "(3)", "inf", "Total", " 4 ", '5"', "a\nb", "1\xa0234", "-999"]
@@ -49,6 +51,11 @@ def test_arrow_and_python_read_alike(read, monkeypatch, seed):
     in_bulk = outcome(read, *generated(seed))
     monkeypatch.setattr(delimited, "read_bulk", lambda *_: pd.DataFrame())
     assert in_bulk == outcome(read, *generated(seed))
+
+
+def test_the_last_cell_of_a_slice_survives_the_blanking_of_others():
+    cells = pa.array(["11", "22", "33", "44"]).slice(1)
+    assert only_where(cells, pa.array([True, False, True])).to_pylist() == ["22", None, "44"]
 
 
 @pytest.fixture(scope="module")
