@@ -64,7 +64,9 @@ def test_a_released_fit_keeps_its_bounds_order_and_names():
     with pytest.warns(rj.FitWarning, match="on a boundary"):
         fresh = rj.fit(loaded.model, rj.gdp_growth(), **options)
     pd.testing.assert_frame_equal(loaded.table(), fresh.table(), rtol=1e-4)
-    pd.testing.assert_frame_equal(loaded.smoothed, fresh.smoothed, atol=1e-5, check_freq=False)
+    assert loaded.smoothed.index.unit == "us"  # as it was saved, though pandas 2 makes new dates in nanoseconds
+    smoothed = fresh.smoothed.set_axis(fresh.smoothed.index.as_unit("us"))
+    pd.testing.assert_frame_equal(loaded.smoothed, smoothed, atol=1e-5, check_freq=False)
     assert loaded.warnings == fresh.warnings
 
 

@@ -86,11 +86,13 @@ def test_rolling_least_squares_on_condensed_rows_equals_that_on_all_of_them(seed
         return whole.rows(slice(first, stop))
 
     for end, window in zip(ends, rolling(between, ends, span), strict=True):
-        found, right = (
-            ols_scores(each, whole.rows([end]), spec)
-            for each in (window, Weighted.of(whole.rows(slice(end - span, end))))
-        )
+        rows = whole.rows(slice(end - span, end))
+        found, right = (ols_scores(each, whole.rows([end]), spec) for each in (window, Weighted.of(rows)))
+        # A series that has lost too many rows to gaps does not determine its own forecast.
+        regressors = np.column_stack([np.full(span, intercept), rows.regressors])
+        ranks = np.linalg.matrix_rank(rows.usable.T[:, :, None] * regressors)
+        determined = ranks == np.linalg.matrix_rank(rows.usable.max(1)[:, None] * regressors)
         assert len(window.weights) < 300
-        assert_allclose(found.mean, right.mean, 1e-7, 1e-7)
+        assert_allclose(found.mean[:, determined], right.mean[:, determined], 1e-7, 1e-7)
         assert_allclose(found.loglikelihood, right.loglikelihood, 1e-6)
     assert sum(read) < span + 40

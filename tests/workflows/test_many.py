@@ -20,7 +20,7 @@ from regimejax.cli import main
 
 MODEL = rj.RegimeModel(rj.Regression(), rj.Markov(2))
 TRUTH = {"intercept": [0.7, -0.5], "sigma": [1.0, 3.0], "transition": [[0.95, 0.05], [0.1, 0.9]]}
-DATES = pd.date_range("2000-01-01", periods=256, freq="MS", name="month")
+DATES = pd.date_range("2000-01-01", periods=256, freq="MS", name="month", unit="us")  # as in the saved file
 pytestmark = pytest.mark.filterwarnings("ignore::regimejax.FitWarning")
 
 
