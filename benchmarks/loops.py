@@ -1,4 +1,7 @@
-"""Loops that must run for ever, each in a process of its own with an empty cache."""
+"""Loops that must run for ever, each in a process of its own with an empty cache.
+
+Each runs twice. The first pass compiles for every size of sample, and the second should add nothing to the memory held.
+"""
 
 import tempfile
 
@@ -21,12 +24,18 @@ for rows in np.random.default_rng(0).permutation(np.linspace(50, 5000, 500).asty
     rj.fit(model, y[:rows]).summary()
 """,
 }
-MAPS = "print(len(open('/proc/self/maps').readlines()))"
+HELD = """
+resident = next(line.split()[1] for line in open("/proc/self/status") if "VmRSS" in line)
+print(int(resident) * 1024 / 1e9, len(open("/proc/self/maps").readlines()))
+"""
 
 if __name__ == "__main__":
     rows = []
     for name, loop in LOOPS.items():
         with tempfile.TemporaryDirectory() as cache:
-            seconds, peak, maps = in_fresh_process(SETUP + loop + MAPS, cache)
-        rows.append({"loop": name, "seconds": round(seconds), "peak GB": peak, "memory maps at the end": int(maps)})
+            seconds, peak, output = in_fresh_process(SETUP + 2 * (loop + HELD), cache)
+        rows.append({"loop": name, "seconds": round(seconds), "peak GB": peak})
+        for when, line in zip(("once", "twice"), output.splitlines(), strict=True):
+            resident, maps = line.split()
+            rows[-1] |= {f"GB, {when}": float(resident), f"maps, {when}": int(maps)}
     show(machine(), rows, ".2f")

@@ -3,8 +3,10 @@
 JAX accepts options only on the outermost `jit`, so the pure functions, which users wrap in theirs, have none.
 """
 
+import ctypes
 import functools
 import os
+import sys
 from typing import Any
 
 import jax
@@ -36,6 +38,12 @@ def _is_known(*options: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def return_memory() -> None:
+    """The GNU allocator keeps what the compiler has freed, in a heap for each of its threads, until it is asked."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def has_tiers() -> bool:

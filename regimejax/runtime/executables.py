@@ -24,6 +24,7 @@ _PATIENCE = 2.0
 # Only one thread can trace at a time anyway. If they take turns, the first compiles while the second reuses its work.
 _tracing = threading.RLock()
 _BRIEF = 0.01  # seconds. Code that last ran within them is not worth handing to another thread.
+_LONG_COMPILATION = 0.5  # seconds. A shorter one frees too little memory to be worth returning.
 _compiling = threading.local()
 _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))
 
@@ -135,11 +136,13 @@ class Executable:
             tasks.stop_if_cancelled()
             began, options = time.perf_counter(), compiler.options(level, self._work)
             self._code, was_cached = _compiled(lowered, options)
-        self._entry = None
-        self._allowance = _PATIENCE * (time.perf_counter() - began) if level == compiler.QUICK else None
+        self._entry, seconds = None, time.perf_counter() - began
+        self._allowance = _PATIENCE * seconds if level == compiler.QUICK else None
         self._lowered = lowered if level == compiler.QUICK else None
         if name and not was_cached:
             self._store(name, level)
+        if level == compiler.FULL and seconds > _LONG_COMPILATION:
+            compiler.return_memory()
 
     def prepare(self, optimised: bool) -> None:
         """Have code at hand. Threads that want the same wait for the first."""

@@ -5,18 +5,22 @@ import importlib
 import io
 import os
 import pickle
+import platform
 import stat
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import cloudpickle
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import regimejax as rj
 from regimejax.results.storage import archives
+from regimejax.runtime import executables
 from regimejax.runtime.executors import run_remotely
 
 PARAMS = {"intercept": [0.8, 0.7], "sigma": [0.4, 1.1], "transition": [[0.9, 0.1], [0.1, 0.9]]}
@@ -155,3 +159,17 @@ def test_a_worker_compiles_a_study_once_though_each_task_copies_its_functions(mo
             run_remotely(pickle.loads(cloudpickle.dumps(plans[0])), np.array([task]))
         counts.append(len(seen))
     assert counts[0] > 0 == counts[1]
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators return memory unasked")
+def test_a_long_compilation_ends_by_returning_freed_memory(monkeypatch):
+    def resident():
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+    # Each block that is kept stops the allocator from returning the freed ones below it.
+    blocks = [b"x" * 50_000 for _ in range(4000)]
+    blocks, before = blocks[::100], resident()
+    monkeypatch.setattr(executables, "_LONG_COMPILATION", 0.0)
+    monkeypatch.setenv("REGIMEJAX_CACHE", "off")
+    executables.Executable(lambda: jax.jit(lambda: 1.0).lower(), None, "small loops").prepare(optimised=True)
+    assert resident() < before - 100e6
