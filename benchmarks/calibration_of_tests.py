@@ -4,10 +4,7 @@ Cells are judged as in `calibration.py`, and the exit status is 1 if any is mark
 """
 
 import argparse
-import concurrent.futures
 import functools
-import multiprocessing
-import os
 import sys
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -18,10 +15,9 @@ import pandas as pd
 from scipy import signal, special
 
 import regimejax as rj
-from benchmarks.calibration import FEWEST_WARNED, Outcome, cell, watched
+from benchmarks.calibration import FEWEST_WARNED, Outcome, cell, process_pool, watched
 from benchmarks.common import MARKOV, machine, show
 from benchmarks.designs import APART, CHAIN, CLOSE, FAMILIES, RARE
-from regimejax.runtime.threads import cores
 
 SAMPLES = 600
 BREAK_TESTS = ("sup-F", "ave-F", "exp-F", "qLL", "UDmax", "WDmax")
@@ -279,8 +275,7 @@ def main() -> int:
     parser.add_argument("--only", default="", help="run only the tables whose titles hold this text")
     only = parser.parse_args().only
     tables = {title: table for title, table in tables.items() if only in title}
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    with concurrent.futures.ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
+    with process_pool() as pool:
         futures = {title: [pool.submit(listed, job, each) for each in cases] for title, (job, cases) in tables.items()}
         verdicts = [
             report(title, pd.DataFrame([one for each in own for one in each.result()]).astype({"hit": float}))

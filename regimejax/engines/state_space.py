@@ -413,9 +413,7 @@ class StateSpaceEngine(SystemEngine, FiniteState):
         return paths.sample(self._kernel(self._run(params, data, None)), key, draws)
 
 
-@program(0)
-def _matrices(engine: SystemEngine, params: Params, data: Data) -> System:
-    return engine.matrices(params, data)
+_matrices = program(0)(SystemEngine.matrices)
 
 
 @program(0)

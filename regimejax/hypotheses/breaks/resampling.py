@@ -17,6 +17,8 @@ from regimejax.numerics.streams import generator_of
 
 Result = TypeVar("Result")
 
+_CELLS = 1 << 18  # in the regressors of one batch of samples
+
 
 def _autoregression(errors: Float[np.ndarray, " n"]) -> Float[np.ndarray, " lags+1"]:
     """The lag polynomial by Yule and Walker's equations, which is always stationary. BIC picks an order from one up."""
@@ -44,9 +46,9 @@ def bootstrapped(
     errors = linear.y - np.concatenate(linear.fitted(edges))
     polynomial: Any = _autoregression(errors) if breaking.robust else np.ones(1)
     innovations, generator = lfilter(polynomial, 1.0, errors), generator_of("break tests", seed, breaks)
-    found = []
-    for _ in range(replications):
-        signs = 2.0 * generator.integers(2, size=breaking.rows) - 1
-        y, regressors = linear.redrawn(lfilter([1.0], polynomial, signs * innovations)[None], edges)
-        found.append(statistic(breaking.with_data(*standardised(y[0], regressors[0]))))
+    found, batch = list[Result](), max(_CELLS // linear.regressors.size, 1)
+    for first in range(0, replications, batch):
+        signs = 2.0 * generator.integers(2, size=(min(batch, replications - first), breaking.rows)) - 1
+        samples = standardised(*linear.redrawn(lfilter([1.0], polynomial, signs * innovations), edges))
+        found += [statistic(breaking.with_data(*sample)) for sample in zip(*samples, strict=True)]
     return found
