@@ -5,6 +5,7 @@ The exit status is 1 if the calibrated ones cover less than 92% in any design.
 
 import argparse
 import sys
+import tempfile
 import warnings
 
 import numpy as np
@@ -24,14 +25,13 @@ SAMPLES, REFITS, LEAST_COVERAGE = 430, 99, 92.0
 def intervals(fit: rj.Fit, truth: dict, seed: int) -> pd.DataFrame:
     """Whether each kind holds each true value, and its width over the Hessian's, for entries that have them all."""
     basis, hessian = basis_of(fit), fit.table()
-    found = rj.bootstrap(fit, REFITS, interval="calibrated", seed=seed, workers=1)
     values = basis.parameterization.flatten(truth)[basis.shown[1]]
-    percentiles = found._percentile_interval(0.95)  # noqa: SLF001  (to save making the refits twice)
-    ends = {
-        "Hessian": hessian[["lower", "upper"]].to_numpy().T,
-        "percentile": np.array([percentiles["lower"], percentiles["upper"]])[:, basis.shown[1]],
-        "calibrated": found.table()[["lower", "upper"]].to_numpy().T,
-    }
+    tables = {"Hessian": hessian}
+    with tempfile.TemporaryDirectory() as folder:  # the second kind finds the first's refits in the checkpoint
+        for kind in ("percentile", "calibrated"):
+            found = rj.bootstrap(fit, REFITS, interval=kind, seed=seed, workers=1, checkpoint=f"{folder}/refits")
+            tables[kind] = found.table()
+    ends = {kind: table[["lower", "upper"]].to_numpy().T for kind, table in tables.items()}
     given = (hessian["std_error"] > 0).to_numpy() & ~np.isnan(ends["calibrated"][0])
     columns = {"sample": seed, "entry": hessian.index, "width": (hessian["upper"] - hessian["lower"]).to_numpy()}
     for kind, (lower, upper) in ends.items():
