@@ -37,7 +37,8 @@ def test_the_exact_latent_filter_equals_a_sum_of_normal_orthants():
 
     def log_joint(path):
         mean, signs = carried @ np.r_[0.0, rho * shocks[[0, 1], path[:2]]], 1 - 2 * path
-        law = stats.multivariate_normal(signs * mean, covariance * np.outer(signs, signs), seed=0, abseps=1e-8)
+        law = stats.multivariate_normal(signs * mean, covariance * np.outer(signs, signs), seed=0)
+        law.abseps = 1e-8  # which SciPy 1.14 does not take as an argument
         return np.log(law.cdf(signs * threshold)) + densities[np.arange(3), path].sum()
 
     total, smoothed = oracles.over_paths(2, 3, log_joint)[:2]

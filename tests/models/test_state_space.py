@@ -224,7 +224,7 @@ def test_one_regime_equals_statsmodels_mixed_frequency_model():
 def test_a_default_factor_fit_takes_any_units_and_a_quarterly_series(tmp_path, capsys):
     case, model = BY_NAME["dynamic-factor"], rj.RegimeModel(rj.DynamicFactor(error_lags=1, quarterly=2), rj.Markov(2))
     drawn = model.simulate(case.params, jax.random.key(0), 600)
-    y = pd.DataFrame(drawn.y * np.array([1e-3, 50.0, 1.0]), ragged(600).index, ["a", "b", "gdp"])
+    y = pd.DataFrame(np.asarray(drawn.y) * [1e-3, 50.0, 1.0], ragged(600).index, ["a", "b", "gdp"])
     y.iloc[:100, 1] = np.nan
     y.to_csv(tmp_path / "y.csv")
     flags = f"--observation factor --error-lags 1 --quarterly gdp --save {tmp_path}/fit --plot {tmp_path}/fit.png"
