@@ -1,6 +1,6 @@
 """Loops that must run for ever, each in a process of its own with an empty cache.
 
-Each runs twice. The first pass compiles for every size of sample, and the second should add nothing to the memory held.
+Each runs three times. The first pass compiles for every size of sample, and then the memory held should level off.
 """
 
 import tempfile
@@ -33,9 +33,9 @@ if __name__ == "__main__":
     rows = []
     for name, loop in LOOPS.items():
         with tempfile.TemporaryDirectory() as cache:
-            seconds, peak, output = in_fresh_process(SETUP + 2 * (loop + HELD), cache)
+            seconds, peak, output = in_fresh_process(SETUP + 3 * (loop + HELD), cache)
         rows.append({"loop": name, "seconds": round(seconds), "peak GB": peak})
-        for when, line in zip(("once", "twice"), output.splitlines(), strict=True):
+        for when, line in zip(("first", "second", "third"), output.splitlines(), strict=True):
             resident, maps = line.split()
             rows[-1] |= {f"GB, {when}": float(resident), f"maps, {when}": int(maps)}
     show(machine(), rows, ".2f")
