@@ -141,7 +141,7 @@ class Executable:
         self._lowered = lowered if level == compiler.QUICK else None
         if name and not was_cached:
             self._store(name, level)
-        if level == compiler.FULL and seconds > _LONG_COMPILATION:
+        if level == compiler.FULL and compiler.has_tiers() and seconds > _LONG_COMPILATION:
             compiler.return_memory()
 
     def prepare(self, optimised: bool) -> None:

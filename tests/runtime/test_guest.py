@@ -166,10 +166,12 @@ def test_a_long_compilation_ends_by_returning_freed_memory(monkeypatch):
     def resident():
         return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
+    jax.devices()  # XLA reads its flags once, and must do so before they are changed
     # Each block that is kept stops the allocator from returning the freed ones below it.
     blocks = [b"x" * 50_000 for _ in range(4000)]
     blocks, before = blocks[::100], resident()
     monkeypatch.setattr(executables, "_LONG_COMPILATION", 0.0)
     monkeypatch.setenv("REGIMEJAX_CACHE", "off")
+    monkeypatch.setenv("XLA_FLAGS", "")
     executables.Executable(lambda: jax.jit(lambda: 1.0).lower(), None, "small loops").prepare(optimised=True)
     assert resident() < before - 100e6
