@@ -74,7 +74,9 @@ class Null:
         residuals = own - basis @ (basis.T @ own)
         weights = 1 / np.maximum(1 - (basis**2).sum(1, keepdims=True), _LEAST_FREEDOM)
         unexplained = (weights * residuals).T @ residuals
-        return (_normal_draws((1 - self.absorbed) * np.eye(own.shape[1]) + self.absorbed * unexplained) ** 2).sum(1)
+        # Only the eigenvalues matter, and unlike the axes of `own` they do not turn with rounding.
+        variances = 1 - self.absorbed + self.absorbed * np.linalg.eigvalsh(unexplained)
+        return _normals(len(variances)) ** 2 @ np.maximum(variances, 0.0)
 
     def kolmogorov(self, values: Float[np.ndarray, " T"]) -> Float[np.ndarray, " draws"]:
         """The largest gap between the values' distribution function and their model's."""

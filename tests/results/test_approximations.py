@@ -20,7 +20,7 @@ from regimejax.numerics.regression import Design
 from regimejax.numerics.rolling import Weighted
 from regimejax.parts.data import unobserved
 from regimejax.results.estimates import basis_of
-from regimejax.results.estimation_effect import Estimation
+from regimejax.results.estimation_effect import Estimation, Null
 from regimejax.results.residual_tests import tests as diagnostic_tests
 
 GARCH = BY_NAME["student-garch"]
@@ -226,3 +226,12 @@ def test_diagnostics_keep_their_size_in_a_panel_with_more_parameters_than_rows()
     with pytest.warns(rj.FitWarning, match="allow only for its own"):
         table = fit.diagnostics()
     assert (table["p_value"] < 0.05).mean() < 0.25  # the series share one shock, so reject together
+
+
+def test_a_simulated_null_does_not_depend_on_how_its_moments_are_rotated():
+    """Rounding can turn or flip singular vectors, and that must not amount to a new seed."""
+    rng = np.random.default_rng(0)
+    scores = rng.normal(size=(200, 3))
+    moments = rng.normal(size=(200, 4)) + scores @ rng.normal(size=(3, 4))
+    null = Null(Estimation(scores, 1.0, np.ones((1, 3), bool)), 0, np.ones(200, bool))
+    assert_allclose(null.portmanteau(moments @ rng.normal(size=(4, 4))), null.portmanteau(moments), rtol=1e-8)

@@ -185,3 +185,11 @@ def test_cumulative_bands_come_from_summed_draws():
     assert (ratios < 1.01).all(axis=None) and (ratios < 0.9).any(axis=None)
     line = fit.plot_responses(6, cumulative=True, level=None).axes[0].lines[1]
     assert_allclose(line.get_ydata(), summed.iloc[:7, 0])
+
+
+@pytest.mark.slow
+def test_bands_do_not_depend_on_the_signs_of_eigenvectors(monkeypatch):
+    """Rounding decides those signs, and must not amount to a new seed."""
+    bands, eigh = fitted().response_bands(2, draws=50), np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: (eigh(matrix)[0], -eigh(matrix)[1]))
+    assert_allclose(fitted().response_bands(2, draws=50), bands, atol=1e-10)

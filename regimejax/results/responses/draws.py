@@ -55,7 +55,8 @@ def _from_covariance(basis: Basis, count: int, seed: int) -> Draws:
     inverse[np.abs(centre - parameterization.nearest_edges(centre)) < 1e-4] = 0.0
     variances, axes = np.linalg.eigh(inverse @ (covariance / np.outer(scale, scale)) @ inverse.T)
     noise = generator_of("responses", seed).standard_normal((count, parameterization.size))
-    vectors = centre + (noise * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
+    # The symmetric root does not depend on the signs of the axes, which rounding decides.
+    vectors = centre + noise @ (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
     return Draws(np.array([entries(vector) for vector in vectors]), withheld)
 
 
