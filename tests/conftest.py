@@ -1,6 +1,7 @@
 import atexit
 import contextlib
 import gc
+import importlib
 import os
 import shutil
 import tempfile
@@ -26,6 +27,12 @@ gc.set_threshold(100_000, 20, 100)
 
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 hypothesis.settings.load_profile("quick")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """ArviZ writes a file on its first import of the day, and fails if two workers do so at once."""
+    importlib.import_module("arviz")
 
 
 @pytest.hookimpl(tryfirst=True)
